@@ -1,0 +1,1 @@
+"""The contract between Tiepoint's services: vocabulary, events, subjects, profiles and the station file."""

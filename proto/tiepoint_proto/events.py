@@ -1,0 +1,316 @@
+"""Everything that services say to each other. Fields may be added, with defaults; none is removed or renamed."""
+
+import re
+from datetime import datetime
+from enum import Enum
+from typing import Any, ClassVar, Generic, Literal, TypeVar
+
+import msgspec
+from msgspec import Struct
+
+from tiepoint_proto.station import Station
+from tiepoint_proto.values import from_text, to_text
+from tiepoint_proto.vocabulary import Command, Signal, Target
+
+SCHEMA_VERSION = 1
+
+
+class Lane(Enum):
+    """How an event travels."""
+
+    LOG = "log"
+    """One ordered stream, on disk before it is acknowledged."""
+    SAMPLES = "samples"
+    """A stream of its own, so that volume never delays or evicts a command."""
+    LIVE = "live"
+    """Not stored: it only repeats what stored events imply."""
+
+
+class Moment(Struct, frozen=True):
+    """An instant on a host's two clocks."""
+
+    at: datetime
+    """The host's time of day, which can step."""
+    boot: str
+    """Names the host's monotonic clock, which starts anew with each boot."""
+    mono: float
+
+    def seconds_since(self, earlier: "Moment") -> float:
+        """Unmoved by a clock step wherever both were taken on one boot."""
+        return self.mono - earlier.mono if self.boot == earlier.boot else (self.at - earlier.at).total_seconds()
+
+
+def _kind(name: str) -> str:
+    return re.sub(r"(?<!^)(?=[A-Z])", "_", name).lower()
+
+
+class Event(Struct, frozen=True, omit_defaults=True, tag_field="kind", tag=_kind):
+    lane: ClassVar[Lane] = Lane.LOG
+    snapshot: ClassVar[bool] = True
+    """Whether the bus keeps a station's last one for ever."""
+
+    @classmethod
+    def kind(cls) -> str:
+        return str(cls.__struct_config__.tag)
+
+
+# Commands
+
+
+class Wire(Struct, frozen=True, omit_defaults=True):
+    """A command as it came over the operator's link."""
+
+    ioa: int
+    value: float | None
+    peer: str
+    asdu: str
+    sent_at: datetime | None = None
+    """The master's time tag, where the command's type has one."""
+    round_trip_s: float | None = None
+    """The quickest of the link's last few acknowledgements."""
+
+
+class CommandReceived(Event, frozen=True):
+    """Nothing acts on this yet: its sender may still have to refuse it, if storing it takes too long."""
+
+    # Left behind without its answer, it would be taken for a command that a crash interrupted.
+    snapshot = False
+    command: Command
+    wire: Wire | None = None
+
+
+class RequestReceived(CommandReceived, frozen=True):
+    """The same, from a third party."""
+
+
+class CommandConfirmed(Event, frozen=True):
+    """The sender was told yes. The arbiter acts on this."""
+
+    command: Command
+    received: Moment
+    recovered: bool = False
+    """Confirmed by a restarted service, which cannot know whether the answer went out."""
+
+
+class CommandRefused(Event, frozen=True):
+    """The sender was told no. With a cause, it answers that `CommandReceived`."""
+
+    party: str
+    reason: str
+    wire: Wire | None = None
+
+
+class CommandExpired(Event, frozen=True):
+    command: Command
+
+
+# Arbitration
+
+
+class StationConfigured(Event, frozen=True):
+    station: Station
+    software: str
+
+
+class LocalModeChanged(Event, frozen=True):
+    local: bool
+
+
+class Standing(Struct, frozen=True, omit_defaults=True):
+    """All that the arbiter remembers."""
+
+    in_force: tuple[Command, ...] = ()
+    deferred: tuple[Command, ...] = ()
+    local: bool = False
+
+
+class TargetDecided(Event, frozen=True):
+    """Its cause is the last input that it saw. It is also the arbiter's snapshot."""
+
+    target: Target
+    standing: Standing
+    seen: int
+    """That input's position on the bus."""
+
+
+class TripRequested(Event, frozen=True):
+    received: Moment
+    seen: int
+
+
+class TripDeclined(Event, frozen=True):
+    reason: str
+
+
+# The plant
+
+
+class Sampled(Event, frozen=True):
+    """What was read since the last sample. A signal that could not be read is left out, never repeated."""
+
+    lane = Lane.SAMPLES
+    signals: dict[Signal, float]
+
+
+class Custody(Struct, frozen=True, omit_defaults=True):
+    """Whose limit is in one inverter, in percent of its rating."""
+
+    ours: tuple[float, ...] = ()
+    """What Tiepoint wrote and may still find there, the latest last."""
+    outside: float | None = None
+    reactive: bool = False
+    """Whether Tiepoint has switched on its reactive set-point."""
+
+
+class CustodyChanged(Event, frozen=True):
+    """Stored before the writes that it names, so that a restart does not take them for someone else's."""
+
+    lane = Lane.SAMPLES
+    inverters: dict[str, Custody]
+
+
+class Write(Struct, frozen=True, omit_defaults=True):
+    device: str
+    after_s: float
+    """Since the decision."""
+    limit_kw: float | None = None
+    q_kvar: float | None = None
+    error: str | None = None
+
+
+class TargetWritten(Event, frozen=True):
+    """Each device's first write for a decision, which is its cause."""
+
+    writes: tuple[Write, ...]
+
+
+class DeviceChanged(Event, frozen=True):
+    device: str
+    problem: str | None
+
+
+class Pulsed(Event, frozen=True):
+    """`started` is stored before the relay moves, so that no restart can repeat it."""
+
+    request: int
+    stage: Literal["started", "done", "failed"]
+    reason: str | None = None
+
+
+class TripPulsed(Pulsed, frozen=True):
+    pass
+
+
+class RouterPulsed(Pulsed, frozen=True):
+    pass
+
+
+# What the operator is told. Values are keyed by `Point.key`; None is invalid.
+
+Values = dict[str, float | None]
+
+
+class StatusReported(Event, frozen=True):
+    changes: tuple[tuple[str, float | None], ...]
+    statuses: Values
+    seen: int = 0
+    """The position of the last command that has had its receipt."""
+
+
+class MeasurementsReported(Event, frozen=True):
+    lane = Lane.SAMPLES
+    values: Values
+    why: Literal["change", "cycle", "command"]
+
+
+class MeasurementsRefreshed(Event, frozen=True):
+    """Keeps the answer to an interrogation fresh, and shows the gateway that telemetry is there."""
+
+    lane = Lane.LIVE
+    values: Values
+
+
+class StatusAcknowledged(Event, frozen=True):
+    """The master has acknowledged every status report up to this position."""
+
+    position: int
+
+
+class MeasurementsAcknowledged(Event, frozen=True):
+    """The master has acknowledged these values, sent after a command."""
+
+    lane = Lane.SAMPLES
+    values: Values
+    sent: Moment
+
+
+class ReceiptSent(Event, frozen=True):
+    """Its cause is the `CommandConfirmed` that it answers."""
+
+    point: str
+
+
+class StatusQueueOverflowed(Event, frozen=True):
+    queue_length: int
+
+
+# The link and the stack
+
+
+class LinkChanged(Event, frozen=True):
+    up: bool
+    reason: str
+
+
+class ClockSynchronised(Event, frozen=True):
+    """The envelope's station time is what the master sent."""
+
+    step_s: float
+
+
+class RouterResetRequested(Event, frozen=True):
+    down_for_s: float
+
+
+class HealthChanged(Event, frozen=True):
+    problems: dict[str, str]
+
+
+AnyEvent = (
+    CommandReceived | RequestReceived | CommandConfirmed | CommandRefused | CommandExpired
+    | StationConfigured | LocalModeChanged | TargetDecided | TripRequested | TripDeclined
+    | Sampled | CustodyChanged | TargetWritten | DeviceChanged | TripPulsed | RouterPulsed
+    | StatusReported | MeasurementsReported | MeasurementsRefreshed
+    | StatusAcknowledged | MeasurementsAcknowledged | ReceiptSent | StatusQueueOverflowed
+    | LinkChanged | ClockSynchronised | RouterResetRequested | HealthChanged
+)  # fmt: skip
+KINDS: tuple[type[Event], ...] = AnyEvent.__args__
+ARBITER_INPUTS = (CommandConfirmed, CommandExpired, LocalModeChanged, StationConfigured)
+
+E_co = TypeVar("E_co", bound=Event, covariant=True)
+
+
+class Envelope(Moment, Generic[E_co], frozen=True, kw_only=True, omit_defaults=True):
+    v: int
+    id: str
+    station: str
+    station_at: datetime
+    """The operator's last clock synchronisation plus the time elapsed since."""
+    cause: str | None = None
+    event: E_co
+
+    @property
+    def moment(self) -> Moment:
+        return Moment(self.at, self.boot, self.mono)
+
+
+encode = msgspec.json.Encoder(enc_hook=to_text).encode
+_decode = msgspec.json.Decoder(Envelope[AnyEvent], dec_hook=from_text).decode
+
+
+def decode(body: bytes | str) -> Envelope[Any]:
+    """Raises `msgspec.DecodeError` for anything but an event that this release understands."""
+    envelope = _decode(body)
+    if envelope.v != SCHEMA_VERSION:
+        raise msgspec.DecodeError(f"schema version {envelope.v} is not known to this release")
+    return envelope

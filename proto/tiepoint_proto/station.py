@@ -1,0 +1,158 @@
+"""A station's settings: its file, with the profile's defaults and point list filled in."""
+
+import ipaddress
+import math
+import zoneinfo
+from typing import Annotated, Literal
+
+from msgspec import Meta, field
+
+from tiepoint_proto.device_model import Address, Register, WordOrder
+from tiepoint_proto.profile import Profile, Technology
+from tiepoint_proto.values import Duration, Endpoint, HostPort, Section
+from tiepoint_proto.vocabulary import CONTACTS, OPERATOR, OUTSIDE, Output, Role, Signal
+
+ID_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9_-]{0,62}\Z"
+Id = Annotated[str, Meta(pattern=ID_PATTERN)]
+Positive = Annotated[float, Meta(gt=0, le=1e9)]
+Percent = Annotated[float, Meta(ge=0, le=100)]
+
+
+class Plant(Section, frozen=True, kw_only=True):
+    technology: Technology
+    max_power_kw: Positive
+    nominal_voltage_kv: Positive
+    nominal_frequency_hz: Positive = 50
+    poll_every: Duration = Duration(1)
+
+    def __post_init__(self) -> None:
+        if not 0.05 <= self.poll_every <= 10:
+            raise ValueError("poll_every must be from 50ms to 10s")
+
+    def nominal(self, signal: Signal | None) -> float:
+        """What 100 % of a signal is."""
+        match signal:
+            case Signal.CURRENT_1 | Signal.CURRENT_2 | Signal.CURRENT_3:
+                return self.max_power_kw / (math.sqrt(3) * self.nominal_voltage_kv)
+            case Signal.VOLTAGE_12 | Signal.VOLTAGE_23 | Signal.VOLTAGE_31:
+                return self.nominal_voltage_kv
+            case Signal.FREQUENCY:
+                return self.nominal_frequency_hz
+            case Signal.POWER_FACTOR:
+                return 1
+        return self.max_power_kw
+
+
+class Operator(Section, frozen=True, kw_only=True):
+    listen: HostPort = HostPort("127.0.0.1", 2404)
+    common_address: Annotated[int, Meta(ge=1, le=65534)]
+    allow: tuple[str, ...] = ()
+    max_connections: Annotated[int, Meta(ge=1, le=64)] = 8
+    time_zone: str = "UTC"
+    deadline: Duration | None = None
+    t1: Duration = Duration(15)
+    t2: Duration = Duration(10)
+    t3: Duration = Duration(20)
+    k: Annotated[int, Meta(ge=1, le=32767)] = 12
+    w: Annotated[int, Meta(ge=1, le=32767)] = 8
+    queue_length: Annotated[int, Meta(ge=1, le=100_000)] = 1000
+    positive_reactive: Literal["absorbing", "injecting"] = "injecting"
+    third_party_shown: Literal["while_active", "while_in_force"] = "while_active"
+
+    def __post_init__(self) -> None:
+        self._require_positive("t1", "t2", "t3", "deadline")
+        if self.t2 >= self.t1:
+            raise ValueError("t2 must be shorter than t1")
+        for network in self.allow:
+            try:
+                ipaddress.ip_network(network, strict=False)
+            except ValueError:
+                raise ValueError(f'allow: {network!r} is not an IP address or a network like "192.0.2.0/29"') from None
+        try:
+            zoneinfo.ZoneInfo(self.time_zone)
+        except (KeyError, ValueError, OSError):
+            raise ValueError(f'time_zone {self.time_zone!r} is unknown; use a name like "Europe/Athens"') from None
+
+
+class Reporting(Section, frozen=True, kw_only=True):
+    cycle: Duration | None = None
+    filter: Duration = Duration(2)
+    receipt_hold: Duration = Duration(1)
+
+    def __post_init__(self) -> None:
+        self._require_positive("cycle", "receipt_hold")
+
+
+class ReactiveRange(Section, frozen=True, kw_only=True):
+    max_percent: Percent = 100
+    min_cos_phi: Annotated[float, Meta(gt=0, le=1)] = 0.1
+
+
+class Router(Section, frozen=True, kw_only=True):
+    first_reset_after: Duration = Duration(1800)
+    repeat_every: Duration = Duration(10800)
+    off_for: Duration = Duration(10)
+
+    def __post_init__(self) -> None:
+        self._require_positive("first_reset_after", "repeat_every", "off_for")
+        if self.off_for >= self.repeat_every:
+            raise ValueError("off_for must be shorter than repeat_every, or the router would never have power")
+
+
+class Device(Section, frozen=True, kw_only=True):
+    id: Id
+    role: Literal["inverter", "meter", "io"]
+    model: Literal["sunspec"] | None = None
+    address: Endpoint
+    unit: Annotated[int, Meta(ge=0, le=255)] = 1
+    timeout: Duration = Duration(2)
+    rated_kw: Positive | None = None
+    rated_kvar: Positive | None = None
+    fallback_percent: Percent | None = None
+    sunspec_base: Address | None = None
+    word_order: WordOrder | None = None
+    positive: Literal["export", "import"] = "export"
+    signals: dict[str, Register] = {}
+
+    def __post_init__(self) -> None:
+        self._require_positive("timeout")
+        if self.role != "io" and not self.model:
+            raise ValueError(f'a device with role {self.role} needs a model, such as model = "sunspec"')
+
+
+WIRED_NAMES = (*CONTACTS, *Output)
+
+
+class Party(Section, frozen=True, kw_only=True):
+    id: Id
+    role: Role
+    token_sha256: Annotated[str, Meta(pattern=r"^[0-9a-fA-F]{64}\Z")] | None = None
+
+    def __post_init__(self) -> None:
+        if self.id.lower() in (OPERATOR, OUTSIDE):
+            raise ValueError(f"the id {self.id!r} is reserved; choose another")
+
+
+class Station(Section, frozen=True, kw_only=True):
+    id: Id
+    profile: Profile
+    plant: Plant
+    operator: Operator
+    reporting: Reporting = Reporting()
+    reactive: ReactiveRange = ReactiveRange()
+    router: Router = Router()
+    devices: tuple[Device, ...] = field(default=(), name="device")
+    parties: tuple[Party, ...] = field(default=(), name="party")
+
+    @property
+    def deadline_s(self) -> float:
+        """How long the plant has to meet a limit on active power."""
+        deadlines = self.profile.deadlines
+        return self.operator.deadline or deadlines.get(self.plant.technology) or deadlines[Technology.OTHER]
+
+    def wired(self, name: Signal | Output) -> tuple[Device, Register] | None:
+        return next(((device, device.signals[name]) for device in self.devices if name in device.signals), None)
+
+    def role_of(self, party: str) -> Role:
+        """A limit whose party is not in the file counts as the owner's."""
+        return next((known.role for known in self.parties if known.id == party), Role.OWNER)

@@ -1,0 +1,129 @@
+"""Reads a TOML file that a person typed into a struct, with errors in that person's terms."""
+
+import codecs
+import difflib
+import re
+import tomllib
+from collections.abc import Iterable
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import msgspec
+from msgspec import inspect
+
+from tiepoint_proto.errors import BadInputError
+from tiepoint_proto.values import from_text
+
+MAX_FILE_BYTES = 1 << 20
+T = TypeVar("T")
+
+_ENCODINGS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (b"", "utf-8-sig"),
+)
+_PLAINER = {
+    r"Object missing required field `(\w+)`": r"the key \1 is missing; add it",
+    r"Expected `str` matching regex '.*\{64\}.*'": "expected a SHA-256 as 64 hexadecimal digits",
+    r"Expected `str` matching regex .*": "use letters, digits, - and _ only, at most 63",
+    r" \| null": "",
+    r"`str`": "text in quotes",
+    r"`int`": "a whole number",
+    r"`float`": "a number",
+    r"`bool`": "true or false",
+    r"`object`": "a table",
+    r"`array`": "a list",
+    r"^Expected": "expected",
+}
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_FILE_BYTES + 1)
+    except OSError as error:
+        raise BadInputError(f"cannot be read: {error.strerror}") from None
+    if len(data) > MAX_FILE_BYTES:
+        raise BadInputError("is larger than 1 MiB, the limit for a settings file")
+    # Keys and values are ASCII, so a legacy code page can only spoil comments. Anywhere else it fails validation.
+    text = data.decode(next(name for mark, name in _ENCODINGS if data.startswith(mark)), errors="replace")
+    if "\0" in text:
+        raise BadInputError("is not text, or is UTF-16 without a byte-order mark; save it as UTF-8")
+    lines = re.split(r"\r\n|\r|\n", text.replace("\N{NO-BREAK SPACE}", " ").rstrip("\x1a"))
+    try:
+        return tomllib.loads("\n".join(lines))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        place = re.search(r"at line (\d+)", str(error))
+        # Only the key is quoted back: the value could be a secret.
+        key = lines[int(place[1]) - 1].partition("=")[0].strip()[:60] if place else ""
+        raise BadInputError(f"is not valid TOML: {error}" + (f", at {key}" if key else "")) from None
+
+
+def convert(table: object, kind: type[T], where: str = "") -> T:
+    """Unknown keys are errors. Keys and fixed choices may be in any letter case."""
+    try:
+        return msgspec.convert(_tidy(table, _shape(cast(Any, kind)), where), kind, dec_hook=from_text, str_keys=True)
+    except msgspec.ValidationError as error:
+        message, _, place = str(error).partition(" - at ")
+        for pattern, plain in _PLAINER.items():
+            message = re.sub(pattern, plain, message)
+        place = re.sub(r"\[(\d+)\]", lambda index: f"[{int(index[1]) + 1}]", place.strip("`$"))
+        place = (where + place).strip(".")
+        raise BadInputError(f"{place}: {message}" if place else message) from None
+
+
+def choose(word: object, known: Iterable[str], where: str, what: str = "value") -> str:
+    """The one of `known` that `word` spells, or an error that suggests the nearest."""
+    spellings = {choice.lower(): str(choice) for choice in known}
+    typed = str(word).strip().lower()
+    if typed in spellings:
+        return spellings[typed]
+    nearest = difflib.get_close_matches(typed, spellings, n=1)
+    advice = f"did you mean {spellings[nearest[0]]}?" if nearest else f"use one of {', '.join(spellings.values())}"
+    raise BadInputError(f"{where + ': ' if where else ''}unknown {what} {word!r}; {advice}")
+
+
+def lower_keys(table: object, where: str) -> dict[str, Any]:
+    if not isinstance(table, dict):
+        raise BadInputError(f"{where}: expected a table")
+    lowered = {key.lower(): value for key, value in table.items()}
+    if len(lowered) < len(table):
+        raise BadInputError(f"{where or 'top level'}: a key is given twice, in different letter case; keep one")
+    return lowered
+
+
+@cache
+def _shape(kind: Any) -> inspect.Type:
+    return inspect.type_info(kind)
+
+
+def _tidy(value: object, shape: inspect.Type, where: str) -> object:
+    match shape, value:
+        case inspect.StructType(fields=fields), dict():
+            shapes = {field.encode_name: field.type for field in fields}
+            return {
+                choose(key, shapes, where, "key"): _tidy(item, shapes.get(key, inspect.AnyType()), _at(where, key))
+                for key, item in lower_keys(value, where).items()
+            }
+        case inspect.DictType(value_type=item_shape), dict():
+            # msgspec's messages leave out the keys of a dict, so each value is checked here, under its own name.
+            tidy = {key: _tidy(item, item_shape, _at(where, key)) for key, item in lower_keys(value, where).items()}
+            if isinstance(item_shape, inspect.StructType):
+                return {key: convert(item, item_shape.cls, _at(where, key)) for key, item in tidy.items()}
+            return tidy
+        case inspect.VarTupleType(item_type=item_shape), list(items):
+            return [_tidy(item, item_shape, f"{where}[{number}]") for number, item in enumerate(items, 1)]
+        case inspect.UnionType(types=(only, inspect.NoneType()) | (inspect.NoneType(), only)), _:
+            return _tidy(value, only, where)
+        case inspect.EnumType(cls=choices), str():
+            return choose(value, [choice.value for choice in choices], where)
+        case inspect.LiteralType(values=choices), str():
+            return choose(value, map(str, choices), where)
+    return value
+
+
+def _at(where: str, key: str) -> str:
+    return f"{where}.{key}".lstrip(".")

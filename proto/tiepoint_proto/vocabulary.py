@@ -1,0 +1,174 @@
+"""What can be commanded and what can be told, in no operator's terms.
+
+One convention holds inside Tiepoint: kW, kvar, A, kV and Hz, positive into the grid. A power factor has the sign of
+its reactive power. A switch is 1 when on. Signs and scales change only at the edges.
+"""
+
+from datetime import datetime
+from enum import StrEnum, auto
+
+from msgspec import Struct
+
+OPERATOR = "operator"
+OUTSIDE = "outside"
+
+
+class Control(StrEnum):
+    """Something that a party can set."""
+
+    LIMIT_KW = auto()
+    LIMIT_PERCENT = auto()
+    FULL_CUT = auto()
+    OPEN_BREAKER = auto()
+    REACTIVE_MODE = auto()
+    Q_KVAR = auto()
+    COS_PHI = auto()
+    Q_ON = auto()
+    COS_PHI_OF_P_ON = auto()
+    Q_OF_U_ON = auto()
+    LFSM_O_ON = auto()
+    FSM_ON = auto()
+    LFSM_U_ON = auto()
+    SPARE_ON = auto()
+
+
+class Signal(StrEnum):
+    """Something that is known about the station."""
+
+    # At the connection point
+    ACTIVE_POWER = auto()
+    REACTIVE_POWER = auto()
+    CURRENT_1 = auto()
+    CURRENT_2 = auto()
+    CURRENT_3 = auto()
+    VOLTAGE_12 = auto()
+    VOLTAGE_23 = auto()
+    VOLTAGE_31 = auto()
+    FREQUENCY = auto()
+    # Contacts
+    BREAKER_CLOSED = auto()
+    BREAKER_OPEN = auto()
+    BREAKER_LOCAL = auto()
+    EARTHING_CLOSED = auto()
+    EARTHING_OPEN = auto()
+    LOCAL_MODE = auto()
+    RELAY_FAULT = auto()
+    OVERCURRENT_1 = auto()
+    OVERCURRENT_2 = auto()
+    OVERCURRENT_3 = auto()
+    EARTH_FAULT_1 = auto()
+    EARTH_FAULT_2 = auto()
+    EARTH_FAULT_3 = auto()
+    OVERVOLTAGE = auto()
+    UNDERVOLTAGE = auto()
+    OVERFREQUENCY = auto()
+    UNDERFREQUENCY = auto()
+    ZERO_SEQUENCE_VOLTAGE = auto()
+    ROCOF = auto()
+    # Worked out by Tiepoint
+    POWER_FACTOR = auto()
+    CAPACITY_PERCENT = auto()
+    BREAKER_POSITION = auto()
+    EARTHING_POSITION = auto()
+    DEVICE_UNREACHABLE = auto()
+    EQUIPMENT_FAULT = auto()
+    THIRD_PARTY_ON_P = auto()
+    THIRD_PARTY_ON_Q = auto()
+    THIRD_PARTY_ON_COS_PHI = auto()
+    THIRD_PARTY_ON_COS_PHI_OF_P = auto()
+    THIRD_PARTY_ON_Q_OF_U = auto()
+
+
+class Output(StrEnum):
+    """A relay that Tiepoint pulses."""
+
+    TRIP_BREAKER = auto()
+    ROUTER_POWER_OFF = auto()
+
+
+class Function(StrEnum):
+    """A way to control reactive power. One is in force at a time."""
+
+    Q = auto()
+    COS_PHI = auto()
+    COS_PHI_OF_P = auto()
+    Q_OF_U = auto()
+
+
+class Role(StrEnum):
+    """What a third party is to the plant."""
+
+    AGGREGATOR = auto()
+    MV_REPRESENTATIVE = auto()
+    OWNER = auto()
+
+
+def _span(first: Signal, last: Signal) -> tuple[Signal, ...]:
+    signals = list(Signal)
+    return tuple(signals[signals.index(first) : signals.index(last) + 1])
+
+
+METERED = _span(Signal.ACTIVE_POWER, Signal.FREQUENCY)
+CONTACTS = _span(Signal.BREAKER_CLOSED, Signal.ROCOF)
+REACTIVE = frozenset({Signal.REACTIVE_POWER, Signal.POWER_FACTOR, Control.Q_KVAR, Control.COS_PHI})
+LIMITS = frozenset({Control.LIMIT_KW, Control.LIMIT_PERCENT, Control.FULL_CUT})
+
+
+class Command(Struct, frozen=True, omit_defaults=True):
+    """One party sets one control. It stands until the same party sets that control and slot again."""
+
+    party: str
+    control: Control
+    value: float | None
+    """None lifts the earlier command."""
+    slot: str = ""
+    """Tells apart a party's independent uses of one control, such as four emergency limits."""
+    until: datetime | None = None
+
+    @property
+    def key(self) -> tuple[str, Control, str]:
+        """What a later command must share with this one to replace it. A third party has one limit, in any unit."""
+        one_limit = self.party != OPERATOR and self.control is Control.LIMIT_PERCENT
+        return self.party, Control.LIMIT_KW if one_limit else self.control, self.slot
+
+
+class Claim(Struct, frozen=True):
+    """A limit on active power, and whose it is."""
+
+    party: str
+    kw: float
+    control: Control
+
+
+class Reactive(Struct, frozen=True):
+    function: Function
+    value: float | None
+    """kvar or cos φ. A curve has none."""
+    set_by: str
+
+
+class Target(Struct, frozen=True, omit_defaults=True):
+    """What the plant must do, and why."""
+
+    limit_kw: float | None = None
+    set_by: str | None = None
+    beat: tuple[Claim, ...] = ()
+    """The claims that lost, lowest first."""
+    cut: bool = False
+    reactive: Reactive | None = None
+    frequency_response: tuple[Control, ...] = ()
+
+
+_POSITION = "1 = open, 2 = closed, 0 and 3 = undetermined"
+_WHO = "0 = none, 1 = aggregator, 2 = MV representative, 3 = owner"
+UNITS: dict[Signal | Control, str] = {
+    **dict.fromkeys((Signal.ACTIVE_POWER, Control.LIMIT_KW), "kW"),
+    **dict.fromkeys((Signal.REACTIVE_POWER, Control.Q_KVAR), "kvar"),
+    **dict.fromkeys(_span(Signal.CURRENT_1, Signal.CURRENT_3), "A"),
+    **dict.fromkeys(_span(Signal.VOLTAGE_12, Signal.VOLTAGE_31), "kV"),
+    **dict.fromkeys((Signal.CAPACITY_PERCENT, Control.LIMIT_PERCENT), "%"),
+    Signal.FREQUENCY: "Hz",
+    **dict.fromkeys((Signal.BREAKER_POSITION, Signal.EARTHING_POSITION), _POSITION),
+    **dict.fromkeys(_span(Signal.THIRD_PARTY_ON_P, Signal.THIRD_PARTY_ON_Q_OF_U), _WHO),
+}
+"""Or, for a signal with more than two states, what they mean."""

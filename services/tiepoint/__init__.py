@@ -1,0 +1,1 @@
+"""Tiepoint's services, their runtime, the command line and the test bench."""

@@ -1,0 +1,3 @@
+from tiepoint.cli.app import main
+
+main()

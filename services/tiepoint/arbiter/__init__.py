@@ -1,0 +1,1 @@
+"""Folds commands into one target per station, with the reason."""

@@ -1,0 +1,82 @@
+"""Feeds the rules from the log, and stores each decision, fenced against any other arbiter."""
+
+from importlib.metadata import version
+from typing import Any
+
+from msgspec.structs import replace
+
+from tiepoint.arbiter.rules import Arbiter
+from tiepoint.runtime.host import Context, Service
+from tiepoint.runtime.log import StationLog, Stored
+from tiepoint_proto.events import (
+    ARBITER_INPUTS,
+    CommandConfirmed,
+    CommandExpired,
+    Standing,
+    StationConfigured,
+    TargetDecided,
+    TripDeclined,
+    TripRequested,
+)
+from tiepoint_proto.station import Station
+from tiepoint_proto.vocabulary import Command, Control
+
+_CHECK_EXPIRY_EVERY_S = 1.0
+"""A synchronisation can move the station's time, so an expiry is never slept for in one piece."""
+
+
+def service(context: Context) -> Service:
+    return Service(serve, ARBITER_INPUTS)
+
+
+async def serve(station: Station, log: StationLog) -> None:
+    async with log.follow(*ARBITER_INPUTS) as feed:
+        last = await log.latest(TargetDecided)
+        last_trip = await log.latest(TripRequested)
+        await _announce(station, log, afresh=last is None)
+        await feed.rewind(last.event.seen if last else 0, *ARBITER_INPUTS)
+        arbiter = Arbiter(station, last.event.standing if last else Standing())
+        fence, tripped = last.seq if last else 0, last_trip.event.seen if last_trip else 0
+        expired: set[Command] = set()
+        wait_s: float | None = 0
+        while True:
+            # One decision for all that is waiting: catching up must not act out limits that are already history.
+            if inputs := await feed.take(wait_s):
+                for stored in inputs:
+                    arbiter = arbiter.after(stored.event)
+                    if _opens_breaker(stored) and stored.seq > tripped:
+                        _trip(arbiter, stored, log)
+                decided = TargetDecided(arbiter.target, arbiter.standing, inputs[-1].seq)
+                fence = await log.post(decided, inputs[-1].envelope.id, after=fence).stored
+                expired.clear()
+            log.ready = True
+            wait_s = await _expire(arbiter.standing, expired, log)
+
+
+async def _announce(station: Station, log: StationLog, afresh: bool) -> None:
+    """Settings are an input like any other, so that an old period is replayed with its own."""
+    public = replace(station, parties=tuple(replace(party, token_sha256=None) for party in station.parties))
+    configured = StationConfigured(public, version("tiepoint"))
+    last = await log.latest(StationConfigured)
+    if afresh or last is None or last.event != configured:
+        await log.post(configured).stored
+
+
+def _opens_breaker(stored: Stored[Any]) -> bool:
+    return isinstance(stored.event, CommandConfirmed) and stored.event.command.control is Control.OPEN_BREAKER
+
+
+def _trip(arbiter: Arbiter, stored: Stored[CommandConfirmed], log: StationLog) -> None:
+    requested = TripRequested(stored.event.received, stored.seq)
+    log.post(requested if arbiter.may_trip else TripDeclined("the station is in local mode"), stored.envelope.id)
+
+
+async def _expire(standing: Standing, expired: set[Command], log: StationLog) -> float | None:
+    """The rules read no clock, so the end of a command is an event too. Returns when to look again."""
+    now = log.clock.time_at(log.clock.now())
+    left_s = {command: (command.until - now).total_seconds() for command in standing.in_force if command.until}
+    for command in left_s.keys() - expired:
+        if left_s[command] <= 0:
+            expired.add(command)
+            await log.post(CommandExpired(command)).stored
+    return min([_CHECK_EXPIRY_EVERY_S, *(left for left in left_s.values() if left > 0)]) if left_s else None

@@ -1,0 +1,1 @@
+"""Records every event exactly once, chains it, replays it and judges it."""

@@ -1,0 +1,88 @@
+"""Connects to the record, and brings its schema up to date."""
+
+import contextlib
+from collections.abc import AsyncIterator
+from importlib import resources
+from typing import TYPE_CHECKING
+from urllib.parse import urlsplit
+
+import asyncpg
+
+from tiepoint.runtime.sockets import why
+from tiepoint_proto.errors import BadInputError
+
+if TYPE_CHECKING:
+    Connection = asyncpg.Connection[asyncpg.Record]
+else:
+    Connection = asyncpg.Connection
+
+ERRORS = (OSError, asyncpg.PostgresError, asyncpg.InterfaceError, asyncpg.InternalClientError)
+_MIGRATIONS = {file.name.removesuffix(".sql"): file for file in (resources.files(__package__) / "migrations").iterdir()}
+_TIMESCALE = "timescale_"
+_MIGRATION_LOCK = 0x7469_6570
+
+
+@contextlib.asynccontextmanager
+async def connect(url: str) -> AsyncIterator[Connection]:
+    try:
+        connection = await asyncpg.connect(url, timeout=5)
+    except (*ERRORS, ValueError) as error:
+        reason = why(error) if isinstance(error, OSError) else str(error)
+        if isinstance(error, ValueError):
+            raise BadInputError("the database URL must look like postgresql://USER:PASSWORD@HOST:PORT/NAME") from None
+        raise BadInputError(
+            f"cannot reach the database at {urlsplit(url).netloc.rpartition('@')[2]}: {reason}"
+        ) from None
+    try:
+        yield connection
+    finally:
+        with contextlib.suppress(*ERRORS):
+            await connection.close(timeout=1)
+
+
+async def applied_migrations(connection: Connection) -> set[str]:
+    if not await connection.fetchval("SELECT to_regclass('tiepoint.migrations')"):
+        return set()
+    applied = {row["name"] for row in await connection.fetch("SELECT name FROM tiepoint.migrations")}
+    if unknown := applied - _MIGRATIONS.keys():
+        raise BadInputError(f"the database was written by a newer Tiepoint ({min(unknown)}); upgrade this one")
+    return applied
+
+
+async def migrate(connection: Connection) -> list[str]:
+    """Returns the migrations that it applied. Those for TimescaleDB wait until the extension is there."""
+    timescale = await _has_timescale(connection)
+    wanted = sorted(name for name in _MIGRATIONS if timescale or not name.startswith(_TIMESCALE))
+    if set(wanted) <= await applied_migrations(connection):
+        return []
+    async with connection.transaction():
+        await connection.execute("SELECT pg_advisory_xact_lock($1)", _MIGRATION_LOCK)
+        await connection.execute(
+            "CREATE SCHEMA IF NOT EXISTS tiepoint;"
+            "CREATE TABLE IF NOT EXISTS tiepoint.migrations (name text PRIMARY KEY, at timestamptz DEFAULT now())"
+        )
+        applied = await applied_migrations(connection)
+        due = [name for name in wanted if name not in applied]
+        for name in due:
+            await connection.execute(_MIGRATIONS[name].read_text(encoding="utf-8"))
+            await connection.execute("INSERT INTO tiepoint.migrations (name) VALUES ($1)", name)
+    return due
+
+
+async def _has_timescale(connection: Connection) -> bool:
+    """Turns the extension on where the server offers it and this role may."""
+    available = await connection.fetchrow(
+        "SELECT installed_version FROM pg_available_extensions WHERE name = 'timescaledb'"
+    )
+    if available and not available["installed_version"]:
+        # A server that has the files but does not preload the library ends the connection instead of refusing.
+        if "timescaledb" not in (await connection.fetchval(_PRELOADED) or ""):
+            return False
+        try:
+            await connection.execute("CREATE EXTENSION IF NOT EXISTS timescaledb")
+        except asyncpg.InsufficientPrivilegeError:
+            return False
+    return available is not None
+
+
+_PRELOADED = "SELECT setting FROM pg_settings WHERE name = 'shared_preload_libraries'"

@@ -1,0 +1,130 @@
+"""Stores batches from the bus exactly once: rows and position move in one transaction."""
+
+from datetime import datetime
+from typing import Any, NamedTuple
+
+import asyncpg
+import msgspec
+
+from tiepoint.audit.chain import TABLES, Head, genesis
+from tiepoint.audit.database import Connection
+from tiepoint.runtime.bus import Message
+from tiepoint_proto.events import Lane
+from tiepoint_proto.subjects import station_of
+
+_COLUMNS = ("station", "n", "at", "id", "kind", "body", "hash")
+
+
+class OvertakenError(Exception):
+    """Another recorder has stored these events."""
+
+
+class _Signals(msgspec.Struct):
+    active_power: float | None = None
+
+
+class _Event(msgspec.Struct):
+    kind: str
+    signals: _Signals | None = None
+
+
+class _Header(msgspec.Struct):
+    """Only what indexes an event, so that one from a later release is recorded too."""
+
+    id: str
+    station: str
+    at: datetime
+    event: _Event
+
+
+class _Parsed(NamedTuple):
+    header: _Header
+    body: bytes
+    text: str
+
+    @property
+    def identity(self) -> tuple[str, datetime, str]:
+        return self.header.station, self.header.at, self.header.id
+
+
+_read_header = msgspec.json.Decoder(_Header).decode
+
+
+class Recorder:
+    """For one stream. After any error, make a new one: what it remembers may be ahead of the database."""
+
+    def __init__(self, connection: Connection, lane: Lane, stream: str) -> None:
+        self._connection, self._lane, self._stream = connection, lane, stream
+        self._table = TABLES[lane]
+        self._heads: dict[str, Head] = {}
+        self.position = 0
+
+    async def open(self) -> None:
+        await self._connection.execute(
+            "INSERT INTO tiepoint.positions VALUES ($1, 0) ON CONFLICT DO NOTHING", self._stream
+        )
+        self.position = await self._connection.fetchval(
+            "SELECT seq FROM tiepoint.positions WHERE stream = $1", self._stream
+        )
+
+    async def store(self, batch: list[Message]) -> list[str]:
+        """Returns the subjects of messages that were set aside."""
+        parsed, aside = [], []
+        for message in batch:
+            try:
+                parsed.append(_parse(message))
+            except (msgspec.DecodeError, ValueError, RecursionError) as error:
+                aside.append((message.stored_at, message.subject, message.body, ascii(str(error))))
+        try:
+            await self._write(parsed, aside, batch[-1].seq)
+        except asyncpg.UniqueViolationError:
+            # The bus recognises a repeated publish only for a while. It is rare, so it is not looked for beforehand.
+            await self._write(await self._unseen(parsed), aside, batch[-1].seq)
+        return [subject for _, subject, _, _ in aside]
+
+    async def _write(self, parsed: list[_Parsed], aside: list[tuple[Any, ...]], position: int) -> None:
+        connection = self._connection
+        async with connection.transaction():
+            move = "UPDATE tiepoint.positions SET seq = $3 WHERE stream = $1 AND seq = $2 RETURNING seq"
+            if not await connection.fetchval(move, self._stream, self.position, position):
+                raise OvertakenError
+            heads = {name: await self._head(name) for name in {each.header.station for each in parsed}}
+            rows = []
+            for header, body, text in parsed:
+                head = heads[header.station] = heads[header.station].after(body)
+                row = header.station, head.n, header.at, header.id, header.event.kind, text, head.hash
+                signals = header.event.signals
+                rows.append(row if self._lane is Lane.LOG else (*row, signals.active_power if signals else None))
+            columns = _COLUMNS if self._lane is Lane.LOG else (*_COLUMNS, "p_kw")
+            await connection.copy_records_to_table(self._table, schema_name="tiepoint", columns=columns, records=rows)
+            if aside:
+                await connection.executemany("INSERT INTO tiepoint.set_aside VALUES ($1, $2, $3, $4)", aside)
+        self._heads |= heads
+        self.position = position
+
+    async def _head(self, station: str) -> Head:
+        return self._heads.get(station) or await head_of(self._connection, station, self._lane)
+
+    async def _unseen(self, parsed: list[_Parsed]) -> list[_Parsed]:
+        rows = await self._connection.fetch(
+            f"SELECT station, at, id FROM tiepoint.{self._table} "
+            "JOIN unnest($1::text[], $2::timestamptz[], $3::text[]) AS new (station, at, id) USING (station, at, id)",
+            *zip(*(each.identity for each in parsed), strict=True),
+        )
+        stored = {tuple(row) for row in rows}
+        return list({each.identity: each for each in parsed if each.identity not in stored}.values())
+
+
+async def head_of(connection: Connection, station: str, lane: Lane) -> Head:
+    last = f"SELECT n, hash FROM tiepoint.{TABLES[lane]} WHERE station = $1 ORDER BY n DESC LIMIT 1"
+    row = await connection.fetchrow(last, station)
+    return Head(row["n"], row["hash"]) if row else genesis(station, lane)
+
+
+def _parse(message: Message) -> _Parsed:
+    header = _read_header(message.body)
+    if header.station != station_of(message.subject):
+        raise ValueError("its station is not that of its subject")
+    if header.at.tzinfo is None or not (header.id + header.event.kind).isprintable() or len(header.id) > 64:
+        raise ValueError("its id, kind or time is not well formed")
+    return _Parsed(header, message.body, message.body.decode())

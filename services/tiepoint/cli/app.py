@@ -1,0 +1,35 @@
+"""Puts the subcommands together, and turns bad input into exit code 2."""
+
+import sys
+from importlib.metadata import version
+from typing import Annotated
+
+import typer
+
+from tiepoint.cli import bench, stack, stations
+from tiepoint_proto.errors import BadInputError
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+for command in (bench.demo, stack.up, stack.run, stack.status, stations.check, stations.points, bench.simulate):
+    app.command()(command)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(version("tiepoint"))
+        raise typer.Exit
+
+
+@app.callback()
+def tiepoint(
+    _: Annotated[bool, typer.Option("--version", callback=_show_version, help="Print the version.")] = False,
+) -> None:
+    """The software at a power plant's grid connection."""
+
+
+def main() -> None:
+    try:
+        app(prog_name="tiepoint")
+    except BadInputError as error:
+        print(f"tiepoint: {error}", file=sys.stderr)
+        sys.exit(2)

@@ -1,0 +1,66 @@
+"""Subcommands that run the simulated plant."""
+
+import asyncio
+import sys
+import tempfile
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from tiepoint.cli.stations import load_one
+
+
+def demo(
+    stay: Annotated[bool, typer.Option("--stay", help="Keep it all running afterwards.")] = False,
+    profile: Annotated[str, typer.Option(help="The grid operator.")] = "hedno",
+    pause: Annotated[float, typer.Option(min=0, max=600, help="Seconds between scenes.")] = 4,
+) -> None:
+    """Act out a short story with the whole stack, a simulated plant and a test master."""
+    from tiepoint.runtime.host import run_until_stopped, start_logging
+    from tiepoint.testbench.demo import Demo, StoryError
+    from tiepoint_proto.station_file import load_profile
+
+    async def act(folder: Path) -> None:
+        story = Demo(folder, load_profile(profile).name, pause)
+        async with story.running():
+            await story.tell()
+            if stay:
+                print(f"Still running; Ctrl-C ends it. The station file is {story.file}. Try:")
+                print(f"  tiepoint status --data {story.stack.folder.path}")
+                print(f"  curl -X PUT --json '{{\"kw\": 700}}' -H 'Authorization: Bearer {story.trader.token}' \\")
+                print(f"    http://{story.stack.http}/api/v1/stations/demo/limits/trader", flush=True)
+                await asyncio.Future()
+
+    start_logging("demo")
+    with tempfile.TemporaryDirectory(prefix="tiepoint-demo-") as folder:
+        Path(folder).chmod(0o711)
+        try:
+            run_until_stopped(act(Path(folder)))
+        except StoryError as error:
+            print(f"tiepoint: the demo failed: {error}", file=sys.stderr)
+            raise typer.Exit(1) from None
+
+
+def simulate(
+    file: Annotated[Path, typer.Argument(help="The station file whose devices are to be simulated.")],
+    clouds: Annotated[bool, typer.Option("--clouds", help="Let clouds pass over the inverters.")] = False,
+    series: Annotated[Path | None, typer.Option(metavar="CSV", help="Play a recorded series of power.")] = None,
+) -> None:
+    """Serve a simulated PV plant over Modbus, at a station file's addresses."""
+    from tiepoint.runtime.host import run_until_stopped, start_logging
+    from tiepoint.testbench import skies
+    from tiepoint.testbench.site import SimulatedSite
+
+    station, recorded = load_one(file), skies.recorded(series) if series else None
+
+    async def serve() -> None:
+        site = SimulatedSite(station)
+        for seed, inverter in enumerate(site.plant.inverters):
+            inverter.sky = recorded or (skies.clouds(seed) if clouds else inverter.sky)
+        async with site.running():
+            print(f"simulating {station.id} on {', '.join(each.endpoint for each in site.endpoints)}", flush=True)
+            await asyncio.Future()
+
+    start_logging("simulate")
+    run_until_stopped(serve())

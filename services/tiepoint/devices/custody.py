@@ -1,0 +1,37 @@
+"""Tells Tiepoint's own limit in an inverter from one that someone else wrote there. Pure; all in percent."""
+
+from msgspec.structs import replace
+
+from tiepoint_proto.events import Custody
+
+_SAME = 0.005
+_DEVICE_ROUNDING = 1.0
+_REMEMBERED = 4
+
+
+def same(one: float | None, other: float | None) -> bool:
+    return one is other if one is None or other is None else abs(one - other) < _SAME
+
+
+def before_writing(custody: Custody, percent: float) -> Custody:
+    """Until it is read back, the register may hold the new value or an earlier one."""
+    if custody.ours and same(custody.ours[-1], percent):
+        return custody
+    return replace(custody, ours=(*custody.ours[:1], *custody.ours[1:][2 - _REMEMBERED :], percent))
+
+
+def after_reading(custody: Custody, found: float | None, just_written: float | None) -> Custody:
+    """`found` is None where no limit is on. `just_written` is the value whose first read-back this is."""
+    if found is None or found >= 100:
+        return replace(custody, ours=(), outside=None)
+    if just_written is not None and abs(found - just_written) < _DEVICE_ROUNDING:
+        theirs = same(just_written, custody.outside)
+        return replace(custody, ours=() if theirs else (found,), outside=found if theirs else custody.outside)
+    if any(same(found, ours) for ours in custody.ours):
+        return custody
+    return replace(custody, ours=(), outside=found)
+
+
+def to_hold(custody: Custody, wanted: float | None) -> float | None:
+    """What belongs in the register: the lower of the two, so that theirs is never raised and comes back after ours."""
+    return min((percent for percent in (wanted, custody.outside) if percent is not None), default=None)

@@ -1,0 +1,93 @@
+"""Keeps one device read: finds its model, polls it when asked, and says once what is wrong with it."""
+
+import asyncio
+import contextlib
+from collections.abc import Callable
+
+from tiepoint.devices import sunspec
+from tiepoint.devices.line import DeviceError, Line, Priority
+from tiepoint.devices.registers import Block
+from tiepoint.devices.unit import Readings, Unit
+from tiepoint.runtime.clock import now
+from tiepoint_proto.device_model import DeviceModel, Register
+from tiepoint_proto.events import Moment
+from tiepoint_proto.station import Device
+from tiepoint_proto.vocabulary import Output
+
+_FAILURES_BEFORE_UNREACHABLE = 2
+_RETRY_S = (0, 0, 1, 2, 5)
+
+
+class Poller:
+    def __init__(self, device: Device, model: DeviceModel | None, line: Line, say: Callable[[str], None]) -> None:
+        """Without a `model`, the device is asked for its SunSpec models."""
+        self.device, self._model, self._say = device, model, say
+        self.unit = Unit(line, device, self.complain)
+        self.readings: Readings = {}
+        self.ratings: Readings = {}
+        self.read_at: Moment | None = None
+        self.problem: str | None = None
+        self.idle = asyncio.Event()
+        """Set once the poll that was asked for is over, well or not."""
+        self._blocks: list[Block] | None = None
+        self._wake = asyncio.Event()
+        self._said: set[str] = set()
+        self._failures = 0
+        self._retry_at = 0.0
+        if model:
+            self.unit.use(model)
+
+    @property
+    def tried(self) -> bool:
+        return self.read_at is not None or self.problem is not None
+
+    def ask(self) -> None:
+        if now().mono >= self._retry_at:
+            self.idle.clear()
+            self._wake.set()
+
+    def complain(self, complaint: str) -> None:
+        if complaint not in self._said:
+            self._said.add(complaint)
+            self._say(f"device {self.device.id}: {complaint}")
+
+    async def run(self) -> None:
+        while True:
+            await self._wake.wait()
+            self._wake.clear()
+            with contextlib.suppress(DeviceError):
+                await self.poll()
+
+    async def poll(self, priority: Priority = Priority.METER) -> None:
+        try:
+            if self._blocks is None:
+                await self._meet()
+            assert self._blocks is not None
+            readings = await self.unit.read(self._blocks, priority)
+        except DeviceError as error:
+            self._failed(error)
+            self.idle.set()
+            raise
+        self.readings, self.read_at, self.problem, self._failures = readings, now(), None, 0
+        self.idle.set()
+
+    def polled_registers(self) -> dict[str, Register]:
+        # Outputs are read too: on a module that has nothing else, that is how a failure shows.
+        wanted = self.unit.model.signals | self.device.signals
+        inputs = {name: register for name, register in wanted.items() if name not in tuple(Output)}
+        return inputs or wanted
+
+    async def _meet(self) -> None:
+        unit = self.unit
+        if self._model is None:
+            unit.use(await sunspec.describe(unit, await sunspec.find_models(unit), self.device.role))
+        self.ratings = await unit.read(unit.plan(unit.model.ratings))
+        self._blocks = unit.plan(self.polled_registers())
+
+    def _failed(self, error: DeviceError) -> None:
+        self._failures += 1
+        self._retry_at = now().mono + _RETRY_S[min(self._failures, len(_RETRY_S) - 1)]
+        if self._failures >= _FAILURES_BEFORE_UNREACHABLE or self.read_at is None:
+            self.problem = self.problem or f"{self.device.address} unit {self.device.unit}: {error}"
+            # What comes back may have other firmware, or be another device.
+            self._blocks, self.readings = None, {}

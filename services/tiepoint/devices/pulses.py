@@ -1,0 +1,101 @@
+"""Pulses a relay at most once for each request, never late, and never leaves it on."""
+
+import asyncio
+import contextlib
+from dataclasses import dataclass
+from typing import Any
+
+from tiepoint.devices.line import DeviceError, Priority
+from tiepoint.devices.unit import Unit
+from tiepoint.runtime.log import StationLog, Stored
+from tiepoint_proto.device_model import Register
+from tiepoint_proto.events import Event, Pulsed, RouterPulsed, RouterResetRequested, TripPulsed, TripRequested
+from tiepoint_proto.station import Station
+from tiepoint_proto.vocabulary import Output
+
+KINDS: dict[Output, tuple[type[Event], type[Pulsed]]] = {
+    Output.TRIP_BREAKER: (TripRequested, TripPulsed),
+    Output.ROUTER_POWER_OFF: (RouterResetRequested, RouterPulsed),
+}
+_TRIP_PULSE_S = 1.0
+_RETRY_S = 0.25
+
+
+@dataclass(frozen=True)
+class Relay:
+    unit: Unit
+    coil: Register
+
+    async def switch(self, on: bool) -> None:
+        """Keeps trying. Writing a coil's state twice is still one pulse."""
+        while True:
+            with contextlib.suppress(DeviceError):
+                await self.unit.write(self.coil, on, Priority.RELAY)
+                return
+            await asyncio.sleep(_RETRY_S if on else 4 * _RETRY_S)
+
+
+class Pulser:
+    def __init__(self, output: Output, relay: Relay | None, station: Station, log: StationLog) -> None:
+        self._output, self._relay, self._log = output, relay, log
+        self._requested, self._pulsed = KINDS[output]
+        self._within_s = station.profile.breaker_deadline
+        trip_s = (relay and relay.coil.pulse) or _TRIP_PULSE_S
+        self._length_s = trip_s if output is Output.TRIP_BREAKER else station.router.off_for
+        self._fence = 0
+        self._resting: asyncio.Task[None] | None = None
+
+    async def run(self) -> None:
+        # Before anything else, and without the bus: a crash in mid-pulse must not leave the router without power.
+        self._rest()
+        try:
+            async with self._log.follow(self._requested) as feed:
+                last = await self._log.latest(self._pulsed)
+                self._fence = last.seq if last else 0
+                if last and last.event.stage == "started":
+                    reason = "a restart interrupted it, and it is not repeated"
+                    await self._record(self._pulsed(last.event.request, "failed", reason), last.envelope.cause)
+                await feed.rewind(last.event.request if last else 0, self._requested)
+                async for request in feed:
+                    if failure := await self._pulse(request):
+                        self._log.logger.error("%s failed: %s", self._output, failure)
+                    stage: Any = "failed" if failure else "done"
+                    await self._record(self._pulsed(request.seq, stage, failure), request.envelope.id)
+        finally:
+            if self._resting:
+                await asyncio.wait([self._resting], timeout=1)
+                self._resting.cancel()
+
+    async def _pulse(self, request: Stored[Any]) -> str | None:
+        asked = request.event.received if isinstance(request.event, TripRequested) else request.envelope
+
+        def left_s() -> float:
+            age_s = self._log.clock.age_s(asked)
+            return self._within_s - age_s if age_s > -1 else 0  # From the future: another boot, and a wrong clock.
+
+        late = f"it could not be carried out within {self._within_s:g} s"
+        if self._relay is None or self._resting is None:
+            return f"{self._output} is not wired to any device"
+        await asyncio.wait([self._resting], timeout=max(0, left_s()))
+        if left_s() <= 0:
+            return late
+        await self._record(self._pulsed(request.seq, "started"), request.envelope.id)
+        if left_s() <= 0:
+            return late
+        try:
+            async with asyncio.timeout(left_s()):
+                await self._relay.switch(on=True)
+            await asyncio.sleep(self._length_s)
+        except TimeoutError:
+            self._relay.unit.line.drop("a relay command timed out")
+            return late
+        finally:
+            self._rest()
+        return None
+
+    def _rest(self) -> None:
+        if self._relay:
+            self._resting = asyncio.create_task(self._relay.switch(on=False))
+
+    async def _record(self, event: Pulsed, cause: str | None) -> None:
+        self._fence = await self._log.post(event, cause, after=self._fence).stored

@@ -1,0 +1,81 @@
+"""Registers to numbers and back, and which requests read a set of them. Pure."""
+
+import math
+import struct
+from bisect import bisect_right
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from tiepoint_proto.device_model import DeviceModel, Register, Table, WordOrder
+
+_FORMATS = {"uint16": "H", "int16": "h", "uint32": "I", "int32": "i", "uint64": "Q", "int64": "q", "float32": "f"}
+_MAX_COUNT = 125
+_ALL_ONES = 0xFFFF
+
+
+class Block(NamedTuple):
+    """One request."""
+
+    table: Table
+    span: range
+    registers: dict[str, Register]
+
+
+def plan(registers: Mapping[str, Register], model: DeviceModel) -> list[Block]:
+    """As few requests as the model allows. A value and its scale factor are never apart."""
+    blocks: list[Block] = []
+    for name, register in sorted(registers.items(), key=lambda item: (item[1].table, item[1].span.start)):
+        span = register.span
+        if blocks and (last := blocks[-1]).table == register.table:
+            joined = range(last.span.start, max(last.span.stop, span.stop))
+            apart = bisect_right(model.blocks, last.span.start) != bisect_right(model.blocks, span.start)
+            if span.start - last.span.stop <= model.max_gap and len(joined) <= _MAX_COUNT and not apart:
+                blocks[-1] = Block(last.table, joined, last.registers | {name: register})
+                continue
+        blocks.append(Block(register.table, span, {name: register}))
+    return blocks
+
+
+def unit_of(register: Register, words: Sequence[int], first: int) -> float | None:
+    """What one count is worth. `words` start at address `first`."""
+    if register.scale_factor is None:
+        return register.scale
+    (power,) = struct.unpack(">h", struct.pack(">H", words[register.scale_factor - first]))
+    return register.scale * 10.0**power if -10 <= power <= 10 else None
+
+
+def decode(register: Register, words: Sequence[int], first: int, order: WordOrder) -> float | None:
+    """None where the device says that it has no value."""
+    own = list(words[register.address - first :][: register.width])
+    if register.table in ("coil", "discrete"):
+        return float(bool(own[0]) != register.invert)
+    # A rebooting device may answer all ones, which as a signed value with a scale factor would read as -0.1.
+    if register.invalid is None and len(words) > 1 and all(word == _ALL_ONES for word in words):
+        return None
+    if (register.word_order or order) == "low_first":
+        own.reverse()
+    data = struct.pack(f">{len(own)}H", *own)
+    (count,) = struct.unpack(f">{_FORMATS[register.type]}", data)
+    unit = unit_of(register, words, first)
+    invalid = _not_implemented(register) if register.invalid is None else register.invalid
+    if unit is None or not math.isfinite(count) or count in invalid or int.from_bytes(data) in invalid:
+        return None
+    if register.bit is not None:
+        return float(bool(count >> register.bit & 1) != register.invert)
+    return float(not count) if register.invert else float(f"{count * unit:.12g}")
+
+
+def encode(register: Register, value: float, unit: float, order: WordOrder) -> list[int]:
+    """Rounds towards zero, and stays within the type."""
+    count = value / unit
+    if register.type != "float32":
+        bits = 16 * register.width
+        highest = 2**bits - 2 if register.type[0] == "u" else 2 ** (bits - 1) - 1
+        count = min(max(math.trunc(round(count, 6)), 0 if register.type[0] == "u" else -highest), highest)
+    words = list(struct.unpack(f">{register.width}H", struct.pack(f">{_FORMATS[register.type]}", count)))
+    return words[::-1] if (register.word_order or order) == "low_first" else words
+
+
+def _not_implemented(register: Register) -> tuple[int, ...]:
+    bits = 16 * register.width
+    return {"u": (2**bits - 1,), "i": (-(2 ** (bits - 1)),), "f": ()}[register.type[0]]

@@ -1,0 +1,101 @@
+"""Divides a budget of active power among inverters, so that their caps never add up to more. Pure.
+
+Because the sum of the caps is the bound, no change in the weather can take the plant over its limit. What a shaded
+inverter cannot use is moved to the others by lowering its cap first and raising theirs only afterwards.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+_WORTH_A_WRITE = 0.002
+"""The smallest change of a cap that is written, as a share of the inverter's rating, unless the budget demands it."""
+
+
+@dataclass(frozen=True)
+class Share:
+    """One inverter, as the share-out sees it. All in kW."""
+
+    rated: float
+    most: float
+    """Its rating, or a lower limit that someone else has set."""
+    cap: float
+    """What it was last told."""
+    exposure: float
+    """The most that it may be producing now."""
+    demand: float
+    """The cap that it could use."""
+    pinned: bool
+    """Whether its cap is what holds it back."""
+    step: float = 0
+    levels: tuple[float, ...] = ()
+
+    def round_down(self, kw: float) -> float:
+        if self.levels:
+            return max((level for level in self.levels if level <= kw + 1e-9), default=0)
+        return max(0.0, math.floor(kw / self.step + 1e-6) * self.step if self.step else kw)
+
+
+def share_out(budget_kw: float, shares: Mapping[str, Share]) -> dict[str, float]:
+    """The caps to write now. Repeated as the plant responds, it ends at the ideal division."""
+    budget_kw = max(0.0, budget_kw)
+    ideal = _ideal(budget_kw, shares)
+    caps = {name: share.cap for name, share in shares.items()}
+    over = sum(caps.values()) > budget_kw + 1e-6
+    # Moving headroom about is pointless while nobody could use it.
+    hungry = any(share.pinned and ideal[name] - share.cap >= _worth(share) for name, share in shares.items())
+    for name in sorted(shares, key=lambda name: ideal[name] - caps[name]):
+        worthwhile = (hungry or over) and caps[name] - ideal[name] >= _worth(shares[name])
+        if worthwhile or (caps[name] > ideal[name] and sum(caps.values()) > budget_kw + 1e-6):
+            caps[name] = ideal[name]
+    room = budget_kw - sum(max(caps[name], share.exposure) for name, share in shares.items())
+    wanting = {name: ideal[name] - caps[name] for name in shares if ideal[name] - caps[name] >= _worth(shares[name])}
+    if room > 0 and (hungry or room > 10 * _WORTH_A_WRITE * budget_kw):
+        for name in sorted(wanting, key=lambda name: (not shares[name].pinned, -wanting[name])):
+            share, held = shares[name], max(caps[name], shares[name].exposure)
+            raised = share.round_down(min(ideal[name], held + room))
+            if raised - caps[name] >= _worth(share):
+                caps[name], room = raised, room - max(0.0, raised - held)
+    return caps
+
+
+def _ideal(budget_kw: float, shares: Mapping[str, Share]) -> dict[str, float]:
+    """By rating, up to each one's demand. What is left goes first to those that could use it."""
+    names = list(shares)
+    exact = dict.fromkeys(names, 0.0)
+    for ceilings in (
+        [min(share.demand, share.most) for share in shares.values()],
+        [share.most if share.pinned else min(share.demand, share.most) for share in shares.values()],
+        [share.most for share in shares.values()],
+    ):
+        floors = [exact[name] for name in names]
+        exact = dict(zip(names, fill(budget_kw, [s.rated for s in shares.values()], floors, ceilings), strict=True))
+    # What coarse inverters lose in rounding is passed on to finer ones.
+    ideal, carried = {}, 0.0
+    for name in sorted(names, key=lambda name: (not shares[name].levels, shares[name].pinned, -shares[name].step)):
+        share = shares[name]
+        ideal[name] = share.round_down(min(exact[name] + carried * share.pinned, share.most))
+        carried += exact[name] - ideal[name]
+    return ideal
+
+
+def fill(total: float, weights: Sequence[float], floors: Sequence[float], ceilings: Sequence[float]) -> list[float]:
+    """The same share of each weight, kept within its floor and ceiling, such that the sum is at most `total`."""
+
+    def at(level: float) -> list[float]:
+        return [min(max(level * w, low), high) for w, low, high in zip(weights, floors, ceilings, strict=True)]
+
+    corners = sorted({0.0, *(edge / w for w, *edges in zip(weights, floors, ceilings, strict=True) for edge in edges)})
+    low, high = 0, len(corners) - 1
+    if sum(at(corners[high])) <= total:
+        return at(corners[high])
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if sum(at(corners[middle])) <= total else (low, middle)
+    below, above = sum(at(corners[low])), sum(at(corners[high]))
+    part = max(0.0, total - below) / (above - below) if above > below else 0
+    return at(corners[low] + part * (corners[high] - corners[low]))
+
+
+def _worth(share: Share) -> float:
+    return _WORTH_A_WRITE * share.rated

@@ -1,0 +1,192 @@
+"""Asks a SunSpec device what it has, and describes it as a `DeviceModel` like any other."""
+
+import json
+import struct
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache
+from importlib import resources
+from typing import Any
+
+from tiepoint.devices.line import DeviceError, RefusedError
+from tiepoint.devices.unit import Unit
+from tiepoint_proto.device_model import DeviceModel, Quantity, Register, Step
+
+BASES = (40000, 0, 50000, 4096)
+INVERTERS = (701, 103, 102, 101, 113, 112, 111)
+METERS = (203, 204, 202, 201, 213, 214, 212, 211)
+STORAGE = (713, 802, 124)
+
+_MARKER = [0x5375, 0x6E53]
+_MAX_MODELS = 100
+_KILO = 0.001
+_TYPES = {"enum16": "uint16", "bitfield16": "uint16", "bitfield32": "uint32", "sunssf": "int16"}
+
+# Each name: the models that may have it, best first; its spellings in them; the scale to Tiepoint's unit.
+_Sources = dict[str, tuple[tuple[int, ...], str, float]]
+
+
+def _electrical(models: tuple[int, ...]) -> _Sources:
+    return {"active_power": (models, "W", _KILO), "reactive_power": (models, "VAr VAR Var", _KILO)}
+
+
+_AT_METER = (*METERS, 701)
+_SIGNALS: dict[str, _Sources] = {
+    "inverter": {
+        **_electrical(INVERTERS),
+        "state": (INVERTERS, "InvSt St", 1),
+        "revert_s": ((704, 123), "WMaxLimPctRvrtTms WMaxLimPct_RvrtTms", 1),
+        "q_revert_s": ((704, 123), "VarSetRvrtTms VArPct_RvrtTms", 1),
+        "state_of_charge": (STORAGE, "SoC ChaState", 1),
+    },
+    "meter": {
+        **_electrical(_AT_METER),
+        **{f"current_{n}": (_AT_METER, f"Aph{a} AL{n}", 1) for n, a in enumerate("ABC", 1)},
+        **{f"phase_voltage_{n}": (_AT_METER, f"PhVph{a} VL{n}", _KILO) for n, a in enumerate("ABC", 1)},
+        **{
+            f"voltage_{m}{n}": (_AT_METER, f"PPVph{ab} PhVph{ab} VL{m}L{n}", _KILO)
+            for m, n, ab in ((1, 2, "AB"), (2, 3, "BC"), (3, 1, "CA"))
+        },
+        "frequency": (_AT_METER, "Hz", 1),
+    },
+}
+# A percentage refers to the setting where there is one, and to the nameplate otherwise.
+_RATINGS: _Sources = {
+    "rated_kw": ((702, 121), "WMax", _KILO),
+    "nameplate_kw": ((702, 120), "WMaxRtg WRtg", _KILO),
+    "rated_kvar": ((702, 121), "VarMaxInj VArMaxQ1", _KILO),
+    "nameplate_kvar": ((702, 120), "VarMaxInjRtg VArRtgQ1", _KILO),
+    "capacity_kwh": ((713, 802, 120), "WHRtg", _KILO),
+}
+# Writes in their order. A new percentage counts on some devices only once it is enabled again.
+_Recipe = dict[str, float | Quantity]
+_LIMITS: dict[int, tuple[_Recipe, _Recipe]] = {
+    704: ({"WMaxLimPct": "percent", "WMaxLimPctEna": 1}, {"WMaxLimPctEna": 0}),
+    123: ({"WMaxLimPct": "percent", "WMaxLim_Ena": 1}, {"WMaxLim_Ena": 0}),
+}
+_REACTIVE: tuple[tuple[int, _Recipe, _Recipe], ...] = (
+    (704, {"VarSetPct": "q_percent", "VarSetMod": 0, "VarSetEna": 1}, {"VarSetEna": 0}),
+    (123, {"VArWMaxPct": "q_percent", "VArPct_Mod": 1, "VArPct_Ena": 1}, {"VArPct_Ena": 0}),
+    (123, {"VArMaxPct": "q_percent_of_kvar", "VArPct_Mod": 2, "VArPct_Ena": 1}, {"VArPct_Ena": 0}),
+)
+_FALLBACK: _Recipe = {"WMaxLimPctRvrt": "percent", "WMaxLimPctEnaRvrt": 1}
+
+
+@dataclass(frozen=True)
+class Map:
+    """Where a device's models are: for each, its addresses from its id to its end."""
+
+    base: int
+    models: dict[int, range]
+
+    def place(self, model: int, point: str, scale: float = 1) -> dict[str, Any] | None:
+        found, span = points_of(model).get(point), self.models.get(model)
+        if found is None or span is None or found["offset"] + found["size"] > len(span):
+            return None
+        place = {"holding": span.start + found["offset"], "type": _TYPES.get(found["type"], found["type"])}
+        if isinstance(factor := found.get("sf"), str):
+            place["scale_factor"] = span.start + points_of(model)[factor]["offset"]
+        return place | {"scale": scale}
+
+    def registers(self, sources: _Sources) -> dict[str, Register]:
+        found = {}
+        for name, (models, spellings, scale) in sources.items():
+            places = (self.place(model, point, scale) for model in models for point in spellings.split())
+            if place := next(filter(None, places), None):
+                found[name] = Register(**place)
+        return found
+
+    def steps(self, model: int, recipe: _Recipe) -> tuple[Step, ...]:
+        steps = [Step(**place, value=value) for point, value in recipe.items() if (place := self.place(model, point))]
+        return tuple(steps) if len(steps) == len(recipe) else ()
+
+
+@cache
+def points_of(model: int) -> dict[str, dict[str, Any]]:
+    """pysunspec2's definition of a model's fixed points, each with its offset from the model's id."""
+    definition = json.loads((resources.files("sunspec2") / "models" / "json" / f"model_{model}.json").read_bytes())
+    points, offset = {}, 0
+    for point in definition["group"]["points"]:
+        points[point["name"]] = point | {"offset": offset}
+        offset += point["size"]
+    return points
+
+
+async def find_models(unit: Unit) -> Map:
+    bases = BASES if unit.device.sunspec_base is None else (unit.device.sunspec_base,)
+    for base in bases:
+        try:
+            if await unit.words("holding", range(base, base + 2)) == _MARKER:
+                return Map(base, await _walk(unit, base + 2))
+        except RefusedError:
+            continue
+    raise DeviceError(f"no SunSpec marker at {', '.join(map(str, bases))}; check the unit, or give sunspec_base")
+
+
+async def _walk(unit: Unit, address: int) -> dict[int, range]:
+    models: dict[int, range] = {}
+    for _ in range(_MAX_MODELS):
+        try:
+            model, length = await unit.words("holding", range(address, address + 2))
+        except RefusedError:
+            break  # Some devices just end, without the end marker.
+        if model in (0, 0xFFFF) or address + length + 4 > 65536:
+            break
+        models.setdefault(model, range(address, address + 2 + length))
+        address += 2 + length
+    return models
+
+
+async def nameplate(unit: Unit, found: Map) -> str:
+    """Maker and product."""
+    if 1 not in found.models:
+        return ""
+    words = await unit.words("holding", found.models[1][2:34])
+    text = struct.pack(f">{len(words)}H", *words).decode("latin-1")
+    names = (part.partition("\0")[0].strip() for part in (text[:32], text[32:]))
+    return "".join(filter(str.isprintable, " ".join(names)))
+
+
+async def describe(unit: Unit, found: Map, role: str) -> DeviceModel:
+    signals = found.registers(_SIGNALS[role])
+    if "active_power" not in signals:
+        raise DeviceError(f"it is no SunSpec {role}: its models are {', '.join(map(str, found.models))}")
+    common: dict[str, Any] = {"max_gap": 123, "blocks": tuple(sorted(span.start for span in found.models.values()))}
+    if role == "meter":
+        return DeviceModel(signals=signals, **common)
+    # 701 numbers its states one lower than the older models.
+    shift = 701 in found.models
+    controls = next((model for model in _LIMITS if model in found.models), 123)
+    reactive, reactive_off = await _implemented(unit, _reactive_recipes(found))
+    return DeviceModel(
+        signals=signals,
+        ratings=found.registers(_RATINGS),
+        fault_states=(7 - shift,),
+        idle_states=tuple(state - shift for state in (1, 2, 8)),
+        limit=found.steps(controls, _LIMITS[controls][0]),
+        release=found.steps(controls, _LIMITS[controls][1]),
+        reactive=reactive,
+        reactive_off=reactive_off,
+        fallback=found.steps(704, _FALLBACK),
+        **common,
+    )
+
+
+_Pair = tuple[tuple[Step, ...], tuple[Step, ...]]
+
+
+def _reactive_recipes(found: Map) -> Iterator[_Pair]:
+    for model, on, off in _REACTIVE:
+        if steps := found.steps(model, on):
+            yield steps, found.steps(model, off)
+
+
+async def _implemented(unit: Unit, recipes: Iterator[_Pair]) -> _Pair:
+    """The first whose set-point register holds a value."""
+    for on, off in recipes:
+        try:
+            if await unit.words("holding", range(on[0].address, on[0].address + 1)) != [0x8000]:
+                return on, off
+        except RefusedError:
+            continue
+    return (), ()

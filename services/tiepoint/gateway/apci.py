@@ -1,0 +1,165 @@
+"""The controlled station's side of an IEC 60870-5-104 connection (clause 5). No I/O, and time is an argument."""
+
+import struct
+from collections import deque
+from collections.abc import Iterator
+from enum import Enum, IntEnum, auto
+from typing import NamedTuple
+
+from tiepoint_proto.station import Operator
+
+_START = 0x68
+_MAX_LENGTH = 253
+_WRAP = 32768
+
+
+class LinkError(Exception):
+    """The connection must be closed."""
+
+
+class Unnumbered(IntEnum):
+    STARTDT = 0x07
+    STARTDT_CON = 0x0B
+    STOPDT = 0x13
+    STOPDT_CON = 0x23
+    TESTFR = 0x43
+    TESTFR_CON = 0x83
+
+
+class State(Enum):
+    STOPPED = auto()
+    STARTED = auto()
+    STOPPING = auto()
+    """STOPDT is confirmed only when everything sent has been acknowledged."""
+
+
+class Acknowledged(NamedTuple):
+    """The oldest `frames` of the ASDUs sent have arrived."""
+
+    frames: int
+
+
+class Link:
+    def __init__(self, settings: Operator, now: float) -> None:
+        self._settings = settings
+        self.state = State.STOPPED
+        self.heard_at = now
+        self._input = bytearray()
+        self._output = bytearray()
+        self._sent = self._received = 0
+        self._sent_times: deque[float] = deque()
+        self._received_times: list[float] = []
+        self._tested_at: float | None = None
+        self._round_trips: deque[float] = deque(maxlen=8)
+
+    @property
+    def can_send(self) -> bool:
+        return self.state is State.STARTED and len(self._sent_times) < self._settings.k
+
+    @property
+    def round_trip_s(self) -> float | None:
+        """A master may hold an acknowledgement back, so the quickest recent one is the nearest to the truth."""
+        return round(min(self._round_trips), 4) if self._round_trips else None
+
+    def receive(self, data: bytes, now: float) -> Iterator[bytes | State | Acknowledged]:
+        """Yields ASDUs, changes of state and acknowledgements, in order."""
+        self._input += data
+        while self._input:
+            if self._input[0] != _START:
+                raise LinkError(f"a frame starts with {self._input[0]:#04x}, not 0x68")
+            if len(self._input) < 2:
+                return
+            length = self._input[1]
+            if not 4 <= length <= _MAX_LENGTH:
+                raise LinkError(f"a frame gives its length as {length}")
+            if len(self._input) < 2 + length:
+                return
+            frame = bytes(self._input[2 : 2 + length])
+            del self._input[: 2 + length]
+            self.heard_at = now
+            yield from self._receive_frame(frame, now)
+
+    def send(self, asdu: bytes, now: float) -> None:
+        self._frame(self._sent << 1, self._received << 1, asdu)
+        self._sent = (self._sent + 1) % _WRAP
+        self._sent_times.append(now)
+        self._received_times.clear()
+
+    def tick(self, now: float) -> float:
+        """Acts on the timers that have run out, and returns when the next one will."""
+        settings = self._settings
+        if self._received_times and now >= self._received_times[0] + settings.t2:
+            self._acknowledge()
+        if self._tested_at is None and now >= self.heard_at + settings.t3:
+            self._frame(Unnumbered.TESTFR)
+            self._tested_at = now
+        due = [self.heard_at + settings.t3 if self._tested_at is None else self._tested_at + settings.t1]
+        if self._sent_times:
+            due.append(self._sent_times[0] + settings.t1)
+        if now >= min(due):
+            raise LinkError(f"the master did not answer within t1 ({settings.t1})")
+        if self._received_times:
+            due.append(self._received_times[0] + settings.t2)
+        return min(due)
+
+    def take_output(self) -> bytes:
+        output, self._output = bytes(self._output), bytearray()
+        return output
+
+    def _receive_frame(self, frame: bytes, now: float) -> Iterator[bytes | State | Acknowledged]:
+        first, second = struct.unpack_from("<HH", frame)
+        if first & 1 == 0:
+            if self.state is not State.STARTED:
+                raise LinkError("the master sent data outside STARTDT")
+            if first >> 1 != self._received:
+                raise LinkError(f"the master sent frame {first >> 1} where {self._received} was due")
+            yield from self._acknowledged_up_to(second >> 1, now)
+            self._received = (self._received + 1) % _WRAP
+            self._received_times.append(now)
+            if len(self._received_times) >= self._settings.w:
+                self._acknowledge()
+            yield frame[4:]
+        elif len(frame) > 4:
+            raise LinkError("a control frame carries data")
+        elif first == 1:
+            yield from self._acknowledged_up_to(second >> 1, now)
+        else:
+            yield from self._receive_unnumbered(first, now)
+        if self.state is State.STOPPING and not self._sent_times:
+            self._frame(Unnumbered.STOPDT_CON)
+            self.state = State.STOPPED
+            yield self.state
+
+    def _receive_unnumbered(self, function: int, now: float) -> Iterator[State]:
+        match function:
+            case Unnumbered.STARTDT:
+                self._frame(Unnumbered.STARTDT_CON)
+                self.state = State.STARTED
+                yield self.state
+            case Unnumbered.STOPDT:
+                if self._received_times:
+                    self._acknowledge()
+                self.state = State.STOPPING
+            case Unnumbered.TESTFR:
+                self._frame(Unnumbered.TESTFR_CON)
+            case Unnumbered.TESTFR_CON:
+                if self._tested_at is not None:
+                    self._round_trips.append(now - self._tested_at)
+                self._tested_at = None
+            case _:
+                raise LinkError(f"a master does not send the control field {function:#06x}")
+
+    def _acknowledged_up_to(self, number: int, now: float) -> Iterator[Acknowledged]:
+        count = len(self._sent_times) - (self._sent - number) % _WRAP
+        if count < 0:
+            raise LinkError(f"the master acknowledged up to frame {number}, but the next to be sent is {self._sent}")
+        if count:
+            self._round_trips.append(now - [self._sent_times.popleft() for _ in range(count)][-1])
+            yield Acknowledged(count)
+
+    def _acknowledge(self) -> None:
+        self._frame(1, self._received << 1)
+        self._received_times.clear()
+
+    def _frame(self, first: int, second: int = 0, asdu: bytes = b"") -> None:
+        self._output += struct.pack("<BBHH", _START, 4 + len(asdu), first, second) + asdu

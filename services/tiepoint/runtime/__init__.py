@@ -1,0 +1,1 @@
+"""What every service stands on: the bus, clocks, heartbeats, and the processes of `tiepoint up`."""

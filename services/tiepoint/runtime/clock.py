@@ -1,0 +1,45 @@
+"""The host's clocks, and each station's own time."""
+
+import time
+import uuid
+from collections.abc import Callable
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+
+from tiepoint_proto.events import Moment
+
+
+def _boot() -> str:
+    try:
+        return Path("/proc/sys/kernel/random/boot_id").read_text()[:8]
+    except OSError:
+        # Without a shared name, this process's moments are compared with others' by time of day.
+        return uuid.uuid4().hex[:8]
+
+
+_BOOT = _boot()
+
+
+def now() -> Moment:
+    return Moment(datetime.now(UTC), _BOOT, round(time.monotonic(), 6))
+
+
+class StationClock:
+    """The operator's last synchronisation plus elapsed monotonic time; the host's time until there is one."""
+
+    def __init__(self, host: Callable[[], Moment] = now) -> None:
+        self.now = host
+        self._synchronised: tuple[Moment, datetime] | None = None
+
+    def synchronise(self, moment: Moment, station_time: datetime) -> None:
+        if self._synchronised is None or moment.seconds_since(self._synchronised[0]) >= 0:
+            self._synchronised = moment, station_time
+
+    def time_at(self, moment: Moment) -> datetime:
+        if self._synchronised is None:
+            return moment.at
+        then, station_time = self._synchronised
+        return station_time + timedelta(seconds=moment.seconds_since(then))
+
+    def age_s(self, moment: Moment) -> float:
+        return self.now().seconds_since(moment)

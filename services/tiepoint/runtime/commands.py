@@ -1,0 +1,65 @@
+"""Confirmed means stored, and refused means never executed.
+
+A publish that timed out can still land, and its sender cannot take it back. So a command takes two events: it is
+stored as `CommandReceived`, which nothing acts on, and only a sender that saw that succeed in time adds
+`CommandConfirmed`.
+"""
+
+import asyncio
+import contextlib
+
+from tiepoint.runtime.log import StationLog
+from tiepoint_proto.events import CommandConfirmed, CommandReceived, CommandRefused, Moment, Wire
+from tiepoint_proto.vocabulary import Command
+
+STORE_WITHIN_S = 10.0
+NOT_STORED = f"the bus did not store it within {STORE_WITHIN_S:g} s"
+
+
+class Desk:
+    """Where one service hands in one station's commands, one at a time."""
+
+    def __init__(self, log: StationLog, kind: type[CommandReceived]) -> None:
+        self._log, self._kind = log, kind
+        self._turn = asyncio.Lock()
+        self._open = asyncio.Event()
+
+    async def open(self) -> None:
+        """Answers the command that a crash left unanswered, if there is one. No other is taken before that."""
+        log = self._log
+        if last := await log.latest(self._kind):
+            envelope, received = last.envelope, last.event
+            answers = await log.since((CommandConfirmed, CommandRefused), last.seq)
+            if all(answer.envelope.cause != envelope.id for answer in answers):
+                # Stored in time, so the sender may have been told yes; stored late, so it was told no.
+                in_time = (last.stored_at - envelope.at).total_seconds() < STORE_WITHIN_S
+                await log.post(
+                    CommandConfirmed(received.command, envelope.moment, recovered=True)
+                    if in_time
+                    else CommandRefused(received.command.party, NOT_STORED, received.wire),
+                    envelope.id,
+                ).stored
+        self._open.set()
+
+    async def submit(self, command: Command, arrived: Moment | None = None, wire: Wire | None = None) -> bool:
+        """True if the command is on disk and will be executed; False if it never will be."""
+        log = self._log
+        arrived = arrived or log.clock.now()
+        cause, stored = None, False
+        try:
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(STORE_WITHIN_S - log.clock.age_s(arrived)), self._turn:
+                    await self._open.wait()
+                    received = log.post(self._kind(command, wire), moment=arrived)
+                    cause = received.envelope.id
+                    await received.stored
+                    stored = True
+        finally:
+            answer = CommandConfirmed(command, arrived) if stored else CommandRefused(command.party, NOT_STORED, wire)
+            log.post(answer, cause)
+        return stored
+
+    async def refuse(self, party: str, reason: str, wire: Wire | None = None) -> None:
+        """Waits a little for the record, so that a flood of bad commands cannot outrun the bus."""
+        self._log.logger.warning("refused a command from %s: %s", party, reason)
+        await asyncio.wait([self._log.post(CommandRefused(party, reason, wire)).stored], timeout=1)

@@ -1,0 +1,123 @@
+"""`tiepoint up`: every service as a process, restarted when it dies, stopped in an order that loses nothing."""
+
+import asyncio
+import contextlib
+import logging
+import os
+import sys
+import time
+from collections.abc import AsyncIterator
+
+from tiepoint.runtime import embedded
+from tiepoint.runtime.bus import Bus
+from tiepoint.runtime.children import Child
+from tiepoint.runtime.data_folder import DataFolder, Process, Running
+from tiepoint.runtime.heartbeats import SERVICES, Roll
+from tiepoint.runtime.sockets import listening_socket
+from tiepoint_proto import events
+from tiepoint_proto.errors import BadInputError
+from tiepoint_proto.station import Station
+from tiepoint_proto.values import HostPort
+
+logger = logging.getLogger("supervisor")
+
+_STOP_ORDER = (
+    ("gateway", "console"),
+    ("arbiter", "devices", "telemetry", "watchdog"),
+    ("audit",),
+    ("nats", "postgres"),
+)
+_BAD_INPUT = 2
+_RESTART_EVERY_S = 2.0
+_SAY_WAITING_AFTER_S = 20
+
+
+class Stack:
+    def __init__(self, stations: list[Station], folder: DataFolder, http: HostPort) -> None:
+        self.stations, self.folder, self.http = stations, folder, http
+        self.children: dict[str, Child] = {}
+        self.nats_url = self.db_url = ""
+        self._ready = False
+
+    @contextlib.asynccontextmanager
+    async def running(self, nats_url: str | None = None, db_url: str | None = None) -> AsyncIterator["Stack"]:
+        """Enters once every station listens and has tried its devices."""
+        self.folder.create()
+        async with self.folder.locked():
+            self._check_ports()
+            try:
+                await self._start(nats_url, db_url)
+                async with asyncio.TaskGroup() as tasks:
+                    supervising = tasks.create_task(self._supervise())
+                    await self._wait_until_ready()
+                    yield self
+                    supervising.cancel()
+            finally:
+                for names in _STOP_ORDER:
+                    await asyncio.gather(*(self.children[name].stop() for name in names if name in self.children))
+
+    def _check_ports(self) -> None:
+        for station in self.stations:
+            listening_socket(station.operator.listen, f"station {station.id}: operator.listen").close()
+        listening_socket(self.http, "--http").close()
+
+    async def _start(self, nats_url: str | None, db_url: str | None) -> None:
+        # A restarted service must see the settings that the others have, whatever happened to the files since.
+        snapshot = self.folder.write("stations.json", events.encode(self.stations))
+        self.nats_url = nats_url or await self._start_server(embedded.nats_server(self.folder))
+        shared = {"TIEPOINT_STATIONS": str(snapshot), "TIEPOINT_NATS": self.nats_url, "TIEPOINT_HTTP": str(self.http)}
+        for name in SERVICES:
+            if name != "audit":
+                self._start_service(name, shared)
+        self.db_url = db_url or await self._start_server(await embedded.postgres_server(self.folder))
+        self._start_service("audit", shared | {"TIEPOINT_DB": self.db_url})
+        self._announce()
+
+    async def _start_server(self, server: embedded.Server) -> str:
+        self.children[server.child.name] = server.child
+        await server.start()
+        return server.url
+
+    def _start_service(self, name: str, environment: dict[str, str]) -> None:
+        command = [sys.executable, "-P", "-m", "tiepoint", "run", name]
+        self.children[name] = Child(name, command, environment, keep_fd=self.folder.lock_fd)
+        self.children[name].start()
+
+    async def _wait_until_ready(self) -> None:
+        roll, started = Roll(), time.monotonic()
+        async with Bus(self.nats_url, "up").running() as bus:
+            await roll.listen(bus)
+            while late := [n for n in SERVICES if not all(roll.ever_heard(n, each.id) for each in self.stations)]:
+                if time.monotonic() - started > _SAY_WAITING_AFTER_S:
+                    logger.warning("still waiting for %s", ", ".join(late))
+                    started = time.monotonic()
+                await asyncio.sleep(0.05)
+        self._ready = True
+        self._announce()
+
+    async def _supervise(self) -> None:
+        while True:
+            await asyncio.sleep(0.1)
+            for child in self.children.values():
+                if child.alive or time.monotonic() - child.started_at < _RESTART_EVERY_S:
+                    continue
+                status = await child.wait()
+                if status == _BAD_INPUT and not self._ready:
+                    raise BadInputError(f"{child.name} could not start, for the reason above")
+                logger.warning("%s ended with status %s; starting it again", child.name, status)
+                child.restarts += 1
+                child.start()
+                self._announce()
+
+    def _announce(self) -> None:
+        processes = [
+            Process(child.name, child.process.pid if child.process else None, child.restarts)
+            for child in self.children.values()
+        ]
+        stations = [station.id for station in self.stations]
+        try:
+            self.folder.announce(
+                Running(os.getpid(), self._ready, str(self.http), self.nats_url, self.db_url, stations, processes)
+            )
+        except OSError as error:
+            logger.error("cannot write to %s: %s", self.folder.path, error.strerror)

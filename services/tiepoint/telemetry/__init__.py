@@ -1,0 +1,1 @@
+"""Turns samples and decisions into what the operator is told."""

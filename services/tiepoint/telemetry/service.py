@@ -1,0 +1,106 @@
+"""Feeds the picture from the bus, and posts what the rules say is to be sent."""
+
+import time
+from typing import Any
+
+from tiepoint.runtime.heartbeats import Roll
+from tiepoint.runtime.host import Context, Service
+from tiepoint.runtime.log import StationLog, Stored
+from tiepoint.telemetry.picture import Picture
+from tiepoint.telemetry.rules import Changes, Measurements, Statuses
+from tiepoint_proto.events import (
+    CommandConfirmed,
+    HealthChanged,
+    MeasurementsRefreshed,
+    Sampled,
+    StatusReported,
+    TargetDecided,
+)
+from tiepoint_proto.station import Station
+from tiepoint_proto.vocabulary import Signal
+
+FOLLOWS = (Sampled, CommandConfirmed, TargetDecided, HealthChanged)
+_TICK_S = 1.2
+"""A little over the usual poll, so that it only fires when samples stop."""
+_FIRST_SAMPLE_S = 8.0
+_WATCHDOG_STARTING_S = 15.0
+_HISTORY_S = 5.0
+"""A sample older than this waited out a bus outage, and says nothing about now."""
+
+
+def service(context: Context) -> Service:
+    return Service(
+        lambda station, log: Telemetry(station, log, context.roll).run(),
+        FOLLOWS,
+        lambda: context.roll.listen(context.bus),
+    )
+
+
+class Telemetry:
+    def __init__(self, station: Station, log: StationLog, roll: Roll) -> None:
+        self._station, self._log, self._roll = station, log, roll
+        self._started = time.monotonic()
+        self._picture = Picture(station)
+        self._measurements = Measurements(station, self._started)
+        self._statuses = Statuses(station, {})
+        self._seen = 0
+        self._problems: dict[str, str] = {}
+        self._sampled = self._metered = False
+
+    async def run(self) -> None:
+        log = self._log
+        async with log.follow(*FOLLOWS) as feed:
+            if last := await log.latest(StatusReported):
+                self._statuses, self._seen = Statuses(self._station, last.event.statuses), last.event.seen
+            for snapshot in (await feed.latest(TargetDecided), await feed.latest(HealthChanged)):
+                if snapshot:
+                    self._take_in(snapshot)
+            await feed.rewind(self._seen, CommandConfirmed)
+            while True:
+                now = time.monotonic()
+                for stored in await feed.take(min(_TICK_S, self._statuses.next_fall(now) - now)):
+                    self._take_in(stored)
+                # Before the first sample every point would be told invalid, only to be corrected a moment later.
+                if (self._sampled and self._picture.decision) or time.monotonic() - self._started > _FIRST_SAMPLE_S:
+                    await self._report(time.monotonic())
+                    log.ready = True
+
+    def _take_in(self, stored: Stored[Any]) -> None:
+        now, age_s = time.monotonic(), self._log.clock.age_s(stored.envelope)
+        recent = age_s < self._station.deadline_s
+        match stored.event:
+            case Sampled(signals=signals) if age_s < _HISTORY_S:
+                self._picture.add(signals, now)
+                self._sampled = True
+                self._metered |= Signal.ACTIVE_POWER in signals
+            case CommandConfirmed(command=command):
+                self._seen = stored.seq
+                if recent:
+                    self._post(self._statuses.receipt(command, now), stored.envelope.id)
+                    self._follow_the_plant(now)
+            case TargetDecided(target=target, standing=standing):
+                if recent and self._picture.decision and self._picture.decision[0] != target:
+                    self._follow_the_plant(now)
+                self._picture.decision = target, standing
+            case HealthChanged(problems=problems):
+                self._problems = problems
+
+    def _follow_the_plant(self, now: float) -> None:
+        self._measurements.commanded(now)
+        self._metered = False
+
+    async def _report(self, now: float) -> None:
+        log, picture = self._log, self._picture
+        # The watchdog cannot report its own death.
+        expected = self._roll.ever_heard("watchdog", log.station) or now - self._started > _WATCHDOG_STARTING_S
+        picture.equipment_fault = bool(self._problems or (expected and self._roll.problem("watchdog", log.station)))
+        self._post(self._statuses.changes(picture.values(self._statuses.points, now), now))
+        values = picture.values(self._measurements.points, now)
+        for report in self._measurements.reports(values, now, self._metered):
+            log.post(report)
+        self._metered = False
+        await log.tell(MeasurementsRefreshed(values))
+
+    def _post(self, changes: Changes, cause: str | None = None) -> None:
+        if changes:
+            self._log.post(StatusReported(tuple(changes), dict(self._statuses.told), self._seen), cause)

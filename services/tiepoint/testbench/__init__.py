@@ -1,0 +1,1 @@
+"""A simulated plant, a test master and the demo. No service imports this."""

@@ -1,0 +1,93 @@
+"""A PV plant as equations: lag, losses, noise and weather. It steps on whatever clock it is given."""
+
+import math
+import random
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+Sky = Callable[[float], float]
+"""Seconds since the start to the share of its rating that an inverter could produce."""
+
+_STANDBY_WAKES_AFTER_S = 5.0
+
+
+@dataclass
+class SimulatedInverter:
+    rated_kw: float
+    sky: Sky = lambda _: 0.9
+    lag_s: float = 0.5
+    ramp_percent_s: float = math.inf
+    limit_percent: float | None = None
+    q_set_kvar: float | None = None
+    ignores_limit: bool = False
+    standby_under_1_percent: bool = False
+    faulted: bool = False
+    p_kw: float = 0
+    q_kvar: float = 0
+    possible_kw: float = 0
+    standby_until: float = 0
+
+    @property
+    def rated_kvar(self) -> float:
+        return 0.6 * self.rated_kw
+
+    def step(self, now: float, seconds: float, connected: bool) -> None:
+        self.possible_kw = self.rated_kw * max(0.0, min(self.sky(now), 1.0)) * (not self.faulted)
+        percent = 100 if self.limit_percent is None or self.ignores_limit else self.limit_percent
+        if self.standby_under_1_percent and percent < 1:
+            self.standby_until = now + _STANDBY_WAKES_AFTER_S
+        running = connected and now >= self.standby_until and not self.faulted
+        follows = 1 - math.exp(-seconds / self.lag_s)
+        change = (min(self.possible_kw, self.rated_kw * percent / 100) * running - self.p_kw) * follows
+        most = self.ramp_percent_s * self.rated_kw / 100 * seconds
+        self.p_kw += max(-most, min(change, most))
+        q_kvar = max(-self.rated_kvar, min(self.q_set_kvar or 0, self.rated_kvar)) * running
+        self.q_kvar += (q_kvar - self.q_kvar) * follows
+
+
+@dataclass
+class SimulatedPlant:
+    """P and Q are positive into the grid."""
+
+    inverters: list[SimulatedInverter]
+    voltage_kv: float = 20
+    frequency_hz: float = 50
+    losses: float = 0.015
+    """At full power, as a share of it. They grow with the square of the power."""
+    reactive_losses: float = 0.04
+    load_kw: float = 0
+    noise: float = 0.0003
+    """The meter's standard deviation, as a share of the plant's rating."""
+    connected: bool = True
+    now: float = 0
+    chance: random.Random = field(default_factory=lambda: random.Random(1))
+
+    @property
+    def rated_kw(self) -> float:
+        return sum(inverter.rated_kw for inverter in self.inverters)
+
+    @property
+    def p_kw(self) -> float:
+        return self.at_meter(sum(inverter.p_kw for inverter in self.inverters)) * self.connected
+
+    @property
+    def q_kvar(self) -> float:
+        produced = sum(inverter.p_kw for inverter in self.inverters)
+        taken = self.reactive_losses * produced**2 / (self.rated_kw or 1)
+        return (sum(inverter.q_kvar for inverter in self.inverters) - taken) * self.connected
+
+    def at_meter(self, produced_kw: float) -> float:
+        return produced_kw - self.losses * produced_kw**2 / (self.rated_kw or 1) - self.load_kw
+
+    def metered(self, true_value: float) -> float:
+        return true_value + self.chance.gauss(0, self.noise * self.rated_kw) * self.connected
+
+    def step(self, seconds: float) -> None:
+        self.now += seconds
+        for inverter in self.inverters:
+            inverter.step(self.now, seconds, self.connected)
+
+    def settle(self) -> None:
+        """As if it had been running for a long time."""
+        for inverter in self.inverters:
+            inverter.step(self.now, 3600, self.connected)

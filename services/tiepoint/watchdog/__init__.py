@@ -1,0 +1,1 @@
+"""Supervises the operator's link and the stack itself."""

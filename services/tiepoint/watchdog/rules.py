@@ -1,0 +1,24 @@
+"""When the router is reset."""
+
+from dataclasses import dataclass, replace
+
+from tiepoint_proto.events import Moment
+from tiepoint_proto.station import Router
+
+
+@dataclass(frozen=True)
+class Outage:
+    since: Moment
+    last_reset: Moment | None = None
+
+    def reset_due_in_s(self, router: Router, now: Moment) -> float:
+        if self.last_reset is None:
+            return router.first_reset_after - now.seconds_since(self.since)
+        return router.repeat_every - now.seconds_since(self.last_reset)
+
+    def after_reset(self, now: Moment) -> "Outage":
+        return replace(self, last_reset=now)
+
+
+def after_link_change(outage: Outage | None, up: bool, moment: Moment) -> Outage | None:
+    return None if up else outage or Outage(moment)
