@@ -1,0 +1,86 @@
+import uuid
+from datetime import UTC, datetime
+
+import pytest
+
+from tests.iec104 import until
+from tiepoint.audit import database
+from tiepoint.audit.recorder import OvertakenError, Recorder
+from tiepoint.audit.service import catch_up
+from tiepoint.runtime.bus import Message
+from tiepoint_proto import events
+from tiepoint_proto.errors import BadInputError
+from tiepoint_proto.events import Envelope, Lane, LinkChanged, Sampled
+from tiepoint_proto.vocabulary import Signal
+
+NOW = datetime(2027, 1, 4, tzinfo=UTC)
+
+
+def message(seq, body=None):
+    envelope = Envelope(
+        NOW, "a", seq, v=1, id=uuid.uuid4().hex, station="s", station_at=NOW, event=LinkChanged(True, "'; --")
+    )
+    return Message(seq, NOW, "tiepoint.s.link_changed", body or events.encode(envelope))
+
+
+async def recorder_on(db):
+    recorder = Recorder(db, Lane.LOG, "stream")
+    await recorder.open()
+    return recorder
+
+
+async def bodies(db):
+    return [row["body"].encode() for row in await db.fetch("SELECT body FROM tiepoint.events ORDER BY n")]
+
+
+async def test_a_restarted_recorder_goes_on_from_its_position(db):
+    first, second = message(1), message(2)
+    await (await recorder_on(db)).store([first])
+    recorder = await recorder_on(db)
+    assert recorder.position == 1
+    await recorder.store([second])
+    assert await bodies(db) == [first.body, second.body]
+
+
+async def test_of_two_recorders_only_one_stores_a_batch(db):
+    one, other, batch = await recorder_on(db), await recorder_on(db), [message(1)]
+    await one.store(batch)
+    with pytest.raises(OvertakenError):
+        await other.store(batch)
+    assert len(await bodies(db)) == 1
+
+
+async def test_an_event_that_the_bus_holds_twice_is_stored_once(db):
+    recorder, first, second = await recorder_on(db), message(1), message(3)
+    await recorder.store([first])
+    await recorder.store([first._replace(seq=2), second, second._replace(seq=4)])
+    assert (await bodies(db), recorder.position) == ([first.body, second.body], 4)
+
+
+async def test_what_is_no_event_is_set_aside_and_the_rest_is_stored(db):
+    good = message(2)
+    assert await (await recorder_on(db)).store([message(1, b"\xff\0"), good]) == ["tiepoint.s.link_changed"]
+    assert await bodies(db) == [good.body]
+    assert await db.fetchval("SELECT body FROM tiepoint.set_aside") == b"\xff\0"
+
+
+async def test_migrations_are_applied_once_and_a_newer_database_is_left_alone(db):
+    assert await database.migrate(db) == []
+    await db.execute("INSERT INTO tiepoint.migrations (name) VALUES ('9999_future')")
+    with pytest.raises(BadInputError, match="newer Tiepoint"):
+        await database.migrate(db)
+
+
+async def test_every_event_is_stored_once_across_restarts_of_the_service(rig, db_url):
+    log, rig.db_url, posted = await rig.join(), db_url, []
+    for _ in range(3):
+        await rig.run("audit")
+        for kw in range(700):
+            posted.append(log.post(Sampled({Signal.ACTIVE_POWER: kw})))
+        posted.append(log.post(LinkChanged(False, "")))
+        await until(lambda: all(each.stored.done() for each in posted))
+        await rig.stop("audit")
+    async with database.connect(db_url) as db:
+        await catch_up(db, rig.bus)
+        rows = await db.fetch("SELECT id FROM tiepoint.events UNION ALL SELECT id FROM tiepoint.samples")
+    assert sorted(row["id"] for row in rows) == sorted(each.envelope.id for each in posted)

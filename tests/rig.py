@@ -1,0 +1,100 @@
+"""Services as tasks on the test's own loop, with real NATS, real Modbus and real sockets between them."""
+
+import asyncio
+import contextlib
+import importlib
+
+from tests.iec104 import Master, until
+from tests.stations import TOKEN, make_station
+from tiepoint.runtime.bus import Bus
+from tiepoint.runtime.heartbeats import SERVICES, Roll
+from tiepoint.runtime.host import Context, host
+from tiepoint.runtime.log import Switchboard
+from tiepoint.runtime.sockets import free_port
+from tiepoint.testbench.site import SimulatedSite
+from tiepoint.testbench.third_party import ThirdParty
+from tiepoint_proto.events import ARBITER_INPUTS, TargetDecided
+from tiepoint_proto.values import HostPort
+
+CONTROL = ("gateway", "arbiter", "devices", "telemetry")
+
+
+class Rig(contextlib.AsyncExitStack):
+    def __init__(self, nats):
+        super().__init__()
+        self.nats, self.db_url, self.site, self.log = nats, None, None, None
+        self.http = HostPort("127.0.0.1", free_port())
+        self.tasks = {}
+
+    async def start(self, *services, prepare=None, **changes):
+        """`prepare` gets the simulated site before anything runs; `changes` are to the station."""
+        self.station = make_station(**{"plant": {"poll_every": "200ms"}, "reporting": {"filter": "300ms"}} | changes)
+        self.trader = ThirdParty(self.http, self.station.id, "trader", TOKEN)
+        self.site = SimulatedSite(self.station)
+        for inverter in self.site.plant.inverters:
+            inverter.lag_s = 0.15
+        if prepare:
+            prepare(self.site)
+        await self.enter_async_context(self.site.running())
+        await self.join()
+        await self.run(*(services or CONTROL))
+        return self
+
+    async def join(self):
+        """Puts the test itself on the bus."""
+        self.station = getattr(self, "station", None) or make_station()
+        self.bus = await self.enter_async_context(Bus(self.nats.url, "test").running())
+        switchboard = Switchboard(self.bus, ARBITER_INPUTS)
+        self.callback(asyncio.create_task(switchboard.run()).cancel)
+        self.log = switchboard.open(self.station.id)
+        self.push_async_callback(self.log.close)
+        self.push_async_callback(lambda: self.stop(*self.tasks))
+        return self.log
+
+    async def run(self, *services, wait=True):
+        roll = Roll()
+        await roll.listen(self.bus)
+        for name in services:
+            context = Context(Bus(self.nats.url, name), self.http, self.db_url)
+            service = importlib.import_module(f"tiepoint.{name}.service").service(context)
+            self.tasks[name] = asyncio.create_task(host(name, service, [self.station], context.bus))
+        if wait:
+            await until(
+                lambda: all(self._running(name) and roll.ever_heard(name, self.station.id) for name in services)
+            )
+
+    def _running(self, name):
+        assert name in SERVICES
+        return self.tasks[name].result() if self.tasks[name].done() else True
+
+    async def stop(self, *services):
+        tasks = [self.tasks.pop(name) for name in services]
+        for task in tasks:
+            task.cancel()
+        for outcome in await asyncio.gather(*tasks, return_exceptions=True):
+            assert isinstance(outcome, asyncio.CancelledError), outcome
+
+    async def master(self, **options):
+        master = await Master.connect(self.station, **options)
+        self.callback(master.close)
+        return master
+
+    async def events(self, *kinds):
+        return [stored.event for stored in await self.log.since(kinds, 0)]
+
+    async def target(self):
+        return (await until(lambda: self.log.latest(TargetDecided))).event.target
+
+    async def settles_at(self, kw, below_kw=30):
+        """At rest at most `below_kw` under `kw`, and not above it."""
+        history = self.site.history
+        await until(
+            lambda: len(history) > 10 and all(kw - below_kw <= history[-n][1] <= kw + 0.5 for n in range(1, 11))
+        )
+
+    def peak_kw(self, since):
+        return max(p_kw for at, p_kw in self.site.history if at >= since)
+
+    @property
+    def cabinet(self):
+        return self.site.devices["cabinet"]

@@ -1,0 +1,146 @@
+"""Confirmed means stored; state is a fold over events; one writer."""
+
+import asyncio
+import signal
+from datetime import UTC, datetime, timedelta
+
+import pytest
+
+from tests.iec104 import until
+from tiepoint.audit.bus_retention import trim
+from tiepoint.runtime.bus import FencedError
+from tiepoint.runtime.clock import StationClock
+from tiepoint.runtime.commands import STORE_WITHIN_S, Desk
+from tiepoint_proto.events import (
+    CommandConfirmed,
+    CommandReceived,
+    CommandRefused,
+    Lane,
+    LocalModeChanged,
+    Moment,
+    RequestReceived,
+    TargetDecided,
+)
+from tiepoint_proto.vocabulary import OPERATOR, Command, Control
+
+LIMIT = Command(OPERATOR, Control.LIMIT_KW, 500)
+
+
+def ago(log, seconds):
+    now = log.clock.now()
+    return Moment(now.at - timedelta(seconds=seconds), now.boot, now.mono - seconds)
+
+
+async def open_desk(log, kind=CommandReceived):
+    desk = Desk(log, kind)
+    await desk.open()
+    return desk
+
+
+async def decided_on_all(rig):
+    """Waits until the arbiter has seen everything that was stored before."""
+    position = await rig.log.post(LocalModeChanged(False)).stored
+
+    async def seen():
+        return (await rig.log.latest(TargetDecided)).event.seen >= position
+
+    await until(seen)
+    return await rig.target()
+
+
+async def test_a_refused_command_is_never_executed_even_when_its_publish_lands_late(rig):
+    await rig.start("arbiter")
+    desk = await open_desk(rig.log)
+    rig.nats.child.process.send_signal(signal.SIGSTOP)
+    try:
+        assert not await desk.submit(LIMIT, ago(rig.log, STORE_WITHIN_S - 0.5))
+    finally:
+        rig.nats.child.process.send_signal(signal.SIGCONT)
+    await until(lambda: rig.events(CommandRefused))
+    assert [received.command for received in await rig.events(CommandReceived)] == [LIMIT]
+    assert (await decided_on_all(rig)).limit_kw is None
+
+
+async def test_a_command_sent_while_the_bus_restarts_is_stored_once(rig):
+    await rig.start("arbiter")
+    desk = await open_desk(rig.log)
+    rig.nats.child.process.kill()
+    await rig.nats.child.wait()
+    submitted = asyncio.create_task(desk.submit(LIMIT))
+    await rig.nats.start()
+    assert await submitted
+    assert (await decided_on_all(rig)).limit_kw == 500
+    assert len(await rig.events(CommandReceived, CommandConfirmed)) == 2
+
+
+@pytest.mark.parametrize(("stored_after_s", "answer"), [(0, CommandConfirmed), (11, CommandRefused)])
+async def test_a_command_that_a_crash_left_unanswered_is_answered_as_its_sender_was(rig, stored_after_s, answer):
+    log = await rig.join()
+    await log.post(CommandReceived(LIMIT), moment=ago(log, stored_after_s)).stored
+    await open_desk(log)
+    await open_desk(log)
+    assert [type(event) for event in await rig.events(CommandConfirmed, CommandRefused)] == [answer]
+
+
+async def test_a_writer_that_has_fallen_behind_is_fenced_off(rig):
+    log = await rig.join()
+    first = await log.post(LocalModeChanged(True), after=0).stored
+    await log.post(LocalModeChanged(False), after=first).stored
+    with pytest.raises(FencedError):
+        await log.post(LocalModeChanged(True), after=first).stored
+
+
+async def test_the_retry_of_a_fenced_write_that_did_succeed_is_a_success(rig):
+    await rig.join()
+    subject = "tiepoint.demo.local_mode_changed"
+    assert await rig.bus.store(subject, b"x", "id", after=0) == await rig.bus.store(subject, b"x", "id", after=0)
+
+
+async def test_an_arbiter_that_catches_up_does_not_act_out_history(rig):
+    await rig.start("arbiter")
+    desk = await open_desk(rig.log)
+    await desk.submit(LIMIT)
+    await decided_on_all(rig)
+    await rig.stop("arbiter")
+    mark = len(await rig.events(TargetDecided))
+    for kw in (None, 300):
+        await desk.submit(Command(OPERATOR, Control.LIMIT_KW, kw))
+    await rig.log.post(LocalModeChanged(False)).stored
+    await rig.run("arbiter")
+    assert [decided.target.limit_kw for decided in (await rig.events(TargetDecided))[mark:]] == [300]
+
+
+async def test_a_limit_outlives_the_buss_retention(rig):
+    await rig.start("arbiter")
+    await (await open_desk(rig.log)).submit(LIMIT)
+    requests = await open_desk(rig.log, RequestReceived)
+    await requests.submit(Command("trader", Control.LIMIT_KW, 900))
+    await decided_on_all(rig)
+    await rig.stop("arbiter")
+    for kw in (800, 700):
+        await requests.submit(Command("owner", Control.LIMIT_KW, kw))
+    await rig.log.post(LocalModeChanged(False)).stored
+    tomorrow, everything = datetime.now(UTC) + timedelta(days=1), len(await rig.events(CommandConfirmed))
+
+    await trim(rig.bus, Lane.LOG, await rig.bus.head(), tomorrow - timedelta(days=8))
+    await trim(rig.bus, Lane.LOG, 0, tomorrow)
+    assert len(await rig.events(CommandConfirmed)) == everything, "recent or not yet recorded"
+    await trim(rig.bus, Lane.LOG, await rig.bus.head(), tomorrow)
+    await open_desk(rig.log)
+    assert [event.command.value for event in await rig.events(CommandConfirmed)] == [800, 700], "not yet decided"
+    await rig.run("arbiter")
+    target = await decided_on_all(rig)
+    assert (target.limit_kw, [claim.kw for claim in target.beat]) == (500, [700, 900])
+
+
+async def test_an_event_that_cannot_be_decoded_raises_an_alarm(rig):
+    log = await rig.join()
+    await rig.bus.store("tiepoint.demo.command_confirmed", b"{}", "x")
+    assert await log.latest(CommandConfirmed) is None
+    assert "cannot be decoded" in log.problem
+
+
+def test_the_stations_time_ignores_a_step_of_the_hosts_clock():
+    clock, noon = StationClock(), datetime(2027, 1, 4, 12, tzinfo=UTC)
+    clock.synchronise(Moment(datetime(1999, 1, 1, tzinfo=UTC), "a", 100), noon)
+    assert clock.time_at(Moment(datetime(2040, 1, 1, tzinfo=UTC), "a", 160)) == noon + timedelta(seconds=60)
