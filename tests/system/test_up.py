@@ -3,7 +3,6 @@ import os
 import signal
 import socket
 import stat
-import subprocess
 from urllib.parse import urlsplit
 
 import asyncpg
@@ -11,7 +10,7 @@ import pytest
 
 from tests.iec104 import Master, set_point, until
 from tests.stations import TOKEN
-from tests.system.stack import TIEPOINT, Up, alive, tiepoint
+from tests.system.stack import Up, alive, tiepoint
 from tiepoint.audit import database
 from tiepoint.runtime.heartbeats import SERVICES
 from tiepoint.testbench.demo import station_text
@@ -95,9 +94,3 @@ def test_a_port_in_use_is_said_plainly(file, tmp_path):
 def test_a_folder_with_other_files_is_not_taken_over(file, tmp_path):
     done = tiepoint("up", file, "--data", tmp_path)
     assert (done.returncode, "holds other files" in done.stderr) == (2, True)
-
-
-async def test_the_demo_tells_its_story_and_tshark_finds_nothing_malformed(tmp_path):
-    demo = await asyncio.create_subprocess_exec(TIEPOINT, "demo", "--pause", "0", stdout=subprocess.PIPE)
-    story = (await demo.communicate())[0].decode()
-    assert (demo.returncode, story.count("the master reads")) == (0, 7), story

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Annotated, Any
 
+import msgspec
 from litestar import Router, delete, put
 from litestar.connection import ASGIConnection
 from litestar.datastructures import State
@@ -16,6 +17,7 @@ from litestar.exceptions import (
     ValidationException,
 )
 from litestar.handlers import BaseRouteHandler
+from litestar.params import FromPath, JSONBody, RawBody
 from msgspec import Meta, Struct
 
 from tiepoint.runtime.clock import StationClock
@@ -60,9 +62,15 @@ _REFUSALS = [ValidationException, NotAuthorizedException, PermissionDeniedExcept
 
 
 @put(summary="Set a party's limit", raises=_REFUSALS)
-async def set_limit(state: State, station: str, party: str, data: Limit) -> Limit:
+async def set_limit(
+    state: State, station: FromPath[str], party: FromPath[str], data: JSONBody[Limit], body: RawBody
+) -> Limit:
     """Replaces the party's earlier limit. Success means that it is stored and will be carried out."""
     served: Served = state.served[station]
+    try:
+        msgspec.json.decode(body, type=Limit)  # Litestar alone would take the text "5" for a number.
+    except msgspec.DecodeError as error:
+        raise ValidationException(str(error)) from None
     if (data.kw is None) == (data.percent is None):
         raise ValidationException("give either kw or percent")
     if data.until and data.until <= served.clock.time_at(served.clock.now()):
@@ -73,7 +81,7 @@ async def set_limit(state: State, station: str, party: str, data: Limit) -> Limi
 
 
 @delete(summary="Lift a party's limit", raises=_REFUSALS)
-async def lift_limit(state: State, station: str, party: str) -> None:
+async def lift_limit(state: State, station: FromPath[str], party: FromPath[str]) -> None:
     await _submit(state.served[station], Command(party, Control.LIMIT_KW, None))
 
 

@@ -5,8 +5,10 @@ produce and what the meter sees (losses and site load), and letting the inverter
 """
 
 import math
+from collections import deque
 from collections.abc import Mapping
 from dataclasses import dataclass
+from statistics import fmean
 
 from tiepoint.devices.inputs import InverterState, Trace
 from tiepoint.devices.share_out import Share, share_out
@@ -21,6 +23,8 @@ _PINNED_WITHIN = 0.0025
 _PROBE = 0.03
 _OVER_CAP = 0.02
 
+_GAPS_AVERAGED = 8
+"""While the plant is at rest, so that the meter's noise causes no write."""
 _STEADY_S = 1.0
 _RESPONSE_S = 3.0
 _AT_REST_AFTER_S = 5.0
@@ -81,6 +85,7 @@ class ActivePower:
         self._meter = Trace()
         self._conduct: dict[str, _Conduct] = {}
         self._gap_kw = self._gap_at_kw = 0.0
+        self._gaps: deque[float] = deque(maxlen=_GAPS_AVERAGED)
         self._metered = False
 
     @property
@@ -98,10 +103,12 @@ class ActivePower:
             since = min(now - _STEADY_S, *(state.read_at for state in states))
             if self._meter.steady_since(since, _STEADY_BAND * self._max_kw):
                 produced = sum(self._conduct[name].credited_kw(state) for name, state in inverters.items())
-                if not -_GAP_FALLS_BY < (produced - meter_kw - self._gap_kw) / self._max_kw < _GAP_RISES_BY:
-                    self._gap_kw = produced - meter_kw
+                self._gaps.append(produced - meter_kw)
+                if not -_GAP_FALLS_BY < (fmean(self._gaps) - self._gap_kw) / self._max_kw < _GAP_RISES_BY:
+                    self._gap_kw = fmean(self._gaps)
                 self._gap_at_kw = produced
                 return
+        self._gaps.clear()
         # Readings taken at different times of a transient prove little, but the gap cannot be larger than this.
         most = sum(_exposure(state) for state in states)
         if most - meter_kw < self._gap_kw - _GAP_FALLS_BY * self._max_kw and self._may_trust_caps(inverters, now):
