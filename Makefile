@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install run test lint bench lock
+.PHONY: install run test test-timescale lint bench lock
 
 install: .venv/installed
 
@@ -16,6 +16,14 @@ run: install
 
 test: install
 	$(BIN)/pytest -n 3
+
+test-timescale: install
+	npm ci --silent --ignore-scripts --prefix tests/timescale
+	$(BIN)/python -m tests.timescale
+
+bench: install
+	$(BIN)/python -m tests.benchmarks.start
+	$(BIN)/python -m tests.benchmarks.audit
 
 lint: install
 	$(BIN)/ruff check

@@ -257,6 +257,9 @@ class StatusQueueOverflowed(Event, frozen=True):
 # The link and the stack
 
 
+GATEWAY_STARTED = "the gateway started"
+
+
 class LinkChanged(Event, frozen=True):
     up: bool
     reason: str

@@ -16,6 +16,7 @@ ID_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9_-]{0,62}\Z"
 Id = Annotated[str, Meta(pattern=ID_PATTERN)]
 Positive = Annotated[float, Meta(gt=0, le=1e9)]
 Percent = Annotated[float, Meta(ge=0, le=100)]
+Curve = Annotated[tuple[tuple[float, float], ...], Meta(min_length=2, max_length=32)]
 
 
 class Plant(Section, frozen=True, kw_only=True):
@@ -86,6 +87,22 @@ class Reporting(Section, frozen=True, kw_only=True):
 class ReactiveRange(Section, frozen=True, kw_only=True):
     max_percent: Percent = 100
     min_cos_phi: Annotated[float, Meta(gt=0, le=1)] = 0.1
+    cos_phi_of_p: Curve = ((0, 1), (100, 1))
+    """P in percent of the maximum, and cos φ, negative where the plant absorbs."""
+    q_of_u: Curve = ((90, 0), (110, 0))
+    """U in percent of the nominal voltage, and Q into the grid in percent of the maximum."""
+    q_of_u_lag: Duration = Duration(5)
+
+    def __post_init__(self) -> None:
+        for key, low, high, allowed in (
+            ("cos_phi_of_p", 0, 100, lambda cos_phi: 0 < abs(cos_phi) <= 1),
+            ("q_of_u", 50, 150, lambda percent: abs(percent) <= 100),
+        ):
+            firsts, seconds = zip(*getattr(self, key), strict=True)
+            if list(firsts) != sorted(set(firsts)) or not all(low <= first <= high for first in firsts):
+                raise ValueError(f"{key}: the first number of each pair is a percentage, rising, from {low} to {high}")
+            if not all(map(allowed, seconds)):
+                raise ValueError(f"{key}: the second number of a pair is out of range")
 
 
 class Router(Section, frozen=True, kw_only=True):

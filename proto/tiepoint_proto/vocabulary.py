@@ -68,6 +68,8 @@ class Signal(StrEnum):
     # Worked out by Tiepoint
     POWER_FACTOR = auto()
     CAPACITY_PERCENT = auto()
+    AVAILABLE_POWER = auto()
+    REACTIVE_RANGE = auto()
     BREAKER_POSITION = auto()
     EARTHING_POSITION = auto()
     DEVICE_UNREACHABLE = auto()
@@ -112,6 +114,14 @@ METERED = _span(Signal.ACTIVE_POWER, Signal.FREQUENCY)
 CONTACTS = _span(Signal.BREAKER_CLOSED, Signal.ROCOF)
 REACTIVE = frozenset({Signal.REACTIVE_POWER, Signal.POWER_FACTOR, Control.Q_KVAR, Control.COS_PHI})
 LIMITS = frozenset({Control.LIMIT_KW, Control.LIMIT_PERCENT, Control.FULL_CUT})
+FUNCTIONS = {
+    Control.Q_KVAR: Function.Q,
+    Control.COS_PHI: Function.COS_PHI,
+    Control.COS_PHI_OF_P_ON: Function.COS_PHI_OF_P,
+    Control.Q_OF_U_ON: Function.Q_OF_U,
+}
+"""The control by which a third party asks for each function."""
+_ONE_OF_A_PARTY = {Control.LIMIT_PERCENT: Control.LIMIT_KW} | dict.fromkeys(FUNCTIONS, Control.Q_KVAR)
 
 
 class Command(Struct, frozen=True, omit_defaults=True):
@@ -127,9 +137,9 @@ class Command(Struct, frozen=True, omit_defaults=True):
 
     @property
     def key(self) -> tuple[str, Control, str]:
-        """What a later command must share with this one to replace it. A third party has one limit, in any unit."""
-        one_limit = self.party != OPERATOR and self.control is Control.LIMIT_PERCENT
-        return self.party, Control.LIMIT_KW if one_limit else self.control, self.slot
+        """What a later command must share with it to replace it. A third party has one limit and one function."""
+        control = self.control if self.party == OPERATOR else _ONE_OF_A_PARTY.get(self.control, self.control)
+        return self.party, control, self.slot
 
 
 class Claim(Struct, frozen=True):

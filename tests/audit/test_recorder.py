@@ -16,9 +16,9 @@ from tiepoint_proto.vocabulary import Signal
 NOW = datetime(2027, 1, 4, tzinfo=UTC)
 
 
-def message(seq, body=None):
+def message(seq, body=None, event=None):
     envelope = Envelope(
-        NOW, "a", seq, v=1, id=uuid.uuid4().hex, station="s", station_at=NOW, event=LinkChanged(True, "'; --")
+        NOW, "a", seq, v=1, id=uuid.uuid4().hex, station="s", station_at=NOW, event=event or LinkChanged(True, "'; --")
     )
     return Message(seq, NOW, "tiepoint.s.link_changed", body or events.encode(envelope))
 

@@ -12,9 +12,12 @@ from tiepoint.testbench.demo import Demo
 
 
 async def test_the_demo_tells_its_story(tmp_path):
-    demo = await asyncio.create_subprocess_exec(TIEPOINT, "demo", "--pause", "0", stdout=subprocess.PIPE, cwd=tmp_path)
+    arguments = "demo", "--pause", "0", "--report", tmp_path / "report.html"
+    demo = await asyncio.create_subprocess_exec(TIEPOINT, *arguments, stdout=subprocess.PIPE, cwd=tmp_path)
     story = (await demo.communicate())[0].decode()
     assert (demo.returncode, story.count("the master reads")) == (0, 7), story
+    assert f"Verdict: pass. The report is {tmp_path / 'report.html'}" in story
+    assert "Audit of demo: pass" in (tmp_path / "report.html").read_text()
 
 
 @pytest.mark.skipif(not shutil.which("tshark") or os.geteuid(), reason="capturing needs tshark and root")

@@ -1,4 +1,5 @@
 import asyncio
+import json
 import os
 import signal
 import socket
@@ -58,6 +59,9 @@ async def test_whatever_is_killed_comes_back_and_no_limit_or_event_is_lost(file,
     assert up.process.returncode == 0
     assert not any(map(alive, pids.values()))
     assert tiepoint("status", "--data", up.data).returncode == 1
+    audit = json.loads(tiepoint("audit", station.id, "--data", up.data, "--json").stdout)
+    assert [each["ioa"] for each in audit["commands"] if each["outcome"] != "refused"] == [301, 302]
+    assert (audit["chain"]["damage"], audit["chain"]["pinned"], audit["replay"]["divergences"]) == ([], True, 0)
 
 
 async def test_it_keeps_others_out_and_leaves_nothing_running_when_killed(file, tmp_path):

@@ -8,6 +8,10 @@ from tiepoint_proto.events import Lane
 TABLES = {Lane.LOG: "events", Lane.SAMPLES: "samples"}
 
 
+Row = tuple[int, bytes, bytes]
+"""An event's position, its body, and the chain's hash after it."""
+
+
 class Head(NamedTuple):
     """A chain after its first `n` events."""
 

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import AsyncIterator
+from datetime import timedelta
 from importlib import resources
 from typing import TYPE_CHECKING
 from urllib.parse import urlsplit
@@ -20,6 +21,17 @@ ERRORS = (OSError, asyncpg.PostgresError, asyncpg.InterfaceError, asyncpg.Intern
 _MIGRATIONS = {file.name.removesuffix(".sql"): file for file in (resources.files(__package__) / "migrations").iterdir()}
 _TIMESCALE = "timescale_"
 _MIGRATION_LOCK = 0x7469_6570
+SHORTEST_RETENTION = timedelta(days=30)
+_OWNS = "SELECT pg_has_role($1, nspowner, 'MEMBER') FROM pg_namespace WHERE nspname = 'tiepoint'"
+_APPEND_ONLY = """
+    REVOKE ALL ON ALL TABLES IN SCHEMA tiepoint FROM {role};
+    GRANT USAGE ON SCHEMA tiepoint TO {role};
+    GRANT SELECT ON ALL TABLES IN SCHEMA tiepoint TO {role};
+    GRANT INSERT ON tiepoint.events, tiepoint.samples, tiepoint.checkpoints, tiepoint.stations, tiepoint.set_aside,
+        tiepoint.positions TO {role};
+    GRANT UPDATE ON tiepoint.positions TO {role};
+    GRANT EXECUTE ON FUNCTION tiepoint.remove_old_samples TO {role}
+"""
 
 
 @contextlib.asynccontextmanager
@@ -53,8 +65,32 @@ async def migrate(connection: Connection) -> list[str]:
     """Returns the migrations that it applied. Those for TimescaleDB wait until the extension is there."""
     timescale = await _has_timescale(connection)
     wanted = sorted(name for name in _MIGRATIONS if timescale or not name.startswith(_TIMESCALE))
-    if set(wanted) <= await applied_migrations(connection):
-        return []
+    missing = set(wanted) - await applied_migrations(connection)
+    try:
+        return await _apply(connection, wanted) if missing else []
+    except asyncpg.InsufficientPrivilegeError:
+        if all(name.startswith(_TIMESCALE) for name in missing):
+            return []
+        raise BadInputError("this role may not change the schema; run `tiepoint migrate` as its owner") from None
+
+
+async def allow_appending(connection: Connection, role: str) -> None:
+    """Lets `role` read and add to the record, and no more."""
+    name = await connection.fetchval("SELECT quote_ident(rolname) FROM pg_roles WHERE rolname = $1", role)
+    if name is None:
+        raise BadInputError(f"--writer: the database has no role {role!r}; create it first")
+    if await connection.fetchval(_OWNS, role):
+        raise BadInputError(f"--writer: {role!r} has the owner's rights, so it cannot be held to appending")
+    await connection.execute(_APPEND_ONLY.format(role=name))
+
+
+async def keep_samples(connection: Connection, keep: timedelta | None) -> None:
+    if keep is not None and keep < SHORTEST_RETENTION:
+        raise BadInputError(f"--keep-samples: give at least {SHORTEST_RETENTION.days}d")
+    await connection.execute("UPDATE tiepoint.retention SET keep_samples = $1", keep)
+
+
+async def _apply(connection: Connection, wanted: list[str]) -> list[str]:
     async with connection.transaction():
         await connection.execute("SELECT pg_advisory_xact_lock($1)", _MIGRATION_LOCK)
         await connection.execute(

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import asyncpg
 import msgspec
 
-from tiepoint.audit.chain import TABLES, Head, genesis
+from tiepoint.audit.chain import TABLES, Head
 from tiepoint.audit.database import Connection
+from tiepoint.audit.stored import latest_checkpoint
 from tiepoint.runtime.bus import Message
 from tiepoint_proto.events import Lane
 from tiepoint_proto.subjects import station_of
@@ -56,7 +57,7 @@ class Recorder:
     def __init__(self, connection: Connection, lane: Lane, stream: str) -> None:
         self._connection, self._lane, self._stream = connection, lane, stream
         self._table = TABLES[lane]
-        self._heads: dict[str, Head] = {}
+        self.heads: dict[str, Head] = {}
         self.position = 0
 
     async def open(self) -> None:
@@ -99,11 +100,14 @@ class Recorder:
             await connection.copy_records_to_table(self._table, schema_name="tiepoint", columns=columns, records=rows)
             if aside:
                 await connection.executemany("INSERT INTO tiepoint.set_aside VALUES ($1, $2, $3, $4)", aside)
-        self._heads |= heads
+        self.heads |= heads
         self.position = position
 
     async def _head(self, station: str) -> Head:
-        return self._heads.get(station) or await head_of(self._connection, station, self._lane)
+        if station in self.heads:
+            return self.heads[station]
+        await self._connection.execute("INSERT INTO tiepoint.stations VALUES ($1) ON CONFLICT DO NOTHING", station)
+        return await head_of(self._connection, station, self._lane)
 
     async def _unseen(self, parsed: list[_Parsed]) -> list[_Parsed]:
         rows = await self._connection.fetch(
@@ -116,9 +120,11 @@ class Recorder:
 
 
 async def head_of(connection: Connection, station: str, lane: Lane) -> Head:
+    """The last row's, unless rows are gone from the end: then the chain goes on from what was last signed."""
     last = f"SELECT n, hash FROM tiepoint.{TABLES[lane]} WHERE station = $1 ORDER BY n DESC LIMIT 1"
-    row = await connection.fetchrow(last, station)
-    return Head(row["n"], row["hash"]) if row else genesis(station, lane)
+    row, signed = await connection.fetchrow(last, station), await latest_checkpoint(connection, station)
+    head = signed.head(lane)
+    return Head(row["n"], row["hash"]) if row and row["n"] > head.n else head
 
 
 def _parse(message: Message) -> _Parsed:
@@ -127,4 +133,6 @@ def _parse(message: Message) -> _Parsed:
         raise ValueError("its station is not that of its subject")
     if header.at.tzinfo is None or not (header.id + header.event.kind).isprintable() or len(header.id) > 64:
         raise ValueError("its id, kind or time is not well formed")
+    if b"\n" in message.body or b"\r" in message.body:
+        raise ValueError("it is not on one line")
     return _Parsed(header, message.body, message.body.decode())

@@ -5,8 +5,9 @@ import contextlib
 import logging
 from datetime import UTC, datetime
 
-from tiepoint.audit import bus_retention, database
+from tiepoint.audit import bus_retention, database, sealer
 from tiepoint.audit.chain import TABLES
+from tiepoint.audit.checkpoints import Key, load_key, public
 from tiepoint.audit.database import Connection
 from tiepoint.audit.recorder import OvertakenError, Recorder
 from tiepoint.runtime.bus import Bus
@@ -23,13 +24,20 @@ _GATHER_S = 0.2
 """A pause between small batches, so that a fleet's samples share transactions."""
 _FULL_BATCH = 100
 _STORE_WITHIN_S = 60
-_TRIM_EVERY_S = 3600
+_SEAL_EVERY_S = 60
+_SEALS_BETWEEN_TRIMS = 60
+_LAST_WORDS_S = 2
 
 
 def service(context: Context) -> Service:
     if not context.db_url:
         raise BadInputError("the audit service needs a database: give --db or TIEPOINT_DB")
-    recording = Recording(context.bus, context.db_url)
+    key = load_key(context.signing_key) if context.signing_key else Key.generate()
+    if context.signing_key:
+        logger.info("checkpoints are signed by the key %s", public(key))
+    else:
+        logger.warning("without --signing-key, checkpoints are signed by a key that ends with this process")
+    recording = Recording(context.bus, context.db_url, key)
 
     async def serve(station: Station, log: StationLog) -> None:
         await recording.tried.wait()
@@ -42,14 +50,24 @@ def service(context: Context) -> Service:
 
 
 class Recording:
-    def __init__(self, bus: Bus, db_url: str) -> None:
-        self._bus, self._db_url = bus, db_url
+    def __init__(self, bus: Bus, db_url: str, key: Key) -> None:
+        self._bus, self._db_url, self._key = bus, db_url, key
         self._turn = asyncio.Lock()
         self.tried = asyncio.Event()
         self.problem: str | None = None
         self.set_aside: dict[str, str] = {}
 
     async def run(self) -> None:
+        try:
+            await self._keep_recording()
+        finally:
+            # So that the database alone is a whole, signed record of a stack that was stopped in good order.
+            with contextlib.suppress(BadInputError, *database.ERRORS):
+                async with asyncio.timeout(_LAST_WORDS_S), database.connect(self._db_url) as connection:
+                    await catch_up(connection, self._bus)
+                    await sealer.seal_all(connection, self._key)
+
+    async def _keep_recording(self) -> None:
         while True:
             try:
                 async with database.connect(self._db_url) as connection:
@@ -68,13 +86,24 @@ class Recording:
     async def _record(self, connection: Connection) -> None:
         recorders = {lane: await _recorder(connection, self._bus, lane) for lane in TABLES}
         self.tried.set()
+        await sealer.seal_all(connection, self._key)
         async with asyncio.TaskGroup() as tasks:
             for lane, recorder in recorders.items():
                 tasks.create_task(self._follow(lane, recorder))
             while True:
                 for lane, recorder in recorders.items():
                     await bus_retention.trim(self._bus, lane, recorder.position, datetime.now(UTC) - bus_retention.KEEP)
-                await asyncio.sleep(_TRIM_EVERY_S)
+                async with self._turn:
+                    await sealer.remove_old_samples(connection, self._key)
+                for _ in range(_SEALS_BETWEEN_TRIMS):
+                    await asyncio.sleep(_SEAL_EVERY_S)
+                    await self._seal(connection, recorders)
+
+    async def _seal(self, connection: Connection, recorders: dict[Lane, Recorder]) -> None:
+        for station in {name for recorder in recorders.values() for name in recorder.heads}:
+            async with self._turn, asyncio.timeout(_STORE_WITHIN_S):
+                heads = {lane: each.heads[station] for lane, each in recorders.items() if station in each.heads}
+                await sealer.seal(connection, self._key, station, heads)
 
     async def _follow(self, lane: Lane, recorder: Recorder) -> None:
         async with contextlib.aclosing(self._bus.tail(lane, (), recorder.position)) as batches:

@@ -1,6 +1,7 @@
 """Subcommands that run the simulated plant."""
 
 import asyncio
+import os
 import sys
 import tempfile
 from pathlib import Path
@@ -9,25 +10,35 @@ from typing import Annotated
 import typer
 
 from tiepoint.cli.stations import load_one
+from tiepoint_proto.errors import BadInputError
 
 
 def demo(
     stay: Annotated[bool, typer.Option("--stay", help="Keep it all running afterwards.")] = False,
     profile: Annotated[str, typer.Option(help="The grid operator.")] = "hedno",
     pause: Annotated[float, typer.Option(min=0, max=600, help="Seconds between scenes.")] = 4,
+    report: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Where to write the report. By default a temporary file.")
+    ] = None,
 ) -> None:
     """Act out a short story with the whole stack, a simulated plant and a test master."""
     from tiepoint.runtime.host import run_until_stopped, start_logging
     from tiepoint.testbench.demo import Demo, StoryError
     from tiepoint_proto.station_file import load_profile
 
+    if report and (report.is_dir() or not os.access(report.parent, os.W_OK)):
+        raise BadInputError(f"--report: cannot write {report}")
+
     async def act(folder: Path) -> None:
         story = Demo(folder, load_profile(profile).name, pause)
         async with story.running():
             await story.tell()
+            if (await story.judge(report or _new_report())).verdict != "pass":
+                raise StoryError("the audit did not pass it")
             if stay:
                 print(f"Still running; Ctrl-C ends it. The station file is {story.file}. Try:")
                 print(f"  tiepoint status --data {story.stack.folder.path}")
+                print(f"  tiepoint replay demo --data {story.stack.folder.path}")
                 print(f"  curl -X PUT --json '{{\"kw\": 700}}' -H 'Authorization: Bearer {story.trader.token}' \\")
                 print(f"    http://{story.stack.http}/api/v1/stations/demo/limits/trader", flush=True)
                 await asyncio.Future()
@@ -40,6 +51,11 @@ def demo(
         except StoryError as error:
             print(f"tiepoint: the demo failed: {error}", file=sys.stderr)
             raise typer.Exit(1) from None
+
+
+def _new_report() -> Path:
+    with tempfile.NamedTemporaryFile(prefix="tiepoint-report-", suffix=".html", delete=False) as file:
+        return Path(file.name)
 
 
 def simulate(

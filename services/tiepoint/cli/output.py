@@ -7,11 +7,17 @@ from typing import Annotated
 import msgspec
 import typer
 
+from tiepoint_proto.events import encode
+
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON, and nothing else.")]
 
 
 def print_json(value: object) -> None:
-    print(msgspec.json.format(msgspec.json.encode(value)).decode())
+    print(msgspec.json.format(encode(value)).decode())
+
+
+def say(line: object = "", *, error: bool = False) -> None:
+    print(_plain(line), file=sys.stderr if error else sys.stdout)
 
 
 def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
@@ -20,7 +26,7 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> No
 
     table = Table(*headings, box=None, pad_edge=False)
     for row in rows:
-        table.add_row(*("" if cell is None else str(cell) for cell in row))
+        table.add_row(*("" if cell is None else _plain(cell) for cell in row))
     console = Console(markup=False, emoji=False, highlight=False, width=None if sys.stdout.isatty() else 240)
     with console.capture() as captured:
         console.print(table)
@@ -29,3 +35,8 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> No
 
 def warn(message: str) -> None:
     print(f"warning: {message}", file=sys.stderr)
+
+
+def _plain(text: object) -> str:
+    """What came from a device or a file must not steer the terminal."""
+    return "".join(letter if letter.isprintable() else "?" for letter in str(text))

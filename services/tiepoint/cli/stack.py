@@ -28,10 +28,11 @@ Db = Annotated[str | None, typer.Option(metavar="URL", envvar="TIEPOINT_DB", hel
 
 def up(path: StationFiles, data: Data, http: Http = None, nats: Nats = None, db: Db = None) -> None:
     """Run every service, with embedded NATS and PostgreSQL unless URLs are given."""
+    from tiepoint.audit.folder import prepare
     from tiepoint.runtime.host import run_until_stopped, start_logging
     from tiepoint.runtime.supervisor import Stack
 
-    stack = Stack(load_and_warn(path), DataFolder(data), _address(http) if http else _spare_http())
+    stack = Stack(load_and_warn(path), DataFolder(data), _address(http) if http else _spare_http(), prepare)
 
     async def stay_up() -> None:
         async with stack.running(_nats_url(nats), db):
@@ -51,6 +52,10 @@ def run(
     nats: Nats = None,
     db: Db = None,
     http: Http = None,
+    signing_key: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", envvar="TIEPOINT_SIGNING_KEY", help="The audit's key; made if it is not there."),
+    ] = None,
 ) -> None:
     """Run one service."""
     from tiepoint.runtime.bus import Bus
@@ -63,7 +68,7 @@ def run(
     served = _snapshot(stations) if stations.suffix == ".json" else load_stations(stations)
 
     async def serve() -> None:
-        context = Context(Bus(url, name), _address(http) if http else _USUAL_HTTP, db)
+        context = Context(Bus(url, name), _address(http) if http else _USUAL_HTTP, db, signing_key)
         await host(name, importlib.import_module(f"tiepoint.{name}.service").service(context), served, context.bus)
 
     start_logging(name)

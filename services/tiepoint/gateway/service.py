@@ -14,6 +14,7 @@ from tiepoint.runtime.host import Context, Service
 from tiepoint.runtime.log import StationLog, Stored
 from tiepoint.runtime.sockets import listening_socket
 from tiepoint_proto.events import (
+    GATEWAY_STARTED,
     ClockSynchronised,
     CommandReceived,
     LinkChanged,
@@ -140,7 +141,7 @@ class Gateway:
             link = await log.latest(LinkChanged)
             if self._link_up is None and link:
                 self._link_up = link.event.up
-            self._record_link("the gateway started")
+            self._record_link(GATEWAY_STARTED)
             if snapshot := await log.latest(StatusReported):
                 self.image.update(snapshot.event.statuses, snapshot.envelope.station_at)
             acknowledged = await log.latest(StatusAcknowledged)

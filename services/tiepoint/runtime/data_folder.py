@@ -34,6 +34,13 @@ class Running(msgspec.Struct):
     processes: list[Process]
 
 
+class Servers(msgspec.Struct):
+    """The servers that the last `tiepoint up` was given. None stands for the embedded one."""
+
+    nats_url: str | None = None
+    db_url: str | None = None
+
+
 class _Marker(msgspec.Struct):
     format: int
 
@@ -42,6 +49,7 @@ class DataFolder:
     def __init__(self, path: Path) -> None:
         self.path = path.absolute()
         self.lock_fd = -1
+        self.signing_key = self.path / "signing-key.pem"
 
     def create(self) -> None:
         try:
@@ -94,6 +102,13 @@ class DataFolder:
 
     def announce(self, running: Running) -> None:
         self.write("running.json", msgspec.json.encode(running))
+
+    def servers(self) -> Servers:
+        file = self.path / "servers.json"
+        return msgspec.json.decode(file.read_bytes(), type=Servers) if file.exists() else Servers()
+
+    def remember(self, servers: Servers) -> None:
+        self.write("servers.json", msgspec.json.encode(servers))
 
     def secret(self, name: str) -> str:
         """Made at first use."""

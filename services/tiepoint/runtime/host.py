@@ -8,6 +8,7 @@ import sys
 import time
 from collections.abc import Awaitable, Callable, Coroutine, Iterator
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 from tiepoint.runtime.bus import Bus, FencedError
@@ -27,6 +28,7 @@ class Context:
     bus: Bus
     http: HostPort
     db_url: str | None
+    signing_key: Path | None = None
     roll: Roll = field(default_factory=Roll)
 
 

@@ -6,12 +6,12 @@ import logging
 import os
 import sys
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable, Callable
 
 from tiepoint.runtime import embedded
 from tiepoint.runtime.bus import Bus
 from tiepoint.runtime.children import Child
-from tiepoint.runtime.data_folder import DataFolder, Process, Running
+from tiepoint.runtime.data_folder import DataFolder, Process, Running, Servers
 from tiepoint.runtime.heartbeats import SERVICES, Roll
 from tiepoint.runtime.sockets import listening_socket
 from tiepoint_proto import events
@@ -33,8 +33,15 @@ _SAY_WAITING_AFTER_S = 20
 
 
 class Stack:
-    def __init__(self, stations: list[Station], folder: DataFolder, http: HostPort) -> None:
-        self.stations, self.folder, self.http = stations, folder, http
+    def __init__(
+        self,
+        stations: list[Station],
+        folder: DataFolder,
+        http: HostPort,
+        prepare_record: Callable[[DataFolder, str], Awaitable[str]],
+    ) -> None:
+        """`prepare_record` sets up the embedded database, and returns the URL by which the audit is to write."""
+        self.stations, self.folder, self.http, self._prepare_record = stations, folder, http, prepare_record
         self.children: dict[str, Child] = {}
         self.nats_url = self.db_url = ""
         self._ready = False
@@ -64,13 +71,16 @@ class Stack:
     async def _start(self, nats_url: str | None, db_url: str | None) -> None:
         # A restarted service must see the settings that the others have, whatever happened to the files since.
         snapshot = self.folder.write("stations.json", events.encode(self.stations))
+        self.folder.remember(Servers(nats_url, db_url))
         self.nats_url = nats_url or await self._start_server(embedded.nats_server(self.folder))
         shared = {"TIEPOINT_STATIONS": str(snapshot), "TIEPOINT_NATS": self.nats_url, "TIEPOINT_HTTP": str(self.http)}
         for name in SERVICES:
             if name != "audit":
                 self._start_service(name, shared)
         self.db_url = db_url or await self._start_server(await embedded.postgres_server(self.folder))
-        self._start_service("audit", shared | {"TIEPOINT_DB": self.db_url})
+        writer_url = db_url or await self._prepare_record(self.folder, self.db_url)
+        record = {"TIEPOINT_DB": writer_url, "TIEPOINT_SIGNING_KEY": str(self.folder.signing_key)}
+        self._start_service("audit", shared | record)
         self._announce()
 
     async def _start_server(self, server: embedded.Server) -> str:

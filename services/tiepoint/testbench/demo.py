@@ -10,6 +10,13 @@ from importlib import resources
 from pathlib import Path
 from string import Template
 
+from tiepoint.audit.examine import examine
+from tiepoint.audit.excerpt import Question
+from tiepoint.audit.findings import Audit
+from tiepoint.audit.folder import prepare, record_in
+from tiepoint.audit.reading import Reading
+from tiepoint.audit.report.page import station_page
+from tiepoint.audit.stored import excerpt_for
 from tiepoint.runtime.data_folder import DataFolder
 from tiepoint.runtime.sockets import free_port
 from tiepoint.runtime.supervisor import Stack
@@ -44,7 +51,7 @@ class Demo:
         token, self.file = secrets.token_urlsafe(), folder / "station.toml"
         self.file.write_text(station_text(token, profile))
         (self.station,) = load_stations(self.file)
-        self.stack = Stack([self.station], DataFolder(folder / "data"), HostPort("127.0.0.1", free_port()))
+        self.stack = Stack([self.station], DataFolder(folder / "data"), HostPort("127.0.0.1", free_port()), prepare)
         self.trader = ThirdParty(self.stack.http, self.station.id, "trader", token)
         self._site, self._master = SimulatedSite(self.station), Master(self.station)
         self._pause_s, self._started = pause_s, time.monotonic()
@@ -69,6 +76,20 @@ class Demo:
         await self._scene("It releases the cut. The trader's limit is still there.", master.command(cut.ioa, off), 400)
         await self._scene("The trader lifts its limit. The operator's is next.", _ok(self.trader.lift()), 1000)
         await self._scene("The operator lifts its own.", master.command(percent.ioa, percent.cancel or 100), free_kw)
+
+    async def judge(self, report: Path) -> Audit:
+        """As `tiepoint audit demo --data DIR --html FILE` would."""
+        question = Question(self.station.id)
+        async with record_in(self.stack.folder) as connection:
+            examined = await examine(Reading(await excerpt_for(connection, question), question))
+        report.write_text(station_page(examined), encoding="utf-8")
+        audit, commands = examined.audit, examined.audit.commands
+        self._say(f"The audit checks the record's signatures and replays {audit.replay.events} events.")
+        for each in commands:
+            took = f" after {each.settled_after_s:.1f} s" if each.has_level and each.settled_after_s else ""
+            print(f"{'':8}{each.source:<9}{each.asked:<22}{each.outcome}{took}")
+        self._say(f"Verdict: {' '.join([audit.verdict + '.', *audit.reasons])} The report is {report}")
+        return audit
 
     async def _scene(self, line: str, act: Awaitable[bool], expected_kw: float) -> None:
         self._say(line)

@@ -41,3 +41,44 @@ CREATE TABLE tiepoint.set_aside (
     body bytea NOT NULL,
     reason text NOT NULL
 );
+
+CREATE TABLE tiepoint.stations (station text PRIMARY KEY);
+
+-- `body` is what was signed; the other columns only index it.
+CREATE TABLE tiepoint.checkpoints (
+    station text NOT NULL,
+    number bigint NOT NULL,
+    at timestamptz NOT NULL,
+    events bigint NOT NULL,
+    samples bigint NOT NULL,
+    samples_removed bigint NOT NULL,
+    settled boolean NOT NULL,
+    body text NOT NULL,
+    signature bytea NOT NULL,
+    PRIMARY KEY (station, number)
+);
+CREATE INDEX ON tiepoint.checkpoints (station, events, number);
+CREATE INDEX ON tiepoint.checkpoints (station, samples, number);
+
+-- One row, which only the owner may change. NULL keeps samples for ever.
+CREATE TABLE tiepoint.retention (keep_samples interval);
+INSERT INTO tiepoint.retention VALUES (NULL);
+
+-- Up to where each station's latest checkpoint says that samples may be gone.
+CREATE VIEW tiepoint.released AS
+SELECT station, coalesce((SELECT samples_removed FROM tiepoint.checkpoints c
+                          WHERE c.station = s.station ORDER BY number DESC LIMIT 1), 0) AS n
+FROM tiepoint.stations s;
+
+-- The only way in which the writer can remove anything.
+CREATE FUNCTION tiepoint.remove_old_samples() RETURNS void
+LANGUAGE sql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+    DELETE FROM tiepoint.samples s USING tiepoint.released r
+    WHERE s.station = r.station AND s.n <= r.n AND s.at < now() - (SELECT keep_samples FROM tiepoint.retention)
+$$;
+REVOKE ALL ON FUNCTION tiepoint.remove_old_samples FROM PUBLIC;
+
+CREATE VIEW tiepoint.power_by_minute AS
+SELECT station, date_trunc('minute', at) AS minute,
+       min(p_kw) AS min_kw, avg(p_kw) AS mean_kw, max(p_kw) AS max_kw, count(p_kw) AS samples
+FROM tiepoint.samples WHERE p_kw IS NOT NULL GROUP BY 1, 2;

@@ -1,0 +1,130 @@
+"""Puts a station's two chains in one order, on a time axis that no clock step moves."""
+
+import math
+from collections.abc import AsyncIterator
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+from typing import Any, Generic, NamedTuple, TypeVar
+
+from tiepoint.audit.excerpt import BATCH
+from tiepoint.audit.findings import ClockStep
+from tiepoint_proto.events import Envelope, Moment, Sampled
+
+T = TypeVar("T")
+Batches = AsyncIterator[list[Envelope[Any]]]
+Placed = tuple[float, Envelope[Any]]
+
+SMALLEST_STEP_S = 1.0
+_DISORDER_S = 60.0
+
+
+class Instant(NamedTuple):
+    t: float
+    """Seconds on the steady axis."""
+    at: datetime
+    """What the host's clock showed."""
+
+    def plus(self, seconds: float) -> "Instant":
+        return Instant(self.t + seconds, self.at + timedelta(seconds=seconds))
+
+
+class Axis:
+    """Within one boot, time is the monotonic clock. From one boot to the next only the time of day can tell."""
+
+    def __init__(self) -> None:
+        self._offsets: dict[str, float] = {}
+        self._skews: dict[str, float] = {}
+        self._skew = 0.0
+        self._latest = -math.inf
+        self.steps: list[tuple[float, ClockStep]] = []
+        self.disorder: list[Instant] = []
+        """Restarts after which the clock was behind, so that the order of events around them is not known."""
+
+    def instant(self, moment: Moment) -> Instant:
+        return Instant(self._peek(moment), moment.at)
+
+    def wall(self, t: float) -> Instant:
+        return Instant(t, datetime.fromtimestamp(t - self._skew, UTC))
+
+    def place(self, moment: Moment) -> float:
+        boot = moment.boot
+        if boot not in self._offsets:
+            self._offsets[boot], self._skews[boot] = self._peek(moment) - moment.mono, self._skew
+            if self._peek(moment) < self._latest - _DISORDER_S:
+                self.disorder.append(Instant(self._latest, moment.at))
+        t = moment.mono + self._offsets[boot]
+        if t >= self._latest:
+            self._latest, skew = t, t - moment.at.timestamp()
+            if abs(step_s := self._skews[boot] - skew) > SMALLEST_STEP_S:
+                self.steps.append((t, ClockStep(moment.at, "host", round(step_s, 3))))
+                self._skews[boot] = self._skew = skew
+        return t
+
+    async def merge(self, log: Batches, samples: Batches) -> AsyncIterator[list[Placed]]:
+        """Each chain keeps its own order. A log event goes before the first sample that was taken after it."""
+        waiting = (envelope async for batch in log for envelope in batch)
+        head = await anext(waiting, None)
+        due, boot = self._peek(head) if head else math.inf, None
+        placed: list[Placed] = []
+        async for batch in samples:
+            for sample in batch:
+                if type(sample.event) is not Sampled:
+                    placed.append((self._peek(sample), sample))
+                    continue
+                while head and due <= self._peek(sample):
+                    placed.append((self.place(head), head))
+                    head = await anext(waiting, None)
+                    due = self._peek(head) if head else math.inf
+                    if len(placed) > 2 * BATCH:
+                        yield placed
+                        placed = []
+                if sample.boot != boot and boot and self._peek(sample) < self._latest - _DISORDER_S:
+                    self.disorder.append(Instant(self._latest, sample.at))
+                boot = sample.boot
+                placed.append((self.place(sample), sample))
+            due = self._peek(head) if head else math.inf
+            yield placed
+            placed = []
+        while head:
+            placed.append((self.place(head), head))
+            head = await anext(waiting, None)
+            if not head or len(placed) > BATCH:
+                yield placed
+                placed = []
+
+    def _peek(self, moment: Moment) -> float:
+        offset = self._offsets.get(moment.boot)
+        return moment.at.timestamp() + self._skew if offset is None else moment.mono + offset
+
+
+@dataclass
+class Span(Generic[T]):
+    start: Instant
+    end: Instant
+    value: T
+
+    @property
+    def times(self) -> tuple[datetime, datetime, float]:
+        """The fields of a `Stretch`."""
+        return self.start.at, self.end.at, round(self.end.t - self.start.t, 3)
+
+
+class Spans(Generic[T]):
+    """The history of one value."""
+
+    def __init__(self, value: T, since: Instant) -> None:
+        self._spans = [Span(since, since, value)]
+
+    @property
+    def current(self) -> Span[T]:
+        return self._spans[-1]
+
+    def set(self, value: T, now: Instant) -> None:
+        if value != self.current.value:
+            now = self.current.end = max(now, self.current.start)
+            self._spans.append(Span(now, now, value))
+
+    def within(self, start: Instant, end: Instant) -> list[Span[T]]:
+        self.current.end = max(end, self.current.start)
+        clipped = (Span(max(span.start, start), min(span.end, end), span.value) for span in self._spans)
+        return [span for span in clipped if span.end.t > span.start.t]

@@ -1,0 +1,46 @@
+"""Estimates the energy that each party's limit cost. Nothing measures what a limited plant could have made."""
+
+from collections.abc import Sequence
+
+from tiepoint.audit.findings import Energy
+from tiepoint_proto.vocabulary import Claim
+
+_HELD_WITHIN = 0.02
+"""A plant that is this close to its limit, as a share of its maximum, is taken to be held by it."""
+_RAMP_S = 30.0
+"""How long a plant may take to rise to what the weather allows."""
+_PERSISTS_S = 3600.0
+_LONGEST_STEP_S = 30.0
+
+
+class EnergyEstimate:
+    def __init__(self) -> None:
+        self.parties: dict[str, Energy] = {}
+        self._last_t = self._held_t = self._free_t = float("-inf")
+        self._free_kw = 0.0
+
+    def read(self, t: float, p_kw: float, available_kw: float | None, claims: Sequence[Claim], max_kw: float) -> None:
+        seconds, self._last_t = t - self._last_t, t
+        if not claims or p_kw < claims[0].kw - _HELD_WITHIN * max_kw:
+            if t - self._held_t > _RAMP_S or p_kw > self._free_kw:
+                self._free_kw, self._free_t = p_kw, t
+            return
+        self._held_t = t
+        if not 0 < seconds <= _LONGEST_STEP_S:
+            return
+        if available_kw is None:
+            if t - self._free_t > _PERSISTS_S or self._free_kw <= claims[0].kw < max_kw:
+                self.of(claims[0].party).not_estimated_s += seconds
+                return
+            available_kw = self._free_kw
+        # Each party answers for the band between its limit and the next higher one.
+        top_kw = min(available_kw, max_kw)
+        for claim in reversed(claims):
+            if (floor_kw := max(claim.kw, p_kw)) < top_kw:
+                # Among equal limits, the one that prevails bears the cost.
+                party = next(other.party for other in claims if other.kw == claim.kw)
+                self.of(party).estimated_lost_kwh += (top_kw - floor_kw) * seconds / 3600
+                top_kw = floor_kw
+
+    def of(self, party: str) -> Energy:
+        return self.parties.get(party) or self.parties.setdefault(party, Energy(party))

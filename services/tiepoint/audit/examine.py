@@ -1,0 +1,169 @@
+"""An audit: one pass over the record with the judge and the replay side by side, and then the verdict."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from msgspec.structs import replace
+
+from tiepoint.audit.axis import SMALLEST_STEP_S, Instant, Placed, Span
+from tiepoint.audit.energy import EnergyEstimate
+from tiepoint.audit.findings import Audit, ClockStep, Holding, Replay, Settings, Stretch
+from tiepoint.audit.judge.book import Book
+from tiepoint.audit.judge.court import Court
+from tiepoint.audit.link import LinkWatch
+from tiepoint.audit.reading import Reading
+from tiepoint.audit.replay import Rerun
+from tiepoint.audit.trace import PowerTrace
+from tiepoint.audit.verdict import verdict_on
+from tiepoint_proto.events import ClockSynchronised, Envelope, Lane, Sampled, Standing, StationConfigured, TargetDecided
+from tiepoint_proto.station import Station
+from tiepoint_proto.vocabulary import Claim, Signal
+
+_SILENCE_S = 5.0
+
+
+@dataclass(frozen=True)
+class Examined:
+    audit: Audit
+    trace: PowerTrace
+    claims: list[Span[tuple[Claim, ...]]]
+    start: Instant
+    end: Instant
+
+
+async def examine(reading: Reading, instead: Station | None = None) -> Examined:
+    """With `instead`, as if those had been the station's settings throughout."""
+    configured = await reading.settings()
+    examination = None
+    async for batch in reading.batches():
+        if configured:
+            examination = examination or _Examination(reading, configured, batch[0], instead)
+            examination.take(batch)
+    if examination is None:
+        raise reading.nothing_there()
+    return examination.result()
+
+
+class _Examination:
+    def __init__(
+        self, reading: Reading, configured: Envelope[StationConfigured], first: Placed, instead: Station | None
+    ) -> None:
+        self._reading, self._instead, axis = reading, instead, reading.axis
+        since = min(Instant(t, envelope.at) for t, envelope in (first, *reading.context))
+        decided = reading.held(TargetDecided)
+        station, standing = instead or configured.event.station, decided.event.standing if decided else Standing()
+        self._court = Court(
+            Book(station, standing), reading.question, axis, since, axis.instant(decided) if decided else since
+        )
+        self._rerun = Rerun(station, standing, configured.event.software)
+        self._link, self._energy = LinkWatch(since), EnergyEstimate()
+        self._trace: PowerTrace | None = None
+        self._settings: list[Settings] = []
+        self._steps: list[tuple[float, ClockStep]] = []
+        self._heard: Placed = first
+        self._silence: tuple[Instant, float] | None = None
+        self._configure(configured)
+        for t, envelope in reading.context:
+            self._link.hear(Instant(t, envelope.at), envelope, station, None)
+
+    def take(self, batch: list[Placed]) -> None:
+        if self._reading.start and not self._trace:
+            self._begin(self._reading.start)
+        court, trace, energy, heard = self._court, self._trace, self._energy, self._heard
+        claims, max_kw = court.claims.current.value, court.book.station.plant.max_power_kw
+        for placed in batch:
+            t, envelope = placed
+            if t - heard[0] > _SILENCE_S:
+                self._silence = Instant(heard[0], heard[1].at), t
+            heard = placed if t > heard[0] else heard
+            if type(event := envelope.event) is Sampled:
+                court.read(t, envelope)
+                if (p_kw := event.signals.get(Signal.ACTIVE_POWER)) is not None:
+                    energy.read(t, p_kw, event.signals.get(Signal.AVAILABLE_POWER), claims, max_kw)
+                    if trace:
+                        trace.add(t, p_kw)
+            else:
+                self._hear(Instant(t, envelope.at), envelope)
+                claims, max_kw = court.claims.current.value, court.book.station.plant.max_power_kw
+        self._heard = heard
+
+    def result(self) -> Examined:
+        reading, court, question = self._reading, self._court, self._reading.question
+        start, end = reading.period()
+        assert self._trace
+        breaches, gaps = court.meter.findings(start, end)
+        link, resets = self._link.findings(start, end, court.book.station)
+        claims = court.claims.within(start, end)
+        for span in claims:
+            if span.value:
+                self._energy.of(span.value[0].party).held_s += span.end.t - span.start.t
+        for each in self._energy.parties.values():
+            each.held_s, each.not_estimated_s = round(each.held_s, 1), round(each.not_estimated_s, 1)
+            each.estimated_lost_kwh = round(each.estimated_lost_kwh, 2)
+        steps = sorted([*reading.axis.steps, *self._steps], key=lambda step: step[0])
+        audit = Audit(
+            station=question.station,
+            start=start.at,
+            end=end.at,
+            tolerance_percent=question.tolerance_percent,
+            reactive_tolerance_percent=question.reactive_tolerance_percent,
+            settings=self._settings,
+            commands=court.commands(start, end),
+            limits=list(map(_holding, claims)),
+            energy=list(self._energy.parties.values()),
+            breaches=breaches,
+            gaps=gaps,
+            meter_samples=court.meter.samples,
+            disagreements=court.disagreements,
+            replay=self._rerun.found,
+            local_mode=[Stretch(*span.times) for span in court.local.within(start, end) if span.value],
+            link=link,
+            router_resets=resets,
+            clock_steps=[step for t, step in steps if start.t <= t <= end.t],
+            chain=reading.integrity.found,
+        )
+        disorder = [each.at for each in reading.axis.disorder if start.t <= each.t <= end.t]
+        audit.verdict, audit.reasons = verdict_on(audit, disorder)
+        return Examined(audit, self._trace, claims, start, end)
+
+    def _begin(self, start: Instant) -> None:
+        """The lead-in has set the state. What was found in it is not the period's."""
+        self._trace, self._settings = PowerTrace(start.t), self._settings[-1:]
+        self._court.meter.begin()
+        self._court.disagreements, self._rerun.found, self._energy.parties = [], Replay(), {}
+
+    def _hear(self, now: Instant, envelope: Envelope[Any]) -> None:
+        event = envelope.event
+        if isinstance(event, StationConfigured):
+            envelope = replace(envelope, event=replace(event, station=self._instead or event.station))
+            self._configure(envelope)
+        elif isinstance(event, ClockSynchronised) and abs(event.step_s) > SMALLEST_STEP_S:
+            self._steps.append((now.t, ClockStep(now.at, "station", event.step_s)))
+        self._court.hear(now, envelope)
+        if event.lane is Lane.LOG:
+            self._rerun.hear(envelope)
+            self._link.hear(now, envelope, self._court.book.station, self._silence)
+
+    def _configure(self, envelope: Envelope[StationConfigured]) -> None:
+        station, software = self._instead or envelope.event.station, envelope.event.software
+        profile, max_kw = station.profile, station.plant.max_power_kw
+        tolerance_kw = self._reading.question.tolerance_percent * max_kw / 100
+        settings = Settings(
+            envelope.at,
+            software,
+            profile.name,
+            profile.title,
+            profile.clauses,
+            max_kw,
+            float(station.deadline_s),
+            tolerance_kw,
+        )
+        self._court.software = software
+        if settings not in self._settings:
+            self._settings.append(settings)
+
+
+def _holding(span: Span[tuple[Claim, ...]]) -> Holding:
+    if not span.value:
+        return Holding(*span.times, None, None, [])
+    return Holding(*span.times, span.value[0].kw, span.value[0].party, list(span.value[1:]))

@@ -1,0 +1,167 @@
+"""What an audit finds. As JSON, this is what `tiepoint audit --json` prints; docs/audit.md explains each field."""
+
+from datetime import datetime
+from typing import Literal
+
+from msgspec import Struct
+
+from tiepoint_proto.vocabulary import Claim, Control
+
+Verdict = Literal["pass", "fail", "unproven"]
+Outcome = Literal["met", "missed", "superseded", "refused", "deferred", "pending", "unproven"]
+StageName = Literal[
+    "sent", "received", "confirmed", "receipt_sent", "resumed", "decided", "written", "pulsed", "reached",
+    "measurement_sent", "measurement_acknowledged",
+]  # fmt: skip
+
+
+class Stretch(Struct, rename={"start": "from", "end": "to"}):
+    start: datetime
+    end: datetime
+    seconds: float
+    """On the monotonic clock, so not always the difference of the two."""
+
+
+class Stage(Struct, omit_defaults=True):
+    name: StageName
+    at: datetime
+    after_s: float
+    """Since the command was received."""
+    device: str | None = None
+    error: str | None = None
+
+
+class CommandFinding(Struct, kw_only=True):
+    source: str
+    ioa: int | None = None
+    control: Control | None = None
+    value: float | None = None
+    """As its sender wrote it: for the operator, the count on the wire."""
+    asked: str = ""
+    received_at: datetime
+    outcome: Outcome = "pending"
+    settled_after_s: float | None = None
+    has_level: bool = True
+    """False for a release or a switch, which counts as settled at the first reading after its decision."""
+    deadline_s: float | None = None
+    clause: str | None = None
+    sent_known_by: Literal["time_tag", "round_trip"] | None = None
+    transit_s: float | None = None
+    """From its sending to its arrival, as far as that is known. It counts against the deadline."""
+    notes: list[str] = []
+    stages: list[Stage] = []
+
+
+class Holding(Stretch):
+    limit_kw: float | None
+    set_by: str | None
+    beat: list[Claim]
+
+
+class Breach(Stretch):
+    limit_kw: float
+    peak_kw: float
+    set_by: str
+    clause: str
+
+
+class Gap(Stretch):
+    under_limit: bool
+
+
+class Energy(Struct):
+    party: str
+    held_s: float = 0
+    estimated_lost_kwh: float = 0
+    not_estimated_s: float = 0
+    """Held at its limit, with nothing to tell what the plant could have made."""
+
+
+class Divergence(Struct):
+    at: datetime
+    decision: str
+    software: str
+    decided: str
+    expected: str
+
+
+class Replay(Struct):
+    events: int = 0
+    decisions: int = 0
+    divergences: int = 0
+    details: list[Divergence] = []
+
+
+class Link(Struct):
+    availability_percent: float
+    longest_outage_s: float
+    outages: list[Stretch]
+
+
+class RouterReset(Struct):
+    due_at: datetime
+    requested_at: datetime | None
+    late_s: float | None
+    outcome: Literal["requested", "done", "failed", "missed"]
+
+
+class ClockStep(Struct):
+    at: datetime
+    clock: Literal["host", "station"]
+    step_s: float
+
+
+class Settings(Struct):
+    at: datetime
+    software: str
+    profile: str
+    title: str
+    clauses: dict[str, str]
+    max_power_kw: float
+    deadline_s: float
+    tolerance_kw: float
+
+
+class Chain(Struct):
+    rows: int = 0
+    checkpoints: int = 0
+    unsigned: int = 0
+    """Rows that are newer than the last checkpoint."""
+    keys: list[str] = []
+    pinned: bool = False
+    """Whether the keys were compared with ones known to be the station's."""
+    samples_removed: bool = False
+    damage: list[str] = []
+
+
+class Audit(Struct, kw_only=True, rename={"start": "from", "end": "to"}):
+    station: str
+    verdict: Verdict = "unproven"
+    reasons: list[str] = []
+    start: datetime
+    end: datetime
+    tolerance_percent: float
+    reactive_tolerance_percent: float
+    settings: list[Settings]
+    commands: list[CommandFinding]
+    limits: list[Holding]
+    energy: list[Energy]
+    breaches: list[Breach]
+    gaps: list[Gap]
+    meter_samples: int
+    disagreements: list[Divergence]
+    """Decisions that the judge's reading of the grid code does not give."""
+    replay: Replay
+    local_mode: list[Stretch]
+    link: Link
+    router_resets: list[RouterReset]
+    clock_steps: list[ClockStep]
+    chain: Chain
+
+
+class Fleet(Struct):
+    verdict: Verdict
+    stations: list[Audit]
+    """The worst first."""
+    not_audited: dict[str, str]
+    """Stations without a usable record of the period, and why."""

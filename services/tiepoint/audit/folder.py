@@ -1,0 +1,81 @@
+"""Reaches the record of a `tiepoint up`, whether that is running or not."""
+
+import asyncio
+import contextlib
+import logging
+from collections.abc import AsyncIterator
+
+from tiepoint.audit import database, sealer
+from tiepoint.audit.checkpoints import load_key
+from tiepoint.audit.database import Connection
+from tiepoint.audit.service import catch_up
+from tiepoint.runtime import embedded
+from tiepoint.runtime.bus import Bus
+from tiepoint.runtime.data_folder import DataFolder
+from tiepoint_proto.errors import BadInputError
+
+logger = logging.getLogger("record")
+
+_WRITER = "tiepoint_writer"
+_DATABASE_STARTS_WITHIN_S = 60
+_BUS_ANSWERS_WITHIN_S = 10
+
+
+async def prepare(folder: DataFolder, owner_url: str) -> str:
+    """Brings the embedded database up to date. Returns the URL of a role that can only append."""
+    password = folder.secret("writer.password")
+    async with _once_started(owner_url) as connection:
+        await database.migrate(connection)
+        if not await connection.fetchval("SELECT 1 FROM pg_roles WHERE rolname = $1", _WRITER):
+            await connection.execute(f"CREATE ROLE {_WRITER} LOGIN PASSWORD '{password}'")
+        await database.allow_appending(connection, _WRITER)
+    return f"postgresql://{_WRITER}:{password}@{owner_url.partition('@')[2]}"
+
+
+@contextlib.asynccontextmanager
+async def record_in(folder: DataFolder) -> AsyncIterator[Connection]:
+    """With what was still only on the bus, and all of it signed. No service is started, so no plant is touched."""
+    async with contextlib.AsyncExitStack() as stack:
+        if running := folder.running():
+            nats_url, db_url = running.nats_url, running.db_url
+        else:
+            await stack.enter_async_context(folder.locked(patience_s=_DATABASE_STARTS_WITHIN_S))
+            given = folder.servers()
+            if not (given.db_url or (folder.path / "postgres").exists()):
+                raise BadInputError(f"--data: nothing has been recorded in {folder.path} yet")
+            nats_url = given.nats_url or await _start(embedded.nats_server(folder), stack)
+            db_url = given.db_url or await _start(await embedded.postgres_server(folder), stack)
+        connection = await stack.enter_async_context(
+            database.connect(db_url) if folder.servers().db_url else _once_started(db_url)
+        )
+        await database.migrate(connection)
+        async with Bus(nats_url, "audit").running() as bus:
+            try:
+                await asyncio.wait_for(bus.head(), _BUS_ANSWERS_WITHIN_S)
+            except TimeoutError:
+                logger.warning("the bus does not answer, so events that are only there are left out")
+            else:
+                await catch_up(connection, bus)
+        await sealer.seal_all(connection, load_key(folder.signing_key))
+        yield connection
+
+
+async def _start(server: embedded.Server, stack: contextlib.AsyncExitStack) -> str:
+    stack.push_async_callback(server.child.stop)
+    await server.start()
+    return server.url
+
+
+@contextlib.asynccontextmanager
+async def _once_started(url: str) -> AsyncIterator[Connection]:
+    """PostgreSQL listens before it has recovered from a crash."""
+    async with contextlib.AsyncExitStack() as stack:
+        for tries_left in reversed(range(20 * _DATABASE_STARTS_WITHIN_S)):
+            try:
+                connection = await stack.enter_async_context(database.connect(url))
+                break
+            except BadInputError:
+                if not tries_left:
+                    raise
+                await asyncio.sleep(0.05)
+        yield connection

@@ -1,0 +1,144 @@
+"""Hears the record in order: keeps the book, tries each command, and checks each decision against the book."""
+
+from typing import Any
+
+from tiepoint.audit.axis import Axis, Instant, Spans
+from tiepoint.audit.excerpt import Question
+from tiepoint.audit.findings import CommandFinding, Divergence
+from tiepoint.audit.judge.book import Book, Key
+from tiepoint.audit.judge.demands import REACTIVE_CONTROLS, demand_of
+from tiepoint.audit.judge.docket import Docket
+from tiepoint.audit.judge.meter import MeterWatch, longest_silence_s
+from tiepoint.audit.judge.trial import Case, Trial
+from tiepoint.audit.wording import target_in_words
+from tiepoint_proto import events
+from tiepoint_proto.events import ARBITER_INPUTS, Envelope
+from tiepoint_proto.vocabulary import OPERATOR, Claim, Command, Control, Signal, Target
+
+
+class Court:
+    def __init__(self, book: Book, question: Question, axis: Axis, since: Instant, decided: Instant) -> None:
+        """The limits in `book` are taken to date from `decided`, the latest that they can."""
+        self.book, self._question, self._axis = book, question, axis
+        self.meter = MeterWatch(book, question.tolerance_percent, since)
+        self.meter.follow_the_book(since.t, decided.t + book.station.deadline_s)
+        self.claims: Spans[tuple[Claim, ...]] = Spans(tuple(book.limits.values()), since)
+        self.local = Spans(book.local, since)
+        self.disagreements: list[Divergence] = []
+        self.software = ""
+        self._docket = Docket(axis)
+        self._trials: list[Trial] = []
+        self._deferred: dict[Key, Case] = {}
+        self._undecided: dict[str, tuple[Target, list[Case]]] = {}
+
+    def read(self, t: float, envelope: Envelope[events.Sampled]) -> None:
+        signals = envelope.event.signals
+        if (p_kw := signals.get(Signal.ACTIVE_POWER)) is not None:
+            self.meter.read(t, envelope.at, p_kw)
+        if self._trials:
+            now = Instant(t, envelope.at)
+            for trial in self._trials:
+                moving = not trial.at_rest
+                trial.read(now, signals)  # type: ignore[arg-type]
+                if moving and trial.at_rest and trial.demand.limit_kw is not None:
+                    self.meter.settled(trial.command.key, trial.demand.limit_kw, t)
+            self._conclude([trial for trial in self._trials if trial.is_over(t)], t)
+
+    def hear(self, now: Instant, envelope: Envelope[Any]) -> None:
+        cases = self._docket.file(now, envelope, self.book.station.deadline_s)
+        trials = [trial for trial in self._trials if trial.case in cases]
+        match envelope.event:
+            case event if isinstance(event, ARBITER_INPUTS):
+                self._enter(now, envelope, cases)
+            case events.TargetDecided(target=target) if envelope.cause in self._undecided:
+                self._check(now, envelope, target)
+            case events.MeasurementsAcknowledged(values=values, sent=sent):
+                for trial in self._trials:
+                    trial.shown(self._axis.instant(sent), now, values)
+            case events.LinkChanged(up=False):
+                for trial in self._trials:
+                    trial.link_lost = True
+            case events.TripDeclined(reason=reason) if trials:
+                self._trials.remove(trials[0])
+                cases[0].end("refused", f"Declined: {reason}.")
+            case events.TripPulsed(stage="failed", reason=reason) if cases:
+                # A pulse that a restart cut short may still have opened the breaker: then its position decides.
+                if all(stage.name != "pulsed" for stage in cases[0].finding.stages):
+                    self._trials = [trial for trial in self._trials if trial not in trials]
+                    cases[0].end("missed")
+                cases[0].finding.notes.append(f"The pulse failed: {reason}.")
+
+    def commands(self, start: Instant, end: Instant) -> list[CommandFinding]:
+        self._conclude(self._trials, end.t)
+        cases = [case for case in self._docket.cases if case.received.t >= start.t]
+        for case in cases:
+            case.finding.stages.sort(key=lambda stage: stage.after_s)
+        return [case.finding for case in sorted(cases, key=lambda case: case.received.t)]
+
+    def _enter(self, now: Instant, envelope: Envelope[Any], cases: list[Case]) -> None:
+        book, event = self.book, envelope.event
+        effective = book.enter(envelope)
+        self._conclude([trial for trial in self._trials if self._is_replaced(trial, effective)], now.t, replaced=True)
+        due = now.t + book.station.deadline_s
+        if isinstance(event, events.CommandConfirmed):
+            if effective or event.command.control is Control.OPEN_BREAKER:
+                due = self._try(cases[0], event.command, None).due
+            else:
+                cases[0].end("deferred", "It arrived in local mode.")
+                self._deferred[event.command.key], cases = cases[0], []
+        elif isinstance(event, events.LocalModeChanged):
+            for command in effective:
+                if case := self._deferred.pop(command.key, None):
+                    case.note("resumed", now)
+                    cases = [*cases, self._try(case, command, now).case]
+        self.meter.follow_the_book(now.t, due)
+        claims = tuple(book.limits.values())
+        self.claims.set(claims, now)
+        self.local.set(book.local, now)
+        kw, party = (claims[0].kw, claims[0].party) if claims else (None, None)
+        self._undecided[envelope.id] = Target(kw, party, claims[1:], book.cut, book.reactive), cases
+
+    def _try(self, case: Case, command: Command, resumed: Instant | None) -> Trial:
+        station = self.book.station
+        tolerance_kvar = self._question.reactive_tolerance_percent * station.plant.max_power_kw / 100
+        demand = demand_of(command, self.book, self.meter.tolerance_kw, tolerance_kvar)
+        case.finding.deadline_s, case.finding.clause = float(demand.deadline_s), demand.clause
+        case.finding.has_level = demand.test is not None
+        self._trials.append(Trial(case, command, demand, resumed, longest_silence_s(station), station.operator.t1))
+        return self._trials[-1]
+
+    def _is_replaced(self, trial: Trial, effective: list[Command]) -> bool:
+        """A command that repeats or tightens a limit leaves the earlier one's deadline running."""
+        if trial.command.control in REACTIVE_CONTROLS:
+            return trial.demand.reactive is not None and (self.book.cut or trial.demand.reactive != self.book.reactive)
+        levels = [self.book.kw_of(command) for command in effective if command.key == trial.command.key]
+        asked_kw = trial.demand.limit_kw
+        return asked_kw is not None and any(kw is None or kw > asked_kw for kw in levels)
+
+    def _check(self, now: Instant, envelope: Envelope[Any], target: Target) -> None:
+        """One decision answers every input up to its cause."""
+        cases: list[Case] = []
+        for name in list(self._undecided):
+            expected, answered = self._undecided.pop(name)
+            cases += answered
+            if name == envelope.cause:
+                break
+        self._docket.decided(cases, now, envelope.id)
+        for trial in self._trials:
+            trial.decided = trial.decided or (now if trial.case in cases else None)
+        if _gist(target) != _gist(expected):
+            words = target_in_words(target), target_in_words(expected)
+            self.disagreements.append(Divergence(now.at, envelope.id, self.software, *words))
+
+    def _conclude(self, trials: list[Trial], t: float, *, replaced: bool = False) -> None:
+        if trials:
+            for trial in trials:
+                trial.conclude(t, replaced=replaced)
+            self._trials = [trial for trial in self._trials if trial not in trials]
+
+
+def _gist(target: Target) -> tuple[object, ...]:
+    """What the grid code settles. It does not say which of two third parties is named on a tie."""
+    reactive = None if target.cut or not target.reactive else (target.reactive.function, target.reactive.set_by)
+    limit_kw = None if target.limit_kw is None else round(target.limit_kw, 3)
+    return limit_kw, target.set_by == OPERATOR, target.cut, reactive

@@ -1,0 +1,79 @@
+"""What each command demands, as a test of one reading, with its deadline and clause."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+from tiepoint.audit.judge.book import Book, kvar_due
+from tiepoint_proto.vocabulary import FUNCTIONS, LIMITS, Command, Control, Reactive, Signal
+
+Reading = Mapping[str, float | None]
+Test = Callable[[Reading], bool | None]
+"""None where the reading does not tell."""
+
+REACTIVE_CONTROLS = frozenset({*FUNCTIONS, Control.REACTIVE_MODE, Control.Q_ON})
+_FREQUENCY_CONTROLS = (Control.LFSM_O_ON, Control.FSM_ON, Control.LFSM_U_ON)
+_VOLTAGES = (Signal.VOLTAGE_12, Signal.VOLTAGE_23, Signal.VOLTAGE_31)
+_TRANSFORMER = 0.05
+"""The share of the maximum that may be lost as reactive power between inverters at their limit and the meter."""
+
+
+class Demand(NamedTuple):
+    deadline_s: float
+    clause: str | None
+    test: Test | None = None
+    """None where there is no level to reach: after a release, the weather decides."""
+    limit_kw: float | None = None
+    reactive: Reactive | None = None
+
+
+def demand_of(command: Command, book: Book, tolerance_kw: float, tolerance_kvar: float) -> Demand:
+    station, control = book.station, command.control
+    profile = station.profile
+    if control is Control.OPEN_BREAKER:
+        return Demand(profile.breaker_deadline, profile.clauses["breaker"], _breaker_is_open)
+    if control in LIMITS:
+        cut, kw = control is Control.FULL_CUT, book.kw_of(command)
+        test = None if kw is None else _at_most(kw + tolerance_kw, tolerance_kvar if cut else math.inf)
+        return Demand(station.deadline_s, profile.clauses["full_cut" if cut else "limit"], test, kw)
+    if control in REACTIVE_CONTROLS:
+        reactive = None if book.cut else book.reactive
+        if reactive and reactive.set_by != command.party:
+            reactive = None
+        test = _follows(reactive, book, tolerance_kvar) if reactive else None
+        return Demand(profile.reactive_deadline, profile.clauses["reactive"], test, reactive=reactive)
+    return Demand(station.deadline_s, profile.clauses["frequency"] if control in _FREQUENCY_CONTROLS else None)
+
+
+def _at_most(kw: float, kvar: float) -> Test:
+    def test(reading: Reading) -> bool | None:
+        p_kw = reading.get(Signal.ACTIVE_POWER)
+        return None if p_kw is None else p_kw <= kw and abs(reading.get(Signal.REACTIVE_POWER) or 0) <= kvar
+
+    return test
+
+
+def _follows(reactive: Reactive, book: Book, tolerance_kvar: float) -> Test:
+    station, able_kvar = book.station, math.inf
+
+    def test(reading: Reading) -> bool | None:
+        nonlocal able_kvar
+        p_kw, q_kvar = reading.get(Signal.ACTIVE_POWER), reading.get(Signal.REACTIVE_POWER)
+        volts = [u_kv for signal in _VOLTAGES if (u_kv := reading.get(signal))]
+        if (told := reading.get(Signal.REACTIVE_RANGE)) is not None:
+            able_kvar = told
+        if p_kw is None or q_kvar is None:
+            return None
+        due = kvar_due(station, reactive, p_kw, sum(volts) / len(volts) if volts else None)
+        if due is None:
+            return None
+        # A set-point beyond what the plant can do is to be clamped, not failed.
+        least = min(abs(due), able_kvar - _TRANSFORMER * station.plant.max_power_kw)
+        return least - tolerance_kvar <= q_kvar * math.copysign(1, due) <= abs(due) + tolerance_kvar
+
+    return test
+
+
+def _breaker_is_open(reading: Reading) -> bool | None:
+    is_open, is_closed = reading.get(Signal.BREAKER_OPEN), reading.get(Signal.BREAKER_CLOSED)
+    return None if is_open is None and is_closed is None else is_open != 0 and is_closed != 1

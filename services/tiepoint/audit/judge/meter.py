@@ -1,0 +1,118 @@
+"""Watches the meter for injection above a limit that had come due, and for stretches in which it said nothing."""
+
+import math
+from dataclasses import dataclass
+from datetime import datetime
+
+from tiepoint.audit.axis import Instant, Span
+from tiepoint.audit.findings import Breach, Gap
+from tiepoint.audit.judge.book import Book, Key
+from tiepoint_proto.station import Station
+from tiepoint_proto.vocabulary import Claim, Control
+
+
+def longest_silence_s(station: Station) -> float:
+    """Readings further apart than this leave a gap in the evidence."""
+    return max(5.0, 3 * station.plant.poll_every)
+
+
+@dataclass
+class _Duty:
+    claim: Claim
+    due: float
+
+
+@dataclass
+class _Excess:
+    claim: Claim
+    peak_kw: float
+
+
+class MeterWatch:
+    def __init__(self, book: Book, tolerance_percent: float, since: Instant) -> None:
+        self._book, self._tolerance_percent = book, tolerance_percent
+        self._duties: dict[Key, list[_Duty]] = {}
+        self._binding: Claim | None = None
+        self._ceiling_kw = self._next_due = math.inf
+        self._last_t, self._last_at = since
+        self._silence_s = longest_silence_s(book.station)
+        self._bound = False
+        self._was_bound_until = -math.inf
+        self._excess: Span[_Excess] | None = None
+        self._excesses: list[Span[_Excess]] = []
+        self._gaps: list[Span[bool]] = []
+        self.samples = 0
+
+    @property
+    def tolerance_kw(self) -> float:
+        return self._tolerance_percent * self._book.station.plant.max_power_kw / 100
+
+    def follow_the_book(self, t: float, due: float) -> None:
+        """A new limit gets until `due`. What was owed before stays owed as far as the new one still asks for it."""
+        self._bind(t)
+        limits = self._book.limits
+        self._duties = {key: self._duties.get(key, []) for key in limits}
+        for key, claim in limits.items():
+            duties = self._duties[key]
+            for duty in duties:
+                duty.claim = claim if claim.kw > duty.claim.kw else duty.claim
+            if not duties or claim.kw < duties[-1].claim.kw:
+                duties.append(_Duty(claim, due))
+        self._silence_s = longest_silence_s(self._book.station)
+        self._bind(t)
+
+    def settled(self, key: Key, kw: float, t: float) -> None:
+        """Once the plant has come to rest under a limit, the rest of the deadline is no licence to exceed it."""
+        for duty in self._duties.get(key, ()):
+            if duty.claim.kw >= kw:
+                duty.due = min(duty.due, t)
+        self._bind(t)
+
+    def read(self, t: float, at: datetime, p_kw: float) -> None:
+        if t >= self._next_due:
+            self._bind(t)
+        if t - self._last_t > self._silence_s:
+            self._gap_until(Instant(t, at))
+        self._last_t, self._last_at = t, at
+        self.samples += 1
+        if self._excess:
+            self._excess.end = Instant(t, at)
+            if p_kw <= self._ceiling_kw or self._excess.value.claim != self._binding:
+                self._excess = None
+        if p_kw > self._ceiling_kw and self._binding:
+            if not self._excess:
+                self._excess = Span(Instant(t, at), Instant(t, at), _Excess(self._binding, p_kw))
+                self._excesses.append(self._excess)
+            self._excess.value.peak_kw = max(self._excess.value.peak_kw, p_kw)
+
+    def begin(self) -> None:
+        """What went before is outside the period."""
+        self._excess, self._excesses, self._gaps, self.samples = None, [], [], 0
+
+    def findings(self, start: Instant, end: Instant) -> tuple[list[Breach], list[Gap]]:
+        self._bind(end.t)
+        if end.t - self._last_t > self._silence_s:
+            self._gap_until(end)
+        clauses, breaches = self._book.station.profile.clauses, []
+        for span in self._excesses:
+            claim = span.value.claim
+            clause = clauses["full_cut" if claim.control is Control.FULL_CUT else "breach"]
+            breaches.append(Breach(*span.times, claim.kw, round(span.value.peak_kw, 1), claim.party, clause))
+        gaps = (Span(max(gap.start, start), gap.end, gap.value) for gap in self._gaps)
+        return breaches, [Gap(*gap.times, gap.value) for gap in gaps if gap.end.t > gap.start.t]
+
+    def _gap_until(self, end: Instant) -> None:
+        under_limit = self._bound or self._was_bound_until > self._last_t + self._silence_s
+        self._gaps.append(Span(Instant(self._last_t, self._last_at), end, under_limit))
+        self._excess = None
+
+    def _bind(self, t: float) -> None:
+        for duties in self._duties.values():
+            while len(duties) > 1 and duties[1].due <= t:
+                del duties[0]
+        every = [duty for duties in self._duties.values() for duty in duties]
+        self._next_due = min((duty.due for duty in every if duty.due > t), default=math.inf)
+        self._binding = min((duty.claim for duty in every if duty.due <= t), key=lambda claim: claim.kw, default=None)
+        self._ceiling_kw = self._binding.kw + self.tolerance_kw if self._binding else math.inf
+        self._was_bound_until = t if self._bound else self._was_bound_until
+        self._bound = self._binding is not None and self._binding.kw < self._book.station.plant.max_power_kw

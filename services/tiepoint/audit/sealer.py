@@ -1,0 +1,71 @@
+"""Adds signed checkpoints to the record, and lets old samples go in a way that leaves it verifiable."""
+
+from collections.abc import Mapping
+from datetime import UTC, datetime, timedelta
+
+from msgspec.structs import replace
+
+from tiepoint.audit import stored
+from tiepoint.audit.chain import TABLES, Head
+from tiepoint.audit.checkpoints import Checkpoint, Key, Mark, Signed, sign
+from tiepoint.audit.database import Connection
+from tiepoint.audit.recorder import head_of
+from tiepoint_proto.events import Lane
+
+
+async def seal(
+    connection: Connection,
+    key: Key,
+    station: str,
+    heads: Mapping[Lane, Head],
+    *,
+    removed: Mark | None = None,
+    at: datetime | None = None,
+) -> None:
+    """Signs the chains as far as `heads`, if that says anything new. Of two sealers at once, one has no effect."""
+    last = checkpoint = await stored.latest_checkpoint(connection, station)
+    log, samples = (max(last.head(lane), heads.get(lane, last.head(lane)), key=lambda head: head.n) for lane in TABLES)
+    async for rows in stored.rows_of(connection, station, Lane.LOG, range(last.events.n + 1, log.n + 1), last.at):
+        checkpoint = checkpoint.after(rows)
+    if removed and removed.n > (last.samples_removed.n if last.samples_removed else 0):
+        checkpoint = replace(checkpoint, samples_removed=removed)
+    checkpoint = replace(checkpoint, events=Mark.of(log), samples=Mark.of(samples))
+    if checkpoint != last:
+        checkpoint = replace(checkpoint, number=last.number + 1, at=at or datetime.now(UTC))
+        await connection.execute(
+            "INSERT INTO tiepoint.checkpoints VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9) ON CONFLICT DO NOTHING",
+            *as_row(checkpoint, key),
+        )
+
+
+async def seal_all(connection: Connection, key: Key) -> None:
+    for station in await stored.stations(connection):
+        await seal(connection, key, station, {lane: await head_of(connection, station, lane) for lane in TABLES})
+
+
+async def remove_old_samples(connection: Connection, key: Key) -> None:
+    """A checkpoint says first which samples go, so that their absence is not taken for tampering."""
+    keep: timedelta | None = await connection.fetchval("SELECT keep_samples FROM tiepoint.retention")
+    if keep is None:
+        return
+    for station in await stored.stations(connection):
+        # Only an unbroken run of old checkpoints, so that one made under a wrong clock releases nothing newer.
+        row = await connection.fetchrow(
+            "SELECT body, signature FROM tiepoint.checkpoints WHERE station = $1 AND number < coalesce(("
+            "  SELECT number FROM tiepoint.checkpoints WHERE station = $1 AND at >= now() - $2::interval"
+            "  AND samples >= (SELECT n FROM tiepoint.released WHERE station = $1) ORDER BY samples, number LIMIT 1"
+            "), number + 1) ORDER BY number DESC LIMIT 1",
+            *(station, keep),
+        )
+        if row:
+            await seal(connection, key, station, {}, removed=Signed(row[0].encode(), row[1]).read().samples)
+    await connection.execute("SELECT tiepoint.remove_old_samples()")
+
+
+def as_row(checkpoint: Checkpoint, key: Key) -> tuple[object, ...]:
+    body, signature = sign(checkpoint, key)
+    removed = checkpoint.samples_removed
+    return (
+        *(checkpoint.station, checkpoint.number, checkpoint.at, checkpoint.events.n, checkpoint.samples.n),
+        *(removed.n if removed else 0, checkpoint.undecided is None, body.decode(), signature),
+    )

@@ -1,0 +1,183 @@
+"""Reads the record in the database. What a period costs does not depend on what else is stored."""
+
+from collections.abc import AsyncIterator
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+
+import msgspec
+
+from tiepoint.audit import database
+from tiepoint.audit.chain import TABLES, Row
+from tiepoint.audit.checkpoints import Checkpoint, Signed, origin
+from tiepoint.audit.database import Connection
+from tiepoint.audit.excerpt import BATCH, Question
+from tiepoint_proto.errors import BadInputError
+from tiepoint_proto.events import Lane
+from tiepoint_proto.toml_file import choose
+
+_LEAD_IN = timedelta(minutes=5)
+"""Read before a period, for the commands that are under way when it starts."""
+_NEAR = timedelta(days=1)
+_NEVER = 2**62
+_CHECKPOINTS = "SELECT body, signature FROM tiepoint.checkpoints WHERE station = $1 AND "
+
+
+@dataclass
+class StoredExcerpt:
+    connection: Connection
+    station: str
+    opening: Signed | None
+    retention: Signed | None
+    context: list[bytes]
+    numbers: range
+    spans: dict[Lane, range]
+    near: datetime | None
+    must_be_signed: bool
+
+    def __post_init__(self) -> None:
+        self.closing_number = self.numbers.stop - 1
+        self.size = sum(map(len, self.spans.values()))
+
+    async def checkpoints(self) -> AsyncIterator[list[Signed]]:
+        for first in self.numbers[:: BATCH // 10]:
+            stop = min(first + BATCH // 10, self.numbers.stop)
+            query = _CHECKPOINTS + "number >= $2 AND number < $3 ORDER BY number"
+            rows = await self.connection.fetch(query, self.station, first, stop)
+            yield [Signed(body.encode(), signature) for body, signature in rows]
+
+    def rows(self, lane: Lane) -> AsyncIterator[list[Row]]:
+        return rows_of(self.connection, self.station, lane, self.spans[lane], self.near)
+
+
+async def stations(connection: Connection) -> list[str]:
+    if not await database.applied_migrations(connection):
+        raise BadInputError("this database holds no Tiepoint record")
+    return [row[0] for row in await connection.fetch("SELECT station FROM tiepoint.stations ORDER BY 1")]
+
+
+async def station_named(connection: Connection, typed: str) -> str:
+    if not (known := await stations(connection)):
+        raise BadInputError("nothing has been recorded yet")
+    return typed if typed in known else choose(typed, known, "", "station")
+
+
+async def rows_of(
+    connection: Connection, station: str, lane: Lane, span: range, near: datetime | None = None
+) -> AsyncIterator[list[Row]]:
+    """Looks first around the time `near`, which spares a hypertable its other chunks."""
+    select = f"SELECT n, convert_to(body, 'UTF8'), hash FROM tiepoint.{TABLES[lane]} WHERE station = $1"
+    select += " AND n >= $2 AND n < $3"
+    for first in span[::BATCH]:
+        stop, rows = min(first + BATCH, span.stop), []
+        if near:
+            around = near - _NEAR, near + _NEAR
+            rows = await connection.fetch(select + " AND at BETWEEN $4 AND $5", station, first, stop, *around)
+        if len(rows) != stop - first:
+            rows = await connection.fetch(select, station, first, stop)
+        if batch := sorted((n, body, digest) for n, body, digest in rows):
+            near = _time_of(batch[-1][1])
+            yield batch
+
+
+async def latest_checkpoint(connection: Connection, station: str) -> Checkpoint:
+    return _read(await _checkpoint(connection, station, "true ORDER BY number DESC"), station)
+
+
+async def excerpt_for(connection: Connection, question: Question, *, must_be_signed: bool = False) -> StoredExcerpt:
+    """From the last checkpoint before the period at which an audit can start, to the first after it."""
+    station, start = question.station, question.start and question.start - _LEAD_IN
+    # First, so that a recorder which is running cannot add a checkpoint beyond the rows that are then found.
+    latest = await _checkpoint(connection, station, "true ORDER BY number DESC")
+    last = _read(latest, station)
+    wanted = {lane: await _positions(connection, station, lane, start, question.end) for lane in TABLES}
+
+    async def numbers(condition: str, order: str, ends: list[int], otherwise: int) -> list[int]:
+        query = "SELECT number FROM tiepoint.checkpoints WHERE station = $1 AND {0} {1} $2 ORDER BY {0} {2}, number {2}"
+        return [
+            await connection.fetchval(query.format(table, condition, order) + " LIMIT 1", station, n) or otherwise
+            for table, n in zip(TABLES.values(), ends, strict=True)
+        ]
+
+    before = min(await numbers("<", "DESC", [first for first, _ in wanted.values()], 0))
+    after = max(await numbers(">=", "ASC", [final for _, final in wanted.values()], _NEVER))
+    opening = await _checkpoint(connection, station, "settled AND number <= $2 ORDER BY number DESC", before)
+    opened = _read(opening, station)
+    closing = await _checkpoint(connection, station, "number = $2", max(opened.number, min(after, last.number)))
+    closed = _read(closing, station)
+    removed = last.samples_removed.n if last.samples_removed else 0
+    spans = {}
+    for lane, (_, final) in wanted.items():
+        first = max(opened.head(lane).n, removed if lane is Lane.SAMPLES else 0) + 1
+        spans[lane] = range(first, max(closed.head(lane).n, 0 if must_be_signed else final) + 1)
+    context = await connection.fetch(
+        "SELECT body FROM tiepoint.events WHERE station = $1 AND n = ANY($2) ORDER BY n",
+        station,
+        [mark.n for mark in opened.context.values()],
+    )
+    return StoredExcerpt(
+        connection,
+        station,
+        opening,
+        latest if removed > opened.samples.n else None,
+        [row[0].encode() for row in context],
+        range(opened.number + 1, closed.number + 1),
+        spans,
+        start,
+        must_be_signed,
+    )
+
+
+async def power(
+    connection: Connection, question: Question, every: timedelta
+) -> list[tuple[datetime, float, float, float]]:
+    """The lowest, mean and highest P in each interval. For charts: unlike the samples, it is not evidence."""
+    rows = await connection.fetch(
+        "SELECT date_bin($2, minute, '2000-01-01Z'), min(min_kw), sum(mean_kw * samples) / sum(samples), max(max_kw) "
+        "FROM tiepoint.power_by_minute WHERE station = $1 AND minute >= coalesce($3::timestamptz, '-infinity') "
+        "AND minute < coalesce($4::timestamptz, 'infinity') GROUP BY 1 ORDER BY 1",
+        *(question.station, every, question.start, question.end),
+    )
+    return [(at, low, mean, high) for at, low, mean, high in rows]
+
+
+async def _positions(
+    connection: Connection, station: str, lane: Lane, start: datetime | None, end: datetime | None
+) -> tuple[int, int]:
+    """The first position in or after the period, and the last in or before it."""
+    source = f"FROM tiepoint.{TABLES[lane]} WHERE station = $1"
+    first = final = None
+    if start and end:
+        # OFFSET keeps the planner from walking the whole chain in order of n, in the hope of an early match.
+        inside = f"SELECT min(n), max(n) FROM (SELECT n {source} AND at BETWEEN $2 AND $3 OFFSET 0) AS inside"
+        ((first, final),) = await connection.fetch(inside, station, start, end)
+    if start and not first:
+        first = await connection.fetchval(f"SELECT n {source} AND at >= $2 ORDER BY at LIMIT 1", station, start)
+    if end and not final:
+        final = await connection.fetchval(f"SELECT n {source} AND at <= $2 ORDER BY at DESC LIMIT 1", station, end)
+    if not end:
+        final = await connection.fetchval(f"SELECT max(n) {source}", station)
+    return (first or _NEVER) if start else 0, final or 0
+
+
+async def _checkpoint(connection: Connection, station: str, condition: str, *values: int) -> Signed | None:
+    row = await connection.fetchrow(f"{_CHECKPOINTS}{condition} LIMIT 1", station, *values)
+    return Signed(row[0].encode(), row[1]) if row else None
+
+
+def _read(signed: Signed | None, station: str) -> Checkpoint:
+    try:
+        return signed.read() if signed else origin(station)
+    except msgspec.DecodeError as error:
+        raise BadInputError(f"a checkpoint of {station} in the database is damaged: {error}") from None
+
+
+class _Timed(msgspec.Struct):
+    at: datetime
+
+
+def _time_of(body: bytes) -> datetime | None:
+    try:
+        at = msgspec.json.decode(body, type=_Timed).at
+    except (msgspec.DecodeError, UnicodeDecodeError):
+        return None
+    return at if 1 < at.year < 9999 else None

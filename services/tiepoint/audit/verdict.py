@@ -1,0 +1,42 @@
+"""From the findings to one word. Where evidence is missing, that word is never "pass"."""
+
+from collections.abc import Iterable, Sequence
+from datetime import datetime
+
+from tiepoint.audit.findings import Audit, Fleet, Verdict
+from tiepoint.audit.wording import time_in_words
+
+
+def verdict_on(audit: Audit, disorder: Sequence[datetime]) -> tuple[Verdict, list[str]]:
+    """A record that cannot be trusted convicts nobody. A proven fault stands, whatever else is unproven."""
+    outcomes = [command.outcome for command in audit.commands]
+    untrusted = [f"The record is damaged: {damage}." for damage in audit.chain.damage] + [
+        f"The host restarted with its clock set back, to {time_in_words(at)}, so the order of events is in doubt."
+        for at in disorder[:1]
+    ]
+    faults = _counted(
+        (outcomes.count("missed"), "command", "missed the deadline"),
+        (len(audit.breaches), "excursion", "went above a limit in force"),
+        (len(audit.disagreements), "decision", "went against the grid code"),
+        (audit.replay.divergences, "decision", "came out differently in the replay"),
+    )
+    doubts = _counted(
+        (outcomes.count("unproven"), "command", "cannot be proven either way"),
+        (sum(gap.under_limit for gap in audit.gaps), "gap", "in the meter's readings fell under a limit"),
+    )
+    if not audit.meter_samples:
+        doubts.append("The period has no reading of the meter.")
+    if doubts and audit.chain.samples_removed:
+        doubts.append("The retention has removed samples.")
+    verdict: Verdict = "unproven" if untrusted else "fail" if faults else "unproven" if doubts else "pass"
+    return verdict, [*untrusted, *faults, *doubts]
+
+
+def fleet_of(audits: Iterable[Audit], not_audited: dict[str, str]) -> Fleet:
+    ranked = sorted(audits, key=lambda audit: (("fail", "unproven", "pass").index(audit.verdict), audit.station))
+    worst = ranked[0].verdict if ranked else "unproven"
+    return Fleet("unproven" if worst == "pass" and not_audited else worst, ranked, not_audited)
+
+
+def _counted(*findings: tuple[int, str, str]) -> list[str]:
+    return [f"{count} {noun}{'s' * (count > 1)} {what}." for count, noun, what in findings if count]

@@ -1,0 +1,91 @@
+"""Commands, targets and events in the words of the trade."""
+
+from datetime import UTC, datetime
+from typing import Any
+
+import msgspec
+
+from tiepoint_proto import events
+from tiepoint_proto.vocabulary import Command, Control, Function, Target
+
+# When it is set, and when it is lifted or switched off.
+_ASKED = {
+    Control.LIMIT_KW: ("limit {:g} kW", "lift the limit"),
+    Control.LIMIT_PERCENT: ("limit {:g} %", "lift the limit"),
+    Control.FULL_CUT: ("full cut", "release the full cut"),
+    Control.OPEN_BREAKER: ("open the breaker", ""),
+    Control.REACTIVE_MODE: ("reactive mode {:g}", ""),
+    Control.Q_KVAR: ("Q {:+g} kvar", "lift the reactive set-point"),
+    Control.COS_PHI: ("cos φ {:+.3f}", "lift the cos φ set-point"),
+}
+_SWITCHES = {
+    Control.Q_ON: "Q set-point",
+    Control.COS_PHI_OF_P_ON: "cos φ(P)",
+    Control.Q_OF_U_ON: "Q(U)",
+    Control.LFSM_O_ON: "LFSM-O",
+    Control.FSM_ON: "FSM",
+    Control.LFSM_U_ON: "LFSM-U",
+    Control.SPARE_ON: "spare",
+}
+_FUNCTIONS = {
+    Function.Q: "Q {:+g} kvar",
+    Function.COS_PHI: "cos φ {:+.3f}",
+    Function.COS_PHI_OF_P: "cos φ(P)",
+    Function.Q_OF_U: "Q(U)",
+}
+
+
+def time_in_words(at: datetime) -> str:
+    return at.astimezone(UTC).isoformat(" ", "milliseconds").removesuffix("+00:00")
+
+
+def duration_in_words(seconds: float) -> str:
+    unit_s, unit = next(
+        each for each in ((86400, "d"), (3600, "h"), (60, "min"), (1, "s")) if each[0] * 2 <= max(seconds, 2)
+    )
+    return f"{seconds / unit_s:.1f} {unit}"
+
+
+def asked(command: Command) -> str:
+    slot = f" ({command.slot})" if command.slot else ""
+    if command.control in _SWITCHES:
+        return f"{_SWITCHES[command.control]}{slot} {'on' if command.value else 'off'}"
+    setting, lifting = _ASKED[command.control]
+    lifted = command.value is None or (command.control is Control.FULL_CUT and not command.value)
+    until = f" until {time_in_words(command.until)[:19]}" if command.until else ""
+    return (lifting if lifted else setting.format(command.value)) + slot + until
+
+
+def target_in_words(target: Target) -> str:
+    words = "no limit" if target.limit_kw is None else f"{target.limit_kw:g} kW"
+    words = ("full cut" if target.cut else words) + (f" by {target.set_by}" if target.set_by else "")
+    if target.beat:
+        words += ", over " + ", ".join(f"{claim.party} ({claim.kw:g} kW)" for claim in target.beat)
+    if (reactive := target.reactive) and not target.cut:
+        words += f"; {_FUNCTIONS[reactive.function].format(reactive.value)} by {reactive.set_by}"
+    return words + "".join(f"; {_SWITCHES[control]}" for control in target.frequency_response)
+
+
+def event_in_words(event: Any) -> str:
+    match event:
+        case events.CommandReceived() | events.CommandConfirmed() | events.CommandExpired():
+            return f"{event.command.party}: {asked(event.command)}"
+        case events.CommandRefused(party=party, reason=reason):
+            return f"{party}: {reason}"
+        case events.TargetDecided(target=target):
+            return target_in_words(target)
+        case events.StationConfigured(station=station, software=software):
+            return f"profile {station.profile.name}, {station.plant.max_power_kw:g} kW, Tiepoint {software}"
+        case events.TargetWritten(writes=writes):
+            failed = [f"; {write.device}: {write.error}" for write in writes if write.error]
+            return f"{len(writes)} devices within {max(write.after_s for write in writes):.3f} s" + "".join(failed)
+        case events.StatusReported(changes=changes):
+            return values_in_words(dict(changes))
+        case events.Sampled(signals=values) | events.MeasurementsReported(values=values):
+            return values_in_words(values)
+    fields = msgspec.to_builtins(event)
+    return ", ".join(f"{name} {value}" for name, value in fields.items() if name not in ("kind", "received", "sent"))
+
+
+def values_in_words(values: dict[Any, Any]) -> str:
+    return ", ".join(f"{key} {'invalid' if value is None else format(value, 'g')}" for key, value in values.items())

@@ -1,0 +1,167 @@
+"""Subcommands that judge the record."""
+
+from datetime import UTC, datetime
+from importlib.metadata import version
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+from msgspec.structs import replace
+
+from tiepoint.cli.output import AsJson, print_json, warn
+from tiepoint.cli.record import Data, From, Keys, To, Zone, finish, period, progress_bar, record, trusted_keys, writing
+from tiepoint.cli.stack import Db
+from tiepoint_proto.errors import BadInputError
+
+if TYPE_CHECKING:
+    from tiepoint.audit.database import Connection
+    from tiepoint.audit.examine import Examined
+    from tiepoint.audit.excerpt import Excerpt, Question
+    from tiepoint.audit.findings import Fleet
+
+Html = Annotated[Path | None, typer.Option(metavar="FILE", help="Write the report, as one page.")]
+Csv = Annotated[Path | None, typer.Option(metavar="FILE", help="Write the findings as a table.")]
+Tolerance = Annotated[
+    float | None, typer.Option(metavar="PERCENT", help="Of the maximum, above a limit.", show_default="0.5")
+]
+ReactiveTolerance = Annotated[
+    float | None, typer.Option(metavar="PERCENT", help="Of the maximum, around a Q.", show_default="2")
+]
+
+
+def audit(
+    station: Annotated[str | None, typer.Argument(help="Without it, a summary of all stations.")] = None,
+    data: Data = None,
+    db: Db = None,
+    start: From = None,
+    end: To = None,
+    zone: Zone = None,
+    tolerance: Tolerance = None,
+    reactive_tolerance: ReactiveTolerance = None,
+    keys: Keys = None,
+    export: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the evidence; .gz compresses it.")] = None,
+    html: Html = None,
+    csv: Csv = None,
+    as_json: AsJson = False,
+) -> None:
+    """Replay the record and judge it. Exits with 0 for pass, and 1 for fail or unproven."""
+    from tiepoint.audit import stored
+    from tiepoint.audit.excerpt import Question
+
+    first, last = period(start, end, zone)
+    now = datetime.now(UTC)
+    question = _with_tolerances(Question("", first, last and min(last, now)), tolerance, reactive_tolerance)
+    if export and not station:
+        raise BadInputError("--export: an evidence file is one station's; name the station")
+
+    async def one(name: str) -> "Examined":
+        async with record(data, db) as connection:
+            asked, trusted = (
+                replace(question, station=await stored.station_named(connection, name)),
+                trusted_keys(keys, data),
+            )
+            if export:
+                return await _export(connection, asked, trusted, export)
+            return await _examine(await stored.excerpt_for(connection, asked), asked, trusted)
+
+    async def every() -> "Fleet":
+        async with record(data, db) as connection:
+            return await _fleet(connection, question, trusted_keys(keys, data))
+
+    if station:
+        _present(finish(one(station)), html, csv, as_json)
+    else:
+        _present(finish(every()), html, csv, as_json)
+
+
+def verify(
+    file: Annotated[Path, typer.Argument(help="An evidence file from `tiepoint audit --export`.")],
+    keys: Keys = None,
+    tolerance: Tolerance = None,
+    reactive_tolerance: ReactiveTolerance = None,
+    html: Html = None,
+    csv: Csv = None,
+    as_json: AsJson = False,
+) -> None:
+    """Check an evidence file and judge it, with no database or bus."""
+    from tiepoint.audit.evidence import EvidenceFile
+
+    evidence = EvidenceFile(file)
+    stated = evidence.header
+    question = _with_tolerances(stated.question, tolerance, reactive_tolerance)
+    examined = finish(_examine(evidence, question, trusted_keys(keys)))
+    if examined.audit.verdict != stated.verdict:
+        warn(f"the file's header says {stated.verdict}, which is not what its evidence gives here")
+    _present(examined, html, csv, as_json)
+
+
+async def _examine(excerpt: "Excerpt", question: "Question", trusted: list[str]) -> "Examined":
+    from tiepoint.audit.examine import examine
+    from tiepoint.audit.reading import Reading
+
+    with progress_bar("Auditing", excerpt.size) as progress:
+        return await examine(Reading(excerpt, question, trusted, progress))
+
+
+async def _export(connection: "Connection", question: "Question", trusted: list[str], path: Path) -> "Examined":
+    from tiepoint.audit import evidence, stored
+
+    whole = await stored.excerpt_for(connection, question)
+    excerpt = await stored.excerpt_for(connection, question, must_be_signed=True)
+    if excerpt.size < whole.size:
+        signed_at = (await stored.latest_checkpoint(connection, question.station)).at
+        question = replace(question, end=question.end and min(question.end, signed_at))
+        warn("the evidence ends at the last signed checkpoint; the newest events are signed within a minute")
+    examined = await _examine(excerpt, question, trusted)
+    header = evidence.Header(
+        question, examined.audit.verdict, version("tiepoint"), excerpt.closing_number, excerpt.size
+    )
+    with writing(path, "--export") as draft:
+        await evidence.write(draft, excerpt, header, compressed=path.suffix.lower() == ".gz")
+    return examined
+
+
+async def _fleet(connection: "Connection", question: "Question", trusted: list[str]) -> "Fleet":
+    from tiepoint.audit import stored
+    from tiepoint.audit.reading import DamagedError
+    from tiepoint.audit.verdict import fleet_of
+
+    audits, not_audited = [], {}
+    for name in await stored.stations(connection):
+        asked = replace(question, station=name)
+        try:
+            audits.append((await _examine(await stored.excerpt_for(connection, asked), asked, trusted)).audit)
+        except (BadInputError, DamagedError) as error:
+            not_audited[name] = str(error)
+    if not audits and all(why.startswith("nothing is recorded") for why in not_audited.values()):
+        raise BadInputError("nothing is recorded for any station in this period")
+    return fleet_of(audits, not_audited)
+
+
+def _with_tolerances(question: "Question", active: float | None, reactive: float | None) -> "Question":
+    given = {"tolerance_percent": active, "reactive_tolerance_percent": reactive}
+    if not all(percent is None or 0 <= percent <= 100 for percent in given.values()):
+        raise BadInputError("a tolerance is a percentage of the plant's maximum, from 0 to 100")
+    return replace(question, **{name: percent for name, percent in given.items() if percent is not None})
+
+
+def _present(result: "Examined | Fleet", html: Path | None, csv: Path | None, as_json: bool) -> None:
+    from tiepoint.audit.findings import Fleet
+    from tiepoint.audit.report import page, sheet
+    from tiepoint.cli.verdicts import print_audit, print_fleet
+
+    found = result if isinstance(result, Fleet) else result.audit
+    if as_json:
+        print_json(found)
+    elif isinstance(found, Fleet):
+        print_fleet(found)
+    else:
+        print_audit(found)
+    if html:
+        with writing(html, "--html") as draft:
+            text = page.fleet_page(result) if isinstance(result, Fleet) else page.station_page(result)
+            draft.write_text(text, encoding="utf-8")
+    if csv:
+        with writing(csv, "--csv") as draft:
+            draft.write_bytes(sheet.sheet(found.stations if isinstance(found, Fleet) else [found]))
+    raise typer.Exit(0 if found.verdict == "pass" else 1)

@@ -1,0 +1,126 @@
+"""An audit in the terminal."""
+
+from collections.abc import Sequence
+
+from tiepoint.audit.findings import Audit, CommandFinding, Fleet
+from tiepoint.audit.report.summary import FLEET_HEADINGS, fleet_row
+from tiepoint.audit.wording import duration_in_words, time_in_words
+from tiepoint.cli.output import print_table, say
+
+_STAGES = {
+    "Confirmed": "confirmed",
+    "Receipt": "receipt_sent",
+    "Decided": "decided",
+    "Written": "written",
+    "Reached": "reached",
+    "Acked": "measurement_acknowledged",
+}
+
+
+def print_audit(audit: Audit) -> None:
+    settings, chain, replay = audit.settings[-1], audit.chain, audit.replay
+    longest = duration_in_words(audit.link.longest_outage_s)
+    say(f"{audit.station}, {time_in_words(audit.start)} to {time_in_words(audit.end)} UTC. {settings.title}.")
+    _section(
+        "Commands, with seconds since each was received",
+        ("Received", "From", "Command", *_STAGES, "Deadline", "Clause", "Outcome"),
+        [_command(command) for command in audit.commands],
+    )
+    for command in audit.commands:
+        if command.notes and command.outcome != "met":
+            say(f"  {time_in_words(command.received_at)}: {' '.join(command.notes)}")
+    if audit.commands:
+        known = sum(command.sent_known_by == "time_tag" for command in audit.commands)
+        estimated = sum(command.sent_known_by == "round_trip" for command in audit.commands)
+        say(f"Sending time: known from a time tag for {known}, estimated from the link's round trip for {estimated}.")
+    _section(
+        "Who held the plant",
+        ("From", "For", "Held by", "Limit", "Prevailed over"),
+        [
+            (
+                *(time_in_words(each.start), duration_in_words(each.seconds), each.set_by or "nobody"),
+                None if each.limit_kw is None else f"{each.limit_kw:g} kW",
+                ", ".join(f"{claim.party} ({claim.kw:g} kW)" for claim in each.beat),
+            )
+            for each in audit.limits
+        ],
+    )
+    _section(
+        "What each limit cost: an estimate",
+        ("Party", "Held for", "Energy lost", "Not estimated"),
+        [
+            (
+                e.party,
+                duration_in_words(e.held_s),
+                f"{e.estimated_lost_kwh:.1f} kWh",
+                duration_in_words(e.not_estimated_s),
+            )
+            for e in audit.energy
+        ],
+    )
+    _section("Findings", ("From", "For", "What"), sorted(_findings(audit)))
+    say()
+    say(f"Link: up {audit.link.availability_percent:.2f} %, longest outage {longest}.")
+    say(f"Replay: {replay.events} events, {replay.decisions} decisions, {replay.divergences} divergences.")
+    say(f"Chain: {chain.rows} rows, {chain.checkpoints} checkpoints, {chain.unsigned} rows not yet signed.")
+    for key in chain.keys:
+        say(f"Key: {key}" + ("" if chain.pinned else " (not compared with a known one; give --key)"))
+    say(
+        f"Tolerance: {audit.tolerance_percent:g} % of the maximum ({settings.tolerance_kw:g} kW); "
+        f"{audit.reactive_tolerance_percent:g} % for reactive power."
+    )
+    say(f"Verdict: {audit.verdict}")
+    for reason in audit.reasons:
+        say(f"  {reason}")
+
+
+def print_fleet(fleet: Fleet) -> None:
+    print_table(FLEET_HEADINGS, map(fleet_row, fleet.stations))
+    say(f"Verdict: {fleet.verdict}")
+    for station, why in (
+        *((each.station, " ".join(each.reasons)) for each in fleet.stations),
+        *fleet.not_audited.items(),
+    ):
+        if why:
+            say(f"  {station}: {why}")
+
+
+def _command(command: CommandFinding) -> tuple[object, ...]:
+    after_s: dict[str, str] = {stage.name: f"{stage.after_s:.3f}" for stage in command.stages}
+    return (
+        *(time_in_words(command.received_at), command.source, command.asked),
+        *(after_s.get(name) for name in _STAGES.values()),
+        *(command.deadline_s and f"{command.deadline_s:g}", command.clause, command.outcome),
+    )
+
+
+def _findings(audit: Audit) -> list[tuple[str, str, str]]:
+    stretches = [
+        *(
+            (b, f"breach of {b.set_by}'s {b.limit_kw:g} kW, up to {b.peak_kw:g} kW ({b.clause})")
+            for b in audit.breaches
+        ),
+        *((gap, "no reading of the meter" + ", under a limit" * gap.under_limit) for gap in audit.gaps),
+        *((each, "local mode") for each in audit.local_mode),
+        *((each, "link down") for each in audit.link.outages),
+    ]
+    instants = [
+        *((each.at, f"the {each.clock}'s clock stepped by {each.step_s:+g} s") for each in audit.clock_steps),
+        *((each.at, f"decided {each.decided}; the grid code gives {each.expected}") for each in audit.disagreements),
+        *((each.at, f"decided {each.decided}; the replay gives {each.expected}") for each in audit.replay.details),
+        *(
+            (each.due_at, f"router reset due: {each.outcome}" + (f", {each.late_s:+g} s" if each.late_s else ""))
+            for each in audit.router_resets
+        ),
+    ]
+    return [
+        *((time_in_words(each.start), duration_in_words(each.seconds), what) for each, what in stretches),
+        *((time_in_words(at), "", what) for at, what in instants),
+    ]
+
+
+def _section(title: str, headings: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
+    if rows:
+        say()
+        say(title)
+        print_table(headings, rows)

@@ -1,0 +1,176 @@
+"""Writes a station's record on simulated time, as the services would: chained, and signed each minute."""
+
+from datetime import UTC, datetime, timedelta
+
+from msgspec.structs import replace
+
+from tests.stations import make_station
+from tiepoint.arbiter.rules import Arbiter
+from tiepoint.audit import evidence
+from tiepoint.audit.chain import TABLES
+from tiepoint.audit.checkpoints import Key, Mark, Signed, origin, public
+from tiepoint.audit.examine import examine
+from tiepoint.audit.excerpt import Question
+from tiepoint.audit.reading import Reading
+from tiepoint.audit.sealer import as_row
+from tiepoint_proto import events
+from tiepoint_proto.events import Envelope, Lane, Moment, Standing, Wire
+from tiepoint_proto.vocabulary import OPERATOR, Command, Control, Signal
+
+START = datetime(2026, 6, 1, 10, tzinfo=UTC)
+KEY = Key.from_private_bytes(bytes(32))
+PUBLIC = public(KEY)
+
+
+class Story:
+    """It is also an `Excerpt` of itself."""
+
+    opening = retention = None
+    context = ()
+    must_be_signed = True
+    size = 0
+
+    def __init__(self, start=START, **changes):
+        self.station = make_station(**changes)
+        self.wall, self.boot, self.mono = start, "first", 1000.0
+        self.chains, self.signed = {lane: [] for lane in TABLES}, []
+        self._checkpoint = origin(self.station.id)
+        self._heads = {lane: self._checkpoint.head(lane) for lane in TABLES}
+        self._signed_at, self._count = self.mono, 0
+        self.arbiter = Arbiter(self.station, Standing())
+        self.decide = lambda arbiter: arbiter.target
+        self.acknowledging, self._telling = True, 0
+        self.tell(events.StationConfigured(self.station, "0.1.0"))
+        self.post(events.LinkChanged(True, "the master started data transfer"))
+
+    @property
+    def now(self):
+        return Moment(self.wall, self.boot, self.mono)
+
+    def wait(self, seconds):
+        self.wall, self.mono = self.wall + timedelta(seconds=seconds), self.mono + seconds
+
+    def post(self, event, cause=None):
+        self._count += 1
+        name, lane = f"{self._count:032x}", event.lane
+        envelope = Envelope(
+            self.wall,
+            self.boot,
+            self.mono,
+            v=1,
+            id=name,
+            station=self.station.id,
+            station_at=self.wall,
+            cause=cause,
+            event=event,
+        )
+        body = events.encode(envelope)
+        head = self._heads[lane] = self._heads[lane].after(body)
+        self.chains[lane].append((head.n, body, head.hash))
+        if lane is Lane.LOG:
+            self._checkpoint = self._checkpoint.after(self.chains[lane][-1:])
+        return name
+
+    def tell(self, event, cause=None):
+        """An input of the arbiter, and its decision."""
+        name = self.post(event, cause)
+        self.arbiter = self.arbiter.after(event)
+        self.wait(0.004)
+        decision = self.post(events.TargetDecided(self.decide(self.arbiter), self.arbiter.standing, self._count), name)
+        return name, decision
+
+    def command(self, control, value, party=OPERATOR, until=None, **wire):
+        command, received = Command(party, control, value, until=until), self.now
+        if party == OPERATOR:
+            ioa = next(point.ioa for point in self.station.profile.points if point.control is control)
+            cause = self.post(events.CommandReceived(command, Wire(ioa, value, "127.0.0.1", "", **wire)))
+        else:
+            cause = self.post(events.RequestReceived(command))
+        self.wait(0.003)
+        confirmed, decision = self.tell(events.CommandConfirmed(command, received), cause)
+        if party == OPERATOR:
+            self.post(events.ReceiptSent("receipt"), confirmed)
+        self.wait(0.03)
+        self.post(events.TargetWritten((events.Write("inverter-1", 0.01), events.Write("inverter-2", 0.02))), decision)
+        self._telling = 70
+        return confirmed
+
+    def limit(self, kw, party=OPERATOR, **more):
+        return self.command(Control.LIMIT_KW, kw, party, **more)
+
+    def meter(self, kw, seconds, **signals):
+        """A reading each second. `kw` may be a function of the seconds that have passed."""
+        for second in range(1, seconds + 1):
+            self.wait(1)
+            values = {"active_power": kw(second) if callable(kw) else kw, "reactive_power": 0} | signals
+            self.post(events.Sampled({Signal(name): value for name, value in values.items() if value is not None}))
+            if self._telling and self.acknowledging:
+                self.post(events.MeasurementsAcknowledged(values, self.now))
+            self._telling = max(0, self._telling - 1)
+            if self.mono - self._signed_at >= 60:
+                self.sign()
+
+    def reboot(self, down_s):
+        self.wait(down_s)
+        self.boot, self.mono, self._signed_at = self.boot + "+", 20.0, 20.0
+
+    def sign(self):
+        last, heads = self._checkpoint, self._heads
+        marks = {"events": Mark.of(heads[Lane.LOG]), "samples": Mark.of(heads[Lane.SAMPLES])}
+        self._checkpoint, self._signed_at = replace(last, number=last.number + 1, at=self.wall, **marks), self.mono
+        self.signed.append(as_row(self._checkpoint, KEY))
+
+    @property
+    def closing_number(self):
+        return self._checkpoint.number
+
+    async def checkpoints(self):
+        yield [Signed(row[-2].encode(), row[-1]) for row in self.signed]
+
+    async def rows(self, lane):
+        for first in range(0, len(self.chains[lane]), 100):
+            yield self.chains[lane][first : first + 100]
+
+    def reading(self, **question):
+        self.sign()
+        return Reading(self, Question(self.station.id, **question))
+
+    async def audit(self, **question):
+        return (await examine(self.reading(**question))).audit
+
+    async def export(self, path, verdict="pass"):
+        self.sign()
+        header = evidence.Header(Question(self.station.id), verdict, "0.1.0", self.closing_number, 0)
+        await evidence.write(path, self, header, compressed=path.suffix == ".gz")
+        return path
+
+    async def store(self, db):
+        """Moves what has been written so far into the database."""
+        self.sign()
+        await db.execute("INSERT INTO tiepoint.stations VALUES ($1) ON CONFLICT DO NOTHING", self.station.id)
+        for lane, table in TABLES.items():
+            records = []
+            for n, body, digest in self.chains[lane]:
+                envelope = events.decode(body)
+                row = self.station.id, n, envelope.at, envelope.id, envelope.event.kind(), body.decode(), digest
+                p_kw = getattr(envelope.event, "signals", {}).get(Signal.ACTIVE_POWER)
+                records.append(row if lane is Lane.LOG else (*row, p_kw))
+            await db.copy_records_to_table(table, schema_name="tiepoint", records=records)
+            self.chains[lane] = []
+        await db.copy_records_to_table("checkpoints", schema_name="tiepoint", records=self.signed)
+        self.signed = []
+
+
+def a_good_day(**changes):
+    """The operator limits, a trader goes lower, and both lift."""
+    story = Story(**changes)
+    story.meter(1800, 100)
+    story.command(Control.LIMIT_PERCENT, 50, round_trip_s=0.04)
+    story.meter(lambda second: max(995, 1800 - 300 * second), 600)
+    story.limit(400, "trader")
+    story.meter(lambda second: max(395, 995 - 300 * second), 600)
+    story.limit(None, "trader")
+    story.meter(lambda second: min(995, 395 + 100 * second), 600)
+    story.command(Control.LIMIT_PERCENT, None)
+    story.meter(lambda second: min(1800, 995 + 100 * second), 100)
+    return story

@@ -1,0 +1,172 @@
+"""The record in a database. `make test-timescale` runs these on TimescaleDB too."""
+
+import uuid
+from datetime import UTC, datetime, timedelta
+
+import asyncpg
+import pytest
+
+from tests.audit.story import KEY, PUBLIC, START, Story, a_good_day
+from tests.audit.test_recorder import message, recorder_on
+from tiepoint.audit import database, evidence, sealer, stored
+from tiepoint.audit.examine import examine
+from tiepoint.audit.excerpt import Question
+from tiepoint.audit.reading import Reading
+from tiepoint_proto import events
+from tiepoint_proto.errors import BadInputError
+
+
+async def audit(db, start=None, end=None):
+    question = Question("demo", start, end)
+    return (await examine(Reading(await stored.excerpt_for(db, question), question, [PUBLIC]))).audit
+
+
+async def through_a_file(db, path, start=None, end=None):
+    question = Question("demo", start, end)
+    excerpt = await stored.excerpt_for(db, question, must_be_signed=True)
+    await evidence.write(
+        path, excerpt, evidence.Header(question, "pass", "", excerpt.closing_number, 0), compressed=False
+    )
+    return (await examine(Reading(evidence.EvidenceFile(path), question, [PUBLIC]))).audit
+
+
+def after(seconds):
+    return START + timedelta(seconds=seconds)
+
+
+async def has_timescale(db):
+    return bool(await db.fetchval("SELECT 1 FROM pg_extension WHERE extname = 'timescaledb'"))
+
+
+async def test_the_database_gives_the_findings_of_the_story_itself(db):
+    await a_good_day().store(db)
+    await a_good_day(id="other").store(db)
+    found, expected = await audit(db), await a_good_day().audit()
+    expected.chain.pinned = True
+    assert found == expected
+
+
+async def test_a_period_starts_from_the_state_at_a_checkpoint_and_reads_little_else(db, tmp_path):
+    await a_good_day().store(db)
+    found = await audit(db, after(1200), after(1400))
+    assert (found.verdict, found.start, found.end, found.meter_samples) == ("pass", after(1200), after(1400), 200)
+    assert [(each.set_by, round(each.seconds)) for each in found.limits] == [("trader", 100), ("operator", 100)]
+    assert ([each.asked for each in found.commands], found.link.availability_percent) == (["lift the limit"], 100)
+    assert found.chain.rows < 750
+    assert await through_a_file(db, tmp_path / "evidence", after(1200), after(1400)) == found
+
+
+async def test_a_limit_set_long_before_the_period_binds_in_it_and_other_periods_stay_clean(db):
+    story = Story()
+    story.limit(1000)
+    story.meter(lambda second: 1500 if second == 3000 else 1000, 4000)
+    await story.store(db)
+    verdicts = [
+        (await audit(db, after(start), after(end))).verdict for start, end in ((2000, 2990), (2990, 3010), (3010, 3900))
+    ]
+    assert verdicts == ["pass", "fail", "pass"]
+
+
+@pytest.mark.parametrize("period", [(-7200, -3600), (9000, 9900)])
+async def test_an_empty_period_and_an_unknown_station_are_said_plainly(db, period):
+    await a_good_day().store(db)
+    with pytest.raises(BadInputError, match="nothing is recorded for demo from 2026-06-01"):
+        await audit(db, *map(after, period))
+    with pytest.raises(BadInputError, match=r"unknown station 'dem0'; did you mean demo\?"):
+        await stored.station_named(db, "dem0")
+
+
+@pytest.mark.parametrize(
+    ("tampering", "found"),
+    [
+        ("UPDATE tiepoint.events SET body = replace(body, '400', '900') WHERE n = 9", "event 9 was changed"),
+        ("DELETE FROM tiepoint.samples WHERE n = 7", "sample 7 is missing or out of place: 8 stands there"),
+        ("DELETE FROM tiepoint.events WHERE n > 18", "events 19 to 21 are cut off"),
+        ("DELETE FROM tiepoint.checkpoints WHERE number = 5", "checkpoint 5 is missing or out of place"),
+    ],
+)
+async def test_tampering_in_the_database_is_found_and_signing_again_does_not_hide_it(db, tampering, found):
+    await a_good_day().store(db)
+    await db.execute(tampering)
+    await sealer.seal_all(db, KEY)
+    result = await audit(db)
+    assert (result.verdict, result.chain.damage) == ("unproven", [found])
+
+
+async def test_what_the_recorder_stores_is_signed_once_and_waits_for_its_decision(db):
+    await (await recorder_on(db)).store([message(1), message(2, event=events.LocalModeChanged(True))])
+    for _ in range(2):
+        await sealer.seal_all(db, KEY)
+    checkpoint = await stored.latest_checkpoint(db, "s")
+    assert (checkpoint.number, checkpoint.events.n, checkpoint.key, bool(checkpoint.undecided)) == (1, 2, PUBLIC, True)
+    assert {name: mark.n for name, mark in checkpoint.context.items()} == {"link_changed": 1, "local_mode_changed": 2}
+
+
+@pytest.fixture
+async def writer(db):
+    name = f"writer_{uuid.uuid4().hex}"
+    await db.execute(f"CREATE ROLE {name}")
+    await database.allow_appending(db, name)
+    yield name
+    await db.execute(f"RESET ROLE; DROP OWNED BY {name}; DROP ROLE {name}")
+
+
+async def test_the_writer_can_append_and_do_nothing_else(db, writer):
+    await db.execute(f"SET ROLE {writer}")
+    assert await database.migrate(db) == []
+    await (await recorder_on(db)).store([message(1)])
+    await sealer.seal_all(db, KEY)
+    for table in ("events", "samples", "checkpoints"):
+        for statement in ("UPDATE {} SET body = ''", "DELETE FROM {}", "TRUNCATE {}", "DROP TABLE {} CASCADE"):
+            with pytest.raises(asyncpg.InsufficientPrivilegeError):
+                await db.execute(statement.format(f"tiepoint.{table}"))
+    with pytest.raises(asyncpg.InsufficientPrivilegeError):
+        await database.keep_samples(db, timedelta(days=30))
+    assert await db.fetchval("SELECT count(*) FROM tiepoint.events") == 1
+
+
+async def test_the_retention_removes_old_samples_only_and_leaves_the_chain_verifiable(db, writer, tmp_path):
+    long_ago = datetime.now(UTC) - timedelta(days=100)
+    story = a_good_day(start=long_ago)
+    story.sign()
+    story.wait(99 * 86400)
+    recently = story.wall
+    story.meter(1800, 10)
+    story.limit(700)
+    story.meter(700, 600)
+    await story.store(db)
+    await database.keep_samples(db, timedelta(days=30))
+    await db.execute(f"SET ROLE {writer}")
+    await sealer.remove_old_samples(db, KEY)
+
+    assert await db.fetchval("SELECT count(*) FROM tiepoint.samples") == 680
+    assert await db.fetchval("SELECT count(*) FROM tiepoint.events WHERE kind = 'command_confirmed'") == 5
+    whole = await audit(db)
+    assert (whole.verdict, whole.chain.damage, whole.chain.samples_removed) == ("unproven", [], True)
+    assert [each.outcome for each in whole.commands] == ["unproven"] * 4 + ["met"]
+    assert await through_a_file(db, tmp_path / "evidence") == whole
+    assert (await audit(db, recently)).verdict == "pass"
+    old = await audit(db, long_ago, long_ago + timedelta(minutes=20))
+    assert (old.verdict, old.chain.damage, len(old.commands)) == ("unproven", [], 2)
+
+
+async def test_long_charts_come_from_minutes(db):
+    await a_good_day().store(db)
+    rows = await stored.power(db, Question("demo", after(900), after(1200)), timedelta(minutes=5))
+    assert rows == [(after(900), 395, 395, 395)]
+
+
+async def test_on_timescaledb_an_audit_reads_compressed_chunks_and_the_minutes_outlive_the_samples(db):
+    if not await has_timescale(db):
+        pytest.skip("needs TimescaleDB: `make test-timescale`")
+    await a_good_day().store(db)
+    before = await audit(db), await audit(db, after(1200), after(1400))
+    assert await db.fetch("SELECT compress_chunk(chunk) FROM show_chunks('tiepoint.samples') AS chunk")
+    assert (await audit(db), await audit(db, after(1200), after(1400))) == before
+    jobs = await db.fetch("SELECT proc_name FROM timescaledb_information.jobs")
+    assert {"policy_compression", "policy_refresh_continuous_aggregate"} <= {job[0] for job in jobs}
+    await db.execute("CALL refresh_continuous_aggregate('tiepoint.power_by_minute', NULL, NULL)")
+    await database.keep_samples(db, timedelta(days=30))
+    await sealer.remove_old_samples(db, KEY)
+    assert await db.fetchval("SELECT count(*) FROM tiepoint.samples") == 0
+    assert await db.fetchval("SELECT sum(samples) FROM tiepoint.power_by_minute") == 2000
