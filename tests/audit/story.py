@@ -6,7 +6,7 @@ from msgspec.structs import replace
 
 from tests.stations import make_station
 from tiepoint.arbiter.rules import Arbiter
-from tiepoint.audit import evidence
+from tiepoint.audit import database, evidence
 from tiepoint.audit.chain import TABLES
 from tiepoint.audit.checkpoints import Key, Mark, Signed, origin, public
 from tiepoint.audit.examine import examine
@@ -155,9 +155,9 @@ class Story:
                 row = self.station.id, n, envelope.at, envelope.id, envelope.event.kind(), body.decode(), digest
                 p_kw = getattr(envelope.event, "signals", {}).get(Signal.ACTIVE_POWER)
                 records.append(row if lane is Lane.LOG else (*row, p_kw))
-            await db.copy_records_to_table(table, schema_name="tiepoint", records=records)
+            await database.append(db, table, records)
             self.chains[lane] = []
-        await db.copy_records_to_table("checkpoints", schema_name="tiepoint", records=self.signed)
+        await database.append(db, "checkpoints", self.signed)
         self.signed = []
 
 

@@ -1,7 +1,7 @@
 """Connects to the record, and brings its schema up to date."""
 
 import contextlib
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sequence
 from datetime import timedelta
 from importlib import resources
 from typing import TYPE_CHECKING
@@ -22,6 +22,12 @@ _MIGRATIONS = {file.name.removesuffix(".sql"): file for file in (resources.files
 _TIMESCALE = "timescale_"
 _MIGRATION_LOCK = 0x7469_6570
 SHORTEST_RETENTION = timedelta(days=30)
+_COLUMN_TYPES = {
+    "events": "text int8 timestamptz text text text bytea",
+    "samples": "text int8 timestamptz text text text bytea float8",
+    "checkpoints": "text int8 timestamptz int8 int8 int8 bool text bytea",
+    "set_aside": "timestamptz text bytea text",
+}
 _OWNS = "SELECT pg_has_role($1, nspowner, 'MEMBER') FROM pg_namespace WHERE nspname = 'tiepoint'"
 _APPEND_ONLY = """
     REVOKE ALL ON ALL TABLES IN SCHEMA tiepoint FROM {role};
@@ -72,6 +78,14 @@ async def migrate(connection: Connection) -> list[str]:
         if all(name.startswith(_TIMESCALE) for name in missing):
             return []
         raise BadInputError("this role may not change the schema; run `tiepoint migrate` as its owner") from None
+
+
+async def append(connection: Connection, table: str, rows: Sequence[tuple[object, ...]]) -> None:
+    """One statement for all the rows. Unlike COPY, that also works through PGlite, where TimescaleDB is tested."""
+    if rows:
+        arrays = ", ".join(f"${n}::{kind}[]" for n, kind in enumerate(_COLUMN_TYPES[table].split(), 1))
+        insert = f"INSERT INTO tiepoint.{table} SELECT * FROM unnest({arrays})"
+        await connection.execute(insert, *zip(*rows, strict=True))
 
 
 async def allow_appending(connection: Connection, role: str) -> None:

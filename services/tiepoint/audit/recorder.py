@@ -7,13 +7,11 @@ import asyncpg
 import msgspec
 
 from tiepoint.audit.chain import TABLES, Head
-from tiepoint.audit.database import Connection
+from tiepoint.audit.database import Connection, append
 from tiepoint.audit.stored import latest_checkpoint
 from tiepoint.runtime.bus import Message
 from tiepoint_proto.events import Lane
 from tiepoint_proto.subjects import station_of
-
-_COLUMNS = ("station", "n", "at", "id", "kind", "body", "hash")
 
 
 class OvertakenError(Exception):
@@ -96,10 +94,8 @@ class Recorder:
                 row = header.station, head.n, header.at, header.id, header.event.kind, text, head.hash
                 signals = header.event.signals
                 rows.append(row if self._lane is Lane.LOG else (*row, signals.active_power if signals else None))
-            columns = _COLUMNS if self._lane is Lane.LOG else (*_COLUMNS, "p_kw")
-            await connection.copy_records_to_table(self._table, schema_name="tiepoint", columns=columns, records=rows)
-            if aside:
-                await connection.executemany("INSERT INTO tiepoint.set_aside VALUES ($1, $2, $3, $4)", aside)
+            await append(connection, self._table, rows)
+            await append(connection, "set_aside", aside)
         self.heads |= heads
         self.position = position
 

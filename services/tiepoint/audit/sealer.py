@@ -1,14 +1,16 @@
 """Adds signed checkpoints to the record, and lets old samples go in a way that leaves it verifiable."""
 
+import contextlib
 from collections.abc import Mapping
 from datetime import UTC, datetime, timedelta
 
+import asyncpg
 from msgspec.structs import replace
 
 from tiepoint.audit import stored
 from tiepoint.audit.chain import TABLES, Head
 from tiepoint.audit.checkpoints import Checkpoint, Key, Mark, Signed, sign
-from tiepoint.audit.database import Connection
+from tiepoint.audit.database import Connection, append
 from tiepoint.audit.recorder import head_of
 from tiepoint_proto.events import Lane
 
@@ -32,10 +34,8 @@ async def seal(
     checkpoint = replace(checkpoint, events=Mark.of(log), samples=Mark.of(samples))
     if checkpoint != last:
         checkpoint = replace(checkpoint, number=last.number + 1, at=at or datetime.now(UTC))
-        await connection.execute(
-            "INSERT INTO tiepoint.checkpoints VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9) ON CONFLICT DO NOTHING",
-            *as_row(checkpoint, key),
-        )
+        with contextlib.suppress(asyncpg.UniqueViolationError):
+            await append(connection, "checkpoints", [as_row(checkpoint, key)])
 
 
 async def seal_all(connection: Connection, key: Key) -> None:

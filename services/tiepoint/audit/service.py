@@ -80,6 +80,8 @@ class Recording:
                 if problem != self.problem:
                     logger.warning("%s; the bus keeps the events meanwhile", problem)
                 self.problem = problem
+            if (task := asyncio.current_task()) and task.cancelling():
+                raise asyncio.CancelledError  # A failed rollback took its place on the way up.
             self.tried.set()
             await asyncio.sleep(0.5)
 
