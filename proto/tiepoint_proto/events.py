@@ -26,7 +26,7 @@ class Lane(Enum):
     """Not stored: it only repeats what stored events imply."""
 
 
-class Moment(Struct, frozen=True):
+class Moment(Struct, frozen=True, gc=False):
     """An instant on a host's two clocks."""
 
     at: datetime
@@ -44,7 +44,7 @@ def _kind(name: str) -> str:
     return re.sub(r"(?<!^)(?=[A-Z])", "_", name).lower()
 
 
-class Event(Struct, frozen=True, omit_defaults=True, tag_field="kind", tag=_kind):
+class Event(Struct, frozen=True, gc=False, omit_defaults=True, tag_field="kind", tag=_kind):
     lane: ClassVar[Lane] = Lane.LOG
     snapshot: ClassVar[bool] = True
     """Whether the bus keeps a station's last one for ever."""

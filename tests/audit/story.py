@@ -8,7 +8,7 @@ from tests.stations import make_station
 from tiepoint.arbiter.rules import Arbiter
 from tiepoint.audit import database, evidence
 from tiepoint.audit.chain import TABLES
-from tiepoint.audit.checkpoints import Key, Mark, Signed, origin, public
+from tiepoint.audit.checkpoints import Key, Mark, origin, public, sign
 from tiepoint.audit.examine import examine
 from tiepoint.audit.excerpt import Question
 from tiepoint.audit.reading import Reading
@@ -36,7 +36,7 @@ class Story:
         self.chains, self.signed = {lane: [] for lane in TABLES}, []
         self._checkpoint = origin(self.station.id)
         self._heads = {lane: self._checkpoint.head(lane) for lane in TABLES}
-        self._signed_at, self._count = self.mono, 0
+        self._signed_at, self._last_signed, self._count = self.mono, None, 0
         self.arbiter = Arbiter(self.station, Standing())
         self.decide = lambda arbiter: arbiter.target
         self.acknowledging, self._telling = True, 0
@@ -118,14 +118,15 @@ class Story:
         last, heads = self._checkpoint, self._heads
         marks = {"events": Mark.of(heads[Lane.LOG]), "samples": Mark.of(heads[Lane.SAMPLES])}
         self._checkpoint, self._signed_at = replace(last, number=last.number + 1, at=self.wall, **marks), self.mono
-        self.signed.append(as_row(self._checkpoint, KEY))
+        self._last_signed = sign(self._checkpoint, KEY, self._last_signed)
+        self.signed.append(self._last_signed)
 
     @property
     def closing_number(self):
         return self._checkpoint.number
 
     async def checkpoints(self):
-        yield [Signed(row[-2].encode(), row[-1]) for row in self.signed]
+        yield self.signed
 
     async def rows(self, lane):
         for first in range(0, len(self.chains[lane]), 100):
@@ -157,7 +158,7 @@ class Story:
                 records.append(row if lane is Lane.LOG else (*row, p_kw))
             await database.append(db, table, records)
             self.chains[lane] = []
-        await database.append(db, "checkpoints", self.signed)
+        await database.append(db, "checkpoints", list(map(as_row, self.signed)))
         self.signed = []
 
 

@@ -16,11 +16,18 @@ from tiepoint_proto.vocabulary import Signal
 NOW = datetime(2027, 1, 4, tzinfo=UTC)
 
 
-def message(seq, body=None, event=None):
+def message(seq, body=None, event=None, station="s"):
     envelope = Envelope(
-        NOW, "a", seq, v=1, id=uuid.uuid4().hex, station="s", station_at=NOW, event=event or LinkChanged(True, "'; --")
+        NOW,
+        "a",
+        seq,
+        v=1,
+        id=uuid.uuid4().hex,
+        station=station,
+        station_at=NOW,
+        event=event or LinkChanged(True, "'; --"),
     )
-    return Message(seq, NOW, "tiepoint.s.link_changed", body or events.encode(envelope))
+    return Message(seq, NOW, f"tiepoint.{station}.link_changed", body or events.encode(envelope))
 
 
 async def recorder_on(db):

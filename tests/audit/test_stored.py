@@ -81,13 +81,18 @@ async def test_an_empty_period_and_an_unknown_station_are_said_plainly(db, perio
     [
         ("UPDATE tiepoint.events SET body = replace(body, '400', '900') WHERE n = 9", "event 9 was changed"),
         ("DELETE FROM tiepoint.samples WHERE n = 7", "sample 7 is missing or out of place: 8 stands there"),
-        ("DELETE FROM tiepoint.events WHERE n > 18", "events 19 to 21 are cut off"),
+        ("DELETE FROM tiepoint.events WHERE n > 18", "event 19 is missing or out of place: 22 stands there"),
         ("DELETE FROM tiepoint.checkpoints WHERE number = 5", "checkpoint 5 is missing or out of place"),
+        (
+            "UPDATE tiepoint.checkpoints SET signature = '' WHERE number = 34",
+            "checkpoint 34 does not match its signature",
+        ),
     ],
 )
 async def test_tampering_in_the_database_is_found_and_signing_again_does_not_hide_it(db, tampering, found):
     await a_good_day().store(db)
     await db.execute(tampering)
+    await (await recorder_on(db)).store([message(1, station="demo")])
     await sealer.seal_all(db, KEY)
     result = await audit(db)
     assert (result.verdict, result.chain.damage) == ("unproven", [found])
@@ -97,7 +102,7 @@ async def test_what_the_recorder_stores_is_signed_once_and_waits_for_its_decisio
     await (await recorder_on(db)).store([message(1), message(2, event=events.LocalModeChanged(True))])
     for _ in range(2):
         await sealer.seal_all(db, KEY)
-    checkpoint = await stored.latest_checkpoint(db, "s")
+    checkpoint, _ = await stored.latest_checkpoint(db, "s")
     assert (checkpoint.number, checkpoint.events.n, checkpoint.key, bool(checkpoint.undecided)) == (1, 2, PUBLIC, True)
     assert {name: mark.n for name, mark in checkpoint.context.items()} == {"link_changed": 1, "local_mode_changed": 2}
 
@@ -107,6 +112,8 @@ async def writer(db):
     name = f"writer_{uuid.uuid4().hex}"
     await db.execute(f"CREATE ROLE {name}")
     await database.allow_appending(db, name)
+    # asyncpg looks up array types at first use, in a catalogue that PGlite hides from other roles.
+    await db.fetch("SELECT $1::int8[], $2::timestamptz[], $3::bytea[], $4::bool[], $5::float8[]", *[[]] * 5)
     yield name
     await db.execute(f"RESET ROLE; DROP OWNED BY {name}; DROP ROLE {name}")
 

@@ -1,7 +1,8 @@
 """The audit of what the real services did to a simulated plant over Modbus."""
 
 import asyncio
-from datetime import timedelta
+from datetime import datetime, timedelta
+from types import SimpleNamespace
 
 import pytest
 from msgspec.structs import replace
@@ -14,7 +15,7 @@ from tiepoint.audit.examine import examine
 from tiepoint.audit.excerpt import Question
 from tiepoint.audit.reading import Reading
 from tiepoint.audit.service import catch_up
-from tiepoint.runtime import clock, log
+from tiepoint.runtime import clock
 
 SHORT = {"deadline": "3s"}
 
@@ -66,11 +67,7 @@ async def test_without_a_meter_a_plant_that_obeys_is_still_unproven(rig, db):
 async def test_a_step_of_the_hosts_clock_in_mid_command_changes_no_outcome(rig, db, monkeypatch):
     step = timedelta()
 
-    def stepping():
-        now = clock.now()
-        return replace(now, at=now.at + step)
-
-    monkeypatch.setattr(log, "StationClock", lambda: clock.StationClock(stepping))
+    monkeypatch.setattr(clock, "datetime", SimpleNamespace(now=lambda zone: datetime.now(zone) + step))
     await rig.start()
     assert await (await rig.master()).request(set_point(301, 500))
     step = timedelta(hours=2)

@@ -56,6 +56,8 @@ class Checkpoint(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
     number: int
     at: datetime
     key: str
+    previous: str | None = None
+    """The digest of the checkpoint before, if the same key had signed that. This one then vouches for it."""
     events: Mark
     samples: Mark
     samples_removed: Mark | None = None
@@ -100,6 +102,10 @@ class Signed(NamedTuple):
             raise msgspec.DecodeError(f"version {checkpoint.v} is not known to this release")
         return checkpoint
 
+    @property
+    def digest(self) -> str:
+        return sha256(self.signature + self.body).hexdigest()
+
     def is_by(self, key: str) -> bool:
         try:
             Ed25519PublicKey.from_public_bytes(bytes.fromhex(key)).verify(self.signature, self.body)
@@ -119,8 +125,9 @@ def origin(station: str) -> Checkpoint:
     )
 
 
-def sign(checkpoint: Checkpoint, key: Key) -> Signed:
-    body = msgspec.json.encode(replace(checkpoint, key=public(key)))
+def sign(checkpoint: Checkpoint, key: Key, before: Signed | None) -> Signed:
+    previous = before.digest if before and before.is_by(public(key)) else None
+    body = msgspec.json.encode(replace(checkpoint, key=public(key), previous=previous))
     return Signed(body, key.sign(body))
 
 

@@ -20,6 +20,7 @@ from tiepoint_proto.station import Station
 from tiepoint_proto.vocabulary import Claim, Signal
 
 _SILENCE_S = 5.0
+_P, _AVAILABLE = Signal.ACTIVE_POWER, Signal.AVAILABLE_POWER
 
 
 @dataclass(frozen=True)
@@ -77,11 +78,13 @@ class _Examination:
                 self._silence = Instant(heard[0], heard[1].at), t
             heard = placed if t > heard[0] else heard
             if type(event := envelope.event) is Sampled:
-                court.read(t, envelope)
-                if (p_kw := event.signals.get(Signal.ACTIVE_POWER)) is not None:
-                    energy.read(t, p_kw, event.signals.get(Signal.AVAILABLE_POWER), claims, max_kw)
+                if (p_kw := event.signals.get(_P)) is not None:
+                    court.meter.read(t, envelope.at, p_kw)
+                    energy.read(t, p_kw, event.signals.get(_AVAILABLE), claims, max_kw)
                     if trace:
                         trace.add(t, p_kw)
+                if court.trials:
+                    court.read(Instant(t, envelope.at), event.signals)
             else:
                 self._hear(Instant(t, envelope.at), envelope)
                 claims, max_kw = court.claims.current.value, court.book.station.plant.max_power_kw

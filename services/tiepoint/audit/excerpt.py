@@ -10,7 +10,7 @@ from tiepoint.audit.chain import Row
 from tiepoint.audit.checkpoints import Signed
 from tiepoint_proto.events import Lane
 
-BATCH = 2000
+BATCH = 1000
 """Rows in memory at a time."""
 
 Time = Annotated[datetime, Meta(tz=True)]

@@ -43,8 +43,9 @@ class Integrity:
     async def check_signatures(self) -> None:
         expected = self._opened.number + 1
         async for batch in self._excerpt.checkpoints():
+            linked = _linked(batch)
             for signed in batch:
-                checkpoint = self._believe(signed, f"checkpoint {expected}")
+                checkpoint = self._believe(signed, f"checkpoint {expected}", vouched=linked)
                 if checkpoint and checkpoint.number != expected:
                     self._damaged(f"checkpoint {expected} is missing or out of place")
                 expected = (checkpoint.number if checkpoint else expected) + 1
@@ -98,13 +99,13 @@ class Integrity:
                 self._damaged(f"{_NOUNS[lane]} {row[0]} cannot be read by this release: {error}")
         return envelopes
 
-    def _believe(self, signed: Signed, name: str) -> Checkpoint | None:
+    def _believe(self, signed: Signed, name: str, *, vouched: bool = False) -> Checkpoint | None:
         try:
             checkpoint = signed.read()
         except _UNREADABLE as error:
             self._damaged(f"{name} cannot be read: {error}")
             return None
-        if not signed.is_by(checkpoint.key):
+        if not vouched and not signed.is_by(checkpoint.key):
             self._damaged(f"{name} does not match its signature")
         elif checkpoint.station != self._station:
             self._damaged(f"{name} is another station's")
@@ -117,6 +118,19 @@ class Integrity:
     def _damaged(self, what: str) -> None:
         if len(self.found.damage) < _MOST_NAMED:
             self.found.damage.append(what)
+
+
+def _linked(batch: list[Signed]) -> bool:
+    """Whether the last one's signature covers them all. Checking each would take longer than reading the samples."""
+    try:
+        checkpoints = [signed.read() for signed in batch]
+    except _UNREADABLE:
+        return False
+    return (
+        len({checkpoint.key for checkpoint in checkpoints}) == 1
+        and all(later.previous == signed.digest for signed, later in zip(batch, checkpoints[1:], strict=False))
+        and batch[-1].is_by(checkpoints[-1].key)
+    )
 
 
 def _break(noun: str, expected: int, found: int) -> str:

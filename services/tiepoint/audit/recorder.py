@@ -118,8 +118,8 @@ class Recorder:
 async def head_of(connection: Connection, station: str, lane: Lane) -> Head:
     """The last row's, unless rows are gone from the end: then the chain goes on from what was last signed."""
     last = f"SELECT n, hash FROM tiepoint.{TABLES[lane]} WHERE station = $1 ORDER BY n DESC LIMIT 1"
-    row, signed = await connection.fetchrow(last, station), await latest_checkpoint(connection, station)
-    head = signed.head(lane)
+    row, (checkpoint, _) = await connection.fetchrow(last, station), await latest_checkpoint(connection, station)
+    head = checkpoint.head(lane)
     return Head(row["n"], row["hash"]) if row and row["n"] > head.n else head
 
 

@@ -9,7 +9,7 @@ from msgspec.structs import replace
 
 from tiepoint.audit import stored
 from tiepoint.audit.chain import TABLES, Head
-from tiepoint.audit.checkpoints import Checkpoint, Key, Mark, Signed, sign
+from tiepoint.audit.checkpoints import Key, Mark, Signed, sign
 from tiepoint.audit.database import Connection, append
 from tiepoint.audit.recorder import head_of
 from tiepoint_proto.events import Lane
@@ -22,10 +22,10 @@ async def seal(
     heads: Mapping[Lane, Head],
     *,
     removed: Mark | None = None,
-    at: datetime | None = None,
 ) -> None:
     """Signs the chains as far as `heads`, if that says anything new. Of two sealers at once, one has no effect."""
-    last = checkpoint = await stored.latest_checkpoint(connection, station)
+    last, before = await stored.latest_checkpoint(connection, station)
+    checkpoint = last
     log, samples = (max(last.head(lane), heads.get(lane, last.head(lane)), key=lambda head: head.n) for lane in TABLES)
     async for rows in stored.rows_of(connection, station, Lane.LOG, range(last.events.n + 1, log.n + 1), last.at):
         checkpoint = checkpoint.after(rows)
@@ -33,9 +33,9 @@ async def seal(
         checkpoint = replace(checkpoint, samples_removed=removed)
     checkpoint = replace(checkpoint, events=Mark.of(log), samples=Mark.of(samples))
     if checkpoint != last:
-        checkpoint = replace(checkpoint, number=last.number + 1, at=at or datetime.now(UTC))
+        checkpoint = replace(checkpoint, number=last.number + 1, at=datetime.now(UTC))
         with contextlib.suppress(asyncpg.UniqueViolationError):
-            await append(connection, "checkpoints", [as_row(checkpoint, key)])
+            await append(connection, "checkpoints", [as_row(sign(checkpoint, key, before))])
 
 
 async def seal_all(connection: Connection, key: Key) -> None:
@@ -62,8 +62,8 @@ async def remove_old_samples(connection: Connection, key: Key) -> None:
     await connection.execute("SELECT tiepoint.remove_old_samples()")
 
 
-def as_row(checkpoint: Checkpoint, key: Key) -> tuple[object, ...]:
-    body, signature = sign(checkpoint, key)
+def as_row(signed: Signed) -> tuple[object, ...]:
+    checkpoint, (body, signature) = signed.read(), signed
     removed = checkpoint.samples_removed
     return (
         *(checkpoint.station, checkpoint.number, checkpoint.at, checkpoint.events.n, checkpoint.samples.n),

@@ -3,6 +3,8 @@
 from collections.abc import AsyncIterator
 from dataclasses import dataclass
 from datetime import datetime, timedelta
+from operator import itemgetter
+from typing import cast
 
 import msgspec
 
@@ -74,21 +76,22 @@ async def rows_of(
             rows = await connection.fetch(select + " AND at BETWEEN $4 AND $5", station, first, stop, *around)
         if len(rows) != stop - first:
             rows = await connection.fetch(select, station, first, stop)
-        if batch := sorted((n, body, digest) for n, body, digest in rows):
-            near = _time_of(batch[-1][1])
-            yield batch
+        if rows:
+            rows.sort(key=itemgetter(0))
+            near = _time_of(rows[-1][1])
+            yield cast(list[Row], rows)  # A record unpacks like the tuple, and copying costs a tenth of an audit.
 
 
-async def latest_checkpoint(connection: Connection, station: str) -> Checkpoint:
-    return _read(await _checkpoint(connection, station, "true ORDER BY number DESC"), station)
+async def latest_checkpoint(connection: Connection, station: str) -> tuple[Checkpoint, Signed | None]:
+    signed = await _checkpoint(connection, station, "true ORDER BY number DESC")
+    return _read(signed, station), signed
 
 
 async def excerpt_for(connection: Connection, question: Question, *, must_be_signed: bool = False) -> StoredExcerpt:
     """From the last checkpoint before the period at which an audit can start, to the first after it."""
     station, start = question.station, question.start and question.start - _LEAD_IN
     # First, so that a recorder which is running cannot add a checkpoint beyond the rows that are then found.
-    latest = await _checkpoint(connection, station, "true ORDER BY number DESC")
-    last = _read(latest, station)
+    last, latest = await latest_checkpoint(connection, station)
     wanted = {lane: await _positions(connection, station, lane, start, question.end) for lane in TABLES}
 
     async def numbers(condition: str, order: str, ends: list[int], otherwise: int) -> list[int]:

@@ -109,7 +109,7 @@ async def _export(connection: "Connection", question: "Question", trusted: list[
     whole = await stored.excerpt_for(connection, question)
     excerpt = await stored.excerpt_for(connection, question, must_be_signed=True)
     if excerpt.size < whole.size:
-        signed_at = (await stored.latest_checkpoint(connection, question.station)).at
+        signed_at = (await stored.latest_checkpoint(connection, question.station))[0].at
         question = replace(question, end=question.end and min(question.end, signed_at))
         warn("the evidence ends at the last signed checkpoint; the newest events are signed within a minute")
     examined = await _examine(excerpt, question, trusted)

@@ -6,14 +6,14 @@ from tiepoint.audit.axis import Axis, Instant, Spans
 from tiepoint.audit.excerpt import Question
 from tiepoint.audit.findings import CommandFinding, Divergence
 from tiepoint.audit.judge.book import Book, Key
-from tiepoint.audit.judge.demands import REACTIVE_CONTROLS, demand_of
+from tiepoint.audit.judge.demands import REACTIVE_CONTROLS, Reading, demand_of
 from tiepoint.audit.judge.docket import Docket
 from tiepoint.audit.judge.meter import MeterWatch, longest_silence_s
 from tiepoint.audit.judge.trial import Case, Trial
 from tiepoint.audit.wording import target_in_words
 from tiepoint_proto import events
 from tiepoint_proto.events import ARBITER_INPUTS, Envelope
-from tiepoint_proto.vocabulary import OPERATOR, Claim, Command, Control, Signal, Target
+from tiepoint_proto.vocabulary import OPERATOR, Claim, Command, Control, Target
 
 
 class Court:
@@ -27,49 +27,45 @@ class Court:
         self.disagreements: list[Divergence] = []
         self.software = ""
         self._docket = Docket(axis)
-        self._trials: list[Trial] = []
+        self.trials: list[Trial] = []
         self._deferred: dict[Key, Case] = {}
         self._undecided: dict[str, tuple[Target, list[Case]]] = {}
 
-    def read(self, t: float, envelope: Envelope[events.Sampled]) -> None:
-        signals = envelope.event.signals
-        if (p_kw := signals.get(Signal.ACTIVE_POWER)) is not None:
-            self.meter.read(t, envelope.at, p_kw)
-        if self._trials:
-            now = Instant(t, envelope.at)
-            for trial in self._trials:
-                moving = not trial.at_rest
-                trial.read(now, signals)  # type: ignore[arg-type]
-                if moving and trial.at_rest and trial.demand.limit_kw is not None:
-                    self.meter.settled(trial.command.key, trial.demand.limit_kw, t)
-            self._conclude([trial for trial in self._trials if trial.is_over(t)], t)
+    def read(self, now: Instant, reading: Reading) -> None:
+        """For the commands on trial. Each P goes to `meter` first."""
+        for trial in self.trials:
+            moving = not trial.at_rest
+            trial.read(now, reading)
+            if moving and trial.at_rest and trial.demand.limit_kw is not None:
+                self.meter.settled(trial.command.key, trial.demand.limit_kw, now.t)
+        self._conclude([trial for trial in self.trials if trial.is_over(now.t)], now.t)
 
     def hear(self, now: Instant, envelope: Envelope[Any]) -> None:
         cases = self._docket.file(now, envelope, self.book.station.deadline_s)
-        trials = [trial for trial in self._trials if trial.case in cases]
+        trials = [trial for trial in self.trials if trial.case in cases]
         match envelope.event:
             case event if isinstance(event, ARBITER_INPUTS):
                 self._enter(now, envelope, cases)
             case events.TargetDecided(target=target) if envelope.cause in self._undecided:
                 self._check(now, envelope, target)
             case events.MeasurementsAcknowledged(values=values, sent=sent):
-                for trial in self._trials:
+                for trial in self.trials:
                     trial.shown(self._axis.instant(sent), now, values)
             case events.LinkChanged(up=False):
-                for trial in self._trials:
+                for trial in self.trials:
                     trial.link_lost = True
             case events.TripDeclined(reason=reason) if trials:
-                self._trials.remove(trials[0])
+                self.trials.remove(trials[0])
                 cases[0].end("refused", f"Declined: {reason}.")
             case events.TripPulsed(stage="failed", reason=reason) if cases:
                 # A pulse that a restart cut short may still have opened the breaker: then its position decides.
                 if all(stage.name != "pulsed" for stage in cases[0].finding.stages):
-                    self._trials = [trial for trial in self._trials if trial not in trials]
+                    self.trials = [trial for trial in self.trials if trial not in trials]
                     cases[0].end("missed")
                 cases[0].finding.notes.append(f"The pulse failed: {reason}.")
 
     def commands(self, start: Instant, end: Instant) -> list[CommandFinding]:
-        self._conclude(self._trials, end.t)
+        self._conclude(self.trials, end.t)
         cases = [case for case in self._docket.cases if case.received.t >= start.t]
         for case in cases:
             case.finding.stages.sort(key=lambda stage: stage.after_s)
@@ -78,7 +74,7 @@ class Court:
     def _enter(self, now: Instant, envelope: Envelope[Any], cases: list[Case]) -> None:
         book, event = self.book, envelope.event
         effective = book.enter(envelope)
-        self._conclude([trial for trial in self._trials if self._is_replaced(trial, effective)], now.t, replaced=True)
+        self._conclude([trial for trial in self.trials if self._is_replaced(trial, effective)], now.t, replaced=True)
         due = now.t + book.station.deadline_s
         if isinstance(event, events.CommandConfirmed):
             if effective or event.command.control is Control.OPEN_BREAKER:
@@ -104,8 +100,8 @@ class Court:
         demand = demand_of(command, self.book, self.meter.tolerance_kw, tolerance_kvar)
         case.finding.deadline_s, case.finding.clause = float(demand.deadline_s), demand.clause
         case.finding.has_level = demand.test is not None
-        self._trials.append(Trial(case, command, demand, resumed, longest_silence_s(station), station.operator.t1))
-        return self._trials[-1]
+        self.trials.append(Trial(case, command, demand, resumed, longest_silence_s(station), station.operator.t1))
+        return self.trials[-1]
 
     def _is_replaced(self, trial: Trial, effective: list[Command]) -> bool:
         """A command that repeats or tightens a limit leaves the earlier one's deadline running."""
@@ -124,7 +120,7 @@ class Court:
             if name == envelope.cause:
                 break
         self._docket.decided(cases, now, envelope.id)
-        for trial in self._trials:
+        for trial in self.trials:
             trial.decided = trial.decided or (now if trial.case in cases else None)
         if _gist(target) != _gist(expected):
             words = target_in_words(target), target_in_words(expected)
@@ -134,7 +130,7 @@ class Court:
         if trials:
             for trial in trials:
                 trial.conclude(t, replaced=replaced)
-            self._trials = [trial for trial in self._trials if trial not in trials]
+            self.trials = [trial for trial in self.trials if trial not in trials]
 
 
 def _gist(target: Target) -> tuple[object, ...]:

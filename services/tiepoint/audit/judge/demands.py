@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from tiepoint.audit.judge.book import Book, kvar_due
 from tiepoint_proto.vocabulary import FUNCTIONS, LIMITS, Command, Control, Reactive, Signal
 
-Reading = Mapping[str, float | None]
+Reading = Mapping[Any, float | None]
 Test = Callable[[Reading], bool | None]
 """None where the reading does not tell."""
 
