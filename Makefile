@@ -23,6 +23,7 @@ test-timescale: install
 
 bench: install
 	$(BIN)/python -m tests.benchmarks.start
+	$(BIN)/python -m tests.benchmarks.plants
 	$(BIN)/python -m tests.benchmarks.audit
 
 lint: install

@@ -12,6 +12,8 @@ from tiepoint.audit import database
 from tiepoint.runtime import embedded
 from tiepoint.runtime.data_folder import DataFolder
 
+OUTSIDE_DATA = Path(os.environ.get("TIEPOINT_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
+
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=150)
 settings.load_profile("seeded")
 
@@ -24,10 +26,9 @@ def station():
 @pytest.fixture
 def outside_data():
     """Other people's recordings, which are not part of this repository."""
-    folder = Path(os.environ.get("TIEPOINT_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
-    if not folder.is_dir():
+    if not OUTSIDE_DATA.is_dir():
         pytest.skip("set TIEPOINT_TEST_DATA to a folder with the third-party recordings")
-    return folder
+    return OUTSIDE_DATA
 
 
 def data_folder(path):

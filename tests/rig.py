@@ -11,6 +11,7 @@ from tiepoint.runtime.heartbeats import SERVICES, Roll
 from tiepoint.runtime.host import Context, host
 from tiepoint.runtime.log import Switchboard
 from tiepoint.runtime.sockets import free_port
+from tiepoint.testbench.faults import fault
 from tiepoint.testbench.site import SimulatedSite
 from tiepoint.testbench.third_party import ThirdParty
 from tiepoint_proto.events import ARBITER_INPUTS, TargetDecided
@@ -94,6 +95,9 @@ class Rig(contextlib.AsyncExitStack):
 
     def peak_kw(self, since):
         return max(p_kw for at, p_kw in self.site.history if at >= since)
+
+    def inject(self, text):
+        fault(self.site, text).inject()
 
     @property
     def cabinet(self):

@@ -7,12 +7,13 @@ from msgspec import Meta
 from tiepoint_proto.values import Duration, Section
 
 Address = Annotated[int, Meta(ge=0, le=65535)]
-Table = Literal["coil", "discrete", "holding", "input"]
+Ioa = Annotated[int, Meta(ge=1, le=0xFFFFFF)]
+Table = Literal["coil", "discrete", "holding", "input", "ioa"]
 WordOrder = Literal["high_first", "low_first"]
 RegisterType = Literal["uint16", "int16", "uint32", "int32", "uint64", "int64", "float32"]
 Quantity = Literal["percent", "kw", "q_percent", "q_percent_of_kvar", "kvar"]
 
-_TABLES: tuple[Table, ...] = ("coil", "discrete", "holding", "input")
+_TABLES: tuple[Table, ...] = ("coil", "discrete", "holding", "input", "ioa")
 
 
 class Register(Section, frozen=True, kw_only=True, omit_defaults=True):
@@ -22,6 +23,8 @@ class Register(Section, frozen=True, kw_only=True, omit_defaults=True):
     discrete: Address | None = None
     holding: Address | None = None
     input: Address | None = None
+    ioa: Ioa | None = None
+    """On a device that is an IEC 60870-5-104 server."""
     type: RegisterType = "uint16"
     scale: Annotated[float, Meta(ge=-1e12, le=1e12)] = 1
     scale_factor: Address | None = None
@@ -36,12 +39,14 @@ class Register(Section, frozen=True, kw_only=True, omit_defaults=True):
     def __post_init__(self) -> None:
         self._require_positive("pulse")
         if sum(getattr(self, table) is not None for table in _TABLES) != 1:
-            raise ValueError("give exactly one of coil, discrete, holding and input")
+            raise ValueError("give exactly one of coil, discrete, holding, input and ioa")
         if not self.scale:
             raise ValueError("scale must not be 0")
         if self.bit is not None and (self.type == "float32" or self.bit >= 16 * self.width):
             raise ValueError(f"a {self.type} has no bit {self.bit}")
-        if len(self.span) > 125 or self.span.stop > 65536:
+        if self.ioa and (self.scale_factor is not None or self.bit is not None):
+            raise ValueError("an ioa has no scale_factor and no bit")
+        if not self.ioa and (len(self.span) > 125 or self.span.stop > 65536):
             raise ValueError("the value and its scale factor must fit in one request of 125 registers")
 
     @property
@@ -66,11 +71,24 @@ class Step(Register, frozen=True, kw_only=True, omit_defaults=True):
     """One write: a fixed number, or the set-point as a quantity."""
 
     value: float | Quantity
+    command: Literal["C_SC_NA_1", "C_DC_NA_1", "C_SE_NA_1", "C_SE_NB_1", "C_SE_NC_1"] | None = None
+    """The type that an ioa is written with."""
+    echo: Ioa | None = None
+    """The monitored point that shows what an ioa was set to."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.table not in ("holding", "coil") or self.bit is not None:
-            raise ValueError("only a whole holding register or a coil can be written")
+        if self.table not in ("holding", "coil", "ioa") or self.bit is not None:
+            raise ValueError("only a whole holding register, a coil or an ioa can be written")
+        if bool(self.ioa) != bool(self.command) or (self.echo and not self.ioa):
+            raise ValueError('an ioa, and nothing else, has an echo or needs a command such as "C_SE_NC_1"')
+        if self.ioa and self.command == "C_SE_NA_1" and self.scale == 1:
+            raise ValueError("a normalised value needs a scale: what 1/32768 of its range is worth")
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether it holds only whole counts."""
+        return self.command != "C_SE_NC_1" if self.ioa else self.type != "float32"
 
 
 class DeviceModel(Section, frozen=True, kw_only=True, omit_defaults=True):
@@ -84,6 +102,8 @@ class DeviceModel(Section, frozen=True, kw_only=True, omit_defaults=True):
     request_spacing: Duration = Duration(0)
     write_spacing: Duration = Duration(0)
     keep_alive: Duration | None = None
+    write_function: Literal[6, 16] = 16
+    """The Modbus function that writes one register. Wider values always go by 16."""
     writes_per_day: Annotated[int, Meta(ge=1)] | None = None
     reads_back: bool = True
     signals: dict[str, Register] = {}
@@ -100,8 +120,15 @@ class DeviceModel(Section, frozen=True, kw_only=True, omit_defaults=True):
     fallback: tuple[Step, ...] = ()
     """Sets the limit that the device takes by itself when nobody controls it."""
 
+    @property
+    def registers(self) -> tuple[Register, ...]:
+        recipes = self.limit + self.release + self.reactive + self.reactive_off + self.fallback
+        return (*self.signals.values(), *self.ratings.values(), *recipes)
+
     def __post_init__(self) -> None:
         self._require_positive("keep_alive")
+        if any(step.scale_factor is not None for step in self.limit + self.reactive) and not self.reads_back:
+            raise ValueError("a step with a scale_factor needs reads_back, or the factor would never be read")
         for key, allowed in (
             ("limit", ("percent", "kw")),
             ("fallback", ("percent", "kw")),

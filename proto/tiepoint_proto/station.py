@@ -1,16 +1,19 @@
 """A station's settings: its file, with the profile's defaults and point list filled in."""
 
-import ipaddress
 import math
 import zoneinfo
 from typing import Annotated, Literal
 
 from msgspec import Meta, field
 
-from tiepoint_proto.device_model import Address, Register, WordOrder
+from tiepoint_proto.device_model import Address, DeviceModel, Register, WordOrder
 from tiepoint_proto.profile import Profile, Technology
-from tiepoint_proto.values import Duration, Endpoint, HostPort, Section
-from tiepoint_proto.vocabulary import CONTACTS, OPERATOR, OUTSIDE, Output, Role, Signal
+from tiepoint_proto.values import Duration, Endpoint, HostPort, Section, check_networks
+from tiepoint_proto.vocabulary import AUTOMATIC, OPERATOR, OUTSIDE, Output, Role, Signal
+
+SUNSPEC = "sunspec"
+SHED = "shed"
+"""The coil that switches a load off."""
 
 ID_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9_-]{0,62}\Z"
 Id = Annotated[str, Meta(pattern=ID_PATTERN)]
@@ -25,6 +28,11 @@ class Plant(Section, frozen=True, kw_only=True):
     nominal_voltage_kv: Positive
     nominal_frequency_hz: Positive = 50
     poll_every: Duration = Duration(1)
+    pv_peak_kw: Positive | None = None
+    """Of the modules. With a weather station, it gives the power that is available."""
+    max_allowance_kw: Annotated[float, Meta(ge=0, le=1e9)] | None = None
+    """The most that the inverters may make beyond a limit, for losses and site load."""
+    outside_party: Id | None = None
 
     def __post_init__(self) -> None:
         if not 0.05 <= self.poll_every <= 10:
@@ -64,11 +72,7 @@ class Operator(Section, frozen=True, kw_only=True):
         self._require_positive("t1", "t2", "t3", "deadline")
         if self.t2 >= self.t1:
             raise ValueError("t2 must be shorter than t1")
-        for network in self.allow:
-            try:
-                ipaddress.ip_network(network, strict=False)
-            except ValueError:
-                raise ValueError(f'allow: {network!r} is not an IP address or a network like "192.0.2.0/29"') from None
+        check_networks(self.allow)
         try:
             zoneinfo.ZoneInfo(self.time_zone)
         except (KeyError, ValueError, OSError):
@@ -105,6 +109,51 @@ class ReactiveRange(Section, frozen=True, kw_only=True):
                 raise ValueError(f"{key}: the second number of a pair is out of range")
 
 
+class FrequencyResponse(Section, frozen=True, kw_only=True):
+    """Commission Regulation (EU) 2016/631, articles 13(2) and 15(2). Thresholds are distances from the nominal."""
+
+    over_by_hz: Annotated[float, Meta(ge=0, le=5)] = 0.2
+    under_by_hz: Annotated[float, Meta(ge=0, le=5)] = 0.2
+    droop_percent: Annotated[float, Meta(ge=0.1, le=100)] = 5
+    droop_of: Literal["maximum", "actual"] = "maximum"
+    fsm_deadband_hz: Annotated[float, Meta(ge=0, le=5)] = 0.01
+    fsm_droop_percent: Annotated[float, Meta(ge=0.1, le=100)] = 5
+    fsm_range_percent: Percent = 10
+    reserve_percent: Percent = 0
+
+
+class Rule(Section, frozen=True, kw_only=True):
+    """When a signal has held for long enough, claim a limit or shed a load."""
+
+    id: Id
+    signal: Signal
+    above: float | None = None
+    below: float | None = None
+    hold: Duration = field(default=Duration(0), name="for")
+    release_after: Duration = Duration(0)
+    limit_kw: Annotated[float, Meta(ge=0, le=1e9)] | None = None
+    limit_percent: Percent | None = None
+    shed: Id | None = None
+
+    def __post_init__(self) -> None:
+        if sum(effect is not None for effect in (self.limit_kw, self.limit_percent, self.shed)) != 1:
+            raise ValueError("give exactly one of limit_kw, limit_percent and shed")
+        if self.above is not None and self.below is not None:
+            raise ValueError("give above or below, not both")
+        if not math.isfinite(self.above or self.below or 0):
+            raise ValueError("above and below must be numbers")
+
+
+class LinkLossLimit(Section, frozen=True, kw_only=True):
+    after: Duration
+    kw: Annotated[float, Meta(ge=0, le=1e9)] | None = None
+    percent: Percent | None = None
+
+    def __post_init__(self) -> None:
+        if (self.kw is None) == (self.percent is None):
+            raise ValueError("give either kw or percent")
+
+
 class Router(Section, frozen=True, kw_only=True):
     first_reset_after: Duration = Duration(1800)
     repeat_every: Duration = Duration(10800)
@@ -118,13 +167,16 @@ class Router(Section, frozen=True, kw_only=True):
 
 class Device(Section, frozen=True, kw_only=True):
     id: Id
-    role: Literal["inverter", "meter", "io"]
-    model: Literal["sunspec"] | None = None
+    role: Literal["inverter", "generator", "meter", "storage", "load", "relay", "weather", "io"]
+    model: str | None = None
+    """SUNSPEC, or a key of `Station.models`."""
     address: Endpoint
-    unit: Annotated[int, Meta(ge=0, le=255)] = 1
+    unit: Annotated[int, Meta(ge=0, le=65534)] = 1
     timeout: Duration = Duration(2)
+    pause_after_connect: Duration | None = None
     rated_kw: Positive | None = None
     rated_kvar: Positive | None = None
+    steps_percent: tuple[Percent, ...] = ()
     fallback_percent: Percent | None = None
     sunspec_base: Address | None = None
     word_order: WordOrder | None = None
@@ -133,20 +185,40 @@ class Device(Section, frozen=True, kw_only=True):
 
     def __post_init__(self) -> None:
         self._require_positive("timeout")
-        if self.role != "io" and not self.model:
-            raise ValueError(f'a device with role {self.role} needs a model, such as model = "sunspec"')
+        if not self.model and (self.produces or not self.signals):
+            needs = 'a model, such as model = "sunspec"' + ("" if self.produces else ", or signals")
+            raise ValueError(f"a device with role {self.role} needs {needs}")
+        if self.role == "load" and not self.rated_kw:
+            raise ValueError("a load needs rated_kw: shedding it raises the injection by that much")
+
+    @property
+    def produces(self) -> bool:
+        return self.role in ("inverter", "generator")
 
 
-WIRED_NAMES = (*CONTACTS, *Output)
+class TraderPort(Section, frozen=True, kw_only=True):
+    """A party's Modbus TCP server. Modbus has no credentials, so the allow-list is all that guards it."""
+
+    listen: HostPort
+    allow: Annotated[tuple[str, ...], Meta(min_length=1)]
+    keep_alive: Duration | None = None
+    fallback_percent: Percent | None = None
+
+    def __post_init__(self) -> None:
+        self._require_positive("keep_alive")
+        check_networks(self.allow)
+        if self.fallback_percent is not None and not self.keep_alive:
+            raise ValueError("fallback_percent needs keep_alive")
 
 
 class Party(Section, frozen=True, kw_only=True):
     id: Id
     role: Role
     token_sha256: Annotated[str, Meta(pattern=r"^[0-9a-fA-F]{64}\Z")] | None = None
+    modbus: TraderPort | None = None
 
     def __post_init__(self) -> None:
-        if self.id.lower() in (OPERATOR, OUTSIDE):
+        if self.id.lower() in (OPERATOR, OUTSIDE, AUTOMATIC):
             raise ValueError(f"the id {self.id!r} is reserved; choose another")
 
 
@@ -157,7 +229,11 @@ class Station(Section, frozen=True, kw_only=True):
     operator: Operator
     reporting: Reporting = Reporting()
     reactive: ReactiveRange = ReactiveRange()
+    frequency: FrequencyResponse = FrequencyResponse()
     router: Router = Router()
+    link_loss_limit: LinkLossLimit | None = None
+    rules: tuple[Rule, ...] = field(default=(), name="rule")
+    models: dict[str, DeviceModel] = {}
     devices: tuple[Device, ...] = field(default=(), name="device")
     parties: tuple[Party, ...] = field(default=(), name="party")
 
@@ -168,8 +244,28 @@ class Station(Section, frozen=True, kw_only=True):
         return self.operator.deadline or deadlines.get(self.plant.technology) or deadlines[Technology.OTHER]
 
     def wired(self, name: Signal | Output) -> tuple[Device, Register] | None:
-        return next(((device, device.signals[name]) for device in self.devices if name in device.signals), None)
+        """Where a contact or an output is."""
+        wirings = ((device, self.signals_of(device).get(name)) for device in self.devices)
+        return next(((device, register) for device, register in wirings if register), None)
+
+    def model_of(self, device: Device) -> DeviceModel | None:
+        """None where the device is to be asked for its SunSpec models."""
+        return None if device.model == SUNSPEC else self.models[device.model] if device.model else DeviceModel()
+
+    def signals_of(self, device: Device) -> dict[str, Register]:
+        model = self.models.get(device.model or "")
+        return model.signals | device.signals if model else device.signals
+
+    @property
+    def all_rules(self) -> tuple[Rule, ...]:
+        if not (limit := self.link_loss_limit):
+            return self.rules
+        link_loss = Rule(
+            id="link-loss", signal=Signal.LINK_DOWN, hold=limit.after, limit_kw=limit.kw, limit_percent=limit.percent
+        )
+        return (link_loss, *self.rules)
 
     def role_of(self, party: str) -> Role:
         """A limit whose party is not in the file counts as the owner's."""
-        return next((known.role for known in self.parties if known.id == party), Role.OWNER)
+        name = self.plant.outside_party if party == OUTSIDE else party
+        return next((known.role for known in self.parties if known.id == name), Role.OWNER)

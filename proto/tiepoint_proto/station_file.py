@@ -5,39 +5,46 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from functools import cache
 from importlib import resources
+from itertools import combinations, product
 from pathlib import Path
 from typing import Any
 
 from msgspec.structs import replace
 
+from tiepoint_proto.device_file import OF_THE_STATION, model_files, parse_devices, signals_read
 from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.profile import Point, Profile
-from tiepoint_proto.station import WIRED_NAMES, Station
+from tiepoint_proto.station import SHED, Station
 from tiepoint_proto.toml_file import choose, convert, lower_keys, read_toml
-from tiepoint_proto.vocabulary import Output, Signal
+from tiepoint_proto.values import HostPort
+from tiepoint_proto.vocabulary import UNITS, Output, Signal
 
 _PROFILES = resources.files("tiepoint_proto") / "profiles"
 _ANY_HOST = ("0.0.0.0", "::")
 
 
 def load_stations(path: Path) -> list[Station]:
-    """The station in a file, or those of every `*.toml` in a folder."""
+    """The station in a file, or those of every `*.toml` in a folder but the device files that they name."""
     files = sorted(file for file in path.glob("[!.]*") if file.suffix.lower() == ".toml") if path.is_dir() else [path]
-    if not files:
-        raise BadInputError(f"{path}: there is no station file (*.toml) in this folder")
-    loaded: dict[Path, Station] = {}
-    for file in files:
-        try:
-            station = parse_station(read_toml(file))
+    tables, loaded = {}, dict[Path, Station]()
+    file = path
+    try:
+        for file in files:
+            tables[file] = read_toml(file)
+        devices = {each for file, table in tables.items() for each in model_files(table, file.parent)}
+        for file in (file for file in files if file.resolve() not in devices):
+            station = parse_station(tables[file], file.parent)
             for other_file, other in loaded.items():
                 _check_apart(station, other, other_file)
-        except BadInputError as error:
-            raise BadInputError(f"{file}: {error}") from None
-        loaded[file] = station
+            loaded[file] = station
+    except BadInputError as error:
+        raise BadInputError(f"{file}: {error}") from None
+    if not loaded:
+        raise BadInputError(f"{path}: there is no station file (*.toml) in this folder")
     return list(loaded.values())
 
 
-def parse_station(table: dict[str, Any]) -> Station:
+def parse_station(table: dict[str, Any], folder: Path = Path()) -> Station:
     table = lower_keys(table, "")
     if "profile" not in table:
         raise BadInputError('the key profile is missing; add a line such as profile = "hedno" at the top')
@@ -45,7 +52,10 @@ def parse_station(table: dict[str, Any]) -> Station:
     profile = load_profile(name, table.pop("points", {}))
     for section, defaults in _profile_table(profile.name)["defaults"].items():
         table[section] = defaults | lower_keys(table.get(section, {}), section)
-    station = convert(table | {"profile": profile}, Station)
+    if "models" in table:
+        raise BadInputError('models: put a device model in a file of its own, and name it with model = "FILE.toml"')
+    devices, models = parse_devices(table.pop("device", []), folder)
+    station = replace(convert(table | {"profile": profile}, Station), devices=tuple(devices), models=models)
     _check(station)
     return station
 
@@ -69,13 +79,19 @@ def profile_names() -> list[str]:
     return sorted(file.name.removesuffix(".toml") for file in _PROFILES.iterdir())
 
 
+def listeners(station: Station) -> dict[str, HostPort]:
+    """By the key that sets each."""
+    ports = {f"party {party.id}: modbus.listen": party.modbus.listen for party in station.parties if party.modbus}
+    return {"operator.listen": station.operator.listen} | ports
+
+
 def warnings_for(station: Station) -> Iterator[str]:
     """What is allowed, but probably not meant."""
     if not 1800 <= station.router.repeat_every <= 10800:
         yield "router.repeat_every is outside 30m to 3h; use such a value only for tests"
     if not any(device.role == "meter" for device in station.devices):
         yield "there is no meter: the plant is driven open loop, and nothing can be proven"
-    if not any(device.role == "inverter" for device in station.devices):
+    if not any(device.produces for device in station.devices):
         yield "there is no inverter: limits cannot be carried out"
     for name in (Signal.LOCAL_MODE, *Output):
         if not station.wired(name):
@@ -105,17 +121,20 @@ def _check(station: Station) -> None:
     devices, parties = station.devices, station.parties
     _require_unique((device.id for device in devices), "device.id: two devices are called")
     _require_unique((party.id for party in parties), "party.id: two parties are called")
-    _require_unique((name for device in devices for name in device.signals), "device.signals: two devices wire")
     _require_unique(
-        (f"{device.address} unit {device.unit}" for device in devices if device.role == "inverter"),
+        (name for device in devices for name in station.signals_of(device) if name in OF_THE_STATION),
+        "device.signals: two devices wire",
+    )
+    _require_unique(
+        (f"{device.address} unit {device.unit}" for device in devices if device.produces),
         "device.unit: two inverters are at",
     )
     _require_unique(
         (
             f"coil {wiring.coil} of {device.address} unit {device.unit}"
             for device in devices
-            for name, wiring in device.signals.items()
-            if name in tuple(Output)
+            for name, wiring in station.signals_of(device).items()
+            if name in (*Output, SHED)
         ),
         "device.signals: two outputs share",
     )
@@ -124,22 +143,31 @@ def _check(station: Station) -> None:
         raise BadInputError("party.token_sha256: two parties have the same token; give each its own")
     if sum(device.role == "meter" for device in devices) > 1:
         raise BadInputError("device.role: a station has one meter, the one at its connection point")
-    for number, device in enumerate(devices, 1):
-        for name, wiring in device.signals.items():
-            where = f"device[{number}].signals"
-            choose(name, WIRED_NAMES, where, "key")
-            if name in tuple(Output) and wiring.coil is None:
-                raise BadInputError(f"{where}.{name}: an output must be a coil")
-            if wiring.pulse and name != Output.TRIP_BREAKER:
-                raise BadInputError(f"{where}.{name}: only trip_breaker has a pulse; the router's is router.off_for")
+    _require_unique((rule.id for rule in station.all_rules), "rule.id: two rules are called")
+    for number, rule in enumerate(station.rules, 1):
+        if rule.signal not in signals_read(station):
+            raise BadInputError(f"rule[{number}].signal: no device of this station gives {rule.signal}")
+        if rule.signal in UNITS and rule.above is None and rule.below is None:
+            raise BadInputError(f"rule[{number}]: {rule.signal} is a measurement; give above or below")
+        if rule.shed and all((device.id, device.role) != (rule.shed, "load") for device in devices):
+            raise BadInputError(f"rule[{number}].shed: there is no device {rule.shed} with role load")
+    if station.plant.outside_party not in (None, *(party.id for party in parties)):
+        raise BadInputError(f"plant.outside_party: there is no party {station.plant.outside_party}")
+    for (key, ours), (other_key, theirs) in combinations(listeners(station).items(), 2):
+        if _clash(ours, theirs):
+            raise BadInputError(f"{other_key}: {key} is on {ours} too; give each its own")
 
 
 def _check_apart(station: Station, other: Station, other_file: Path) -> None:
-    ours, theirs = station.operator.listen, other.operator.listen
     if station.id.lower() == other.id.lower():
         raise BadInputError(f"id: {other_file} has the id {other.id} too; give each station its own")
-    if ours.port == theirs.port and (ours.host == theirs.host or ours.host in _ANY_HOST or theirs.host in _ANY_HOST):
-        raise BadInputError(f"operator.listen: {other_file} listens on {theirs} too; give each station its own")
+    for (key, ours), theirs in product(listeners(station).items(), listeners(other).values()):
+        if _clash(ours, theirs):
+            raise BadInputError(f"{key}: {other_file} listens on {theirs} too; give each station its own")
+
+
+def _clash(ours: HostPort, theirs: HostPort) -> bool:
+    return ours.port == theirs.port and (ours.host == theirs.host or ours.host in _ANY_HOST or theirs.host in _ANY_HOST)
 
 
 def _require_unique(values: Iterable[object], complaint: str) -> None:

@@ -40,19 +40,24 @@ _PLAINER = {
 }
 
 
-def read_toml(path: Path) -> dict[str, Any]:
+def read_text(path: Path, max_bytes: int = MAX_FILE_BYTES) -> str:
+    """In whatever encoding and line ending it was saved."""
     try:
         with path.open("rb") as file:
-            data = file.read(MAX_FILE_BYTES + 1)
+            data = file.read(max_bytes + 1)
     except OSError as error:
         raise BadInputError(f"cannot be read: {error.strerror}") from None
-    if len(data) > MAX_FILE_BYTES:
-        raise BadInputError("is larger than 1 MiB, the limit for a settings file")
+    if len(data) > max_bytes:
+        raise BadInputError(f"is larger than {max_bytes >> 20} MiB, the limit for such a file")
     # Keys and values are ASCII, so a legacy code page can only spoil comments. Anywhere else it fails validation.
     text = data.decode(next(name for mark, name in _ENCODINGS if data.startswith(mark)), errors="replace")
     if "\0" in text:
         raise BadInputError("is not text, or is UTF-16 without a byte-order mark; save it as UTF-8")
-    lines = re.split(r"\r\n|\r|\n", text.replace("\N{NO-BREAK SPACE}", " ").rstrip("\x1a"))
+    return re.sub(r"\r\n?", "\n", text.replace("\N{NO-BREAK SPACE}", " ").rstrip("\x1a"))
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    lines = read_text(path).split("\n")
     try:
         return tomllib.loads("\n".join(lines))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
@@ -120,8 +125,11 @@ def _tidy(value: object, shape: inspect.Type, where: str) -> object:
             return _tidy(value, only, where)
         case inspect.EnumType(cls=choices), str():
             return choose(value, [choice.value for choice in choices], where)
-        case inspect.LiteralType(values=choices), str():
+        case inspect.LiteralType(values=(str(), *_) as choices), str():
             return choose(value, map(str, choices), where)
+        case inspect.UnionType(types=types), str():
+            words = [str(word) for each in types if isinstance(each, inspect.LiteralType) for word in each.values]
+            return choose(value, words, where) if words else value
     return value
 
 

@@ -1,13 +1,15 @@
 """What settings are made of: tables, and durations and addresses that people write as text."""
 
+import ipaddress
 import re
+from collections.abc import Iterable
 from typing import Any, Self
 
 from msgspec import Struct
 
 _SECONDS = {"ms": 0.001, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 _DURATION = re.compile(r"(\d+(?:\.\d+)?)\s*(ms|s|min|m|h|d)")
-_NETWORK_SCHEMES = {"tcp": 502, "rtu+tcp": 502}
+_NETWORK_SCHEMES = {"tcp": 502, "rtu+tcp": 502, "iec104": 2404}
 _SERIAL = re.compile(r".+:\d{3,7}:[78][NEOneo][12]")
 _HOST_PORT = re.compile(r"(?:\[([0-9a-fA-F:.]+)\]|([A-Za-z0-9_.-]+)):(\d{1,5})")
 
@@ -73,8 +75,8 @@ class Endpoint(str):
         if scheme == "rtu" and _SERIAL.fullmatch(place):
             return cls(f"rtu://{place}")
         raise ValueError(
-            f'{text!r} is not a device address; write one like "tcp://192.0.2.10:502", "rtu+tcp://192.0.2.10:4001" '
-            'or "rtu:///dev/ttyUSB0:9600:8E1"'
+            f'{text!r} is not a device address; write one like "tcp://192.0.2.10:502", "rtu+tcp://192.0.2.10:4001", '
+            '"rtu:///dev/ttyUSB0:9600:8E1" or "iec104://192.0.2.10:2404"'
         )
 
     @property
@@ -90,6 +92,29 @@ class Endpoint(str):
         """Port, bit rate, data bits, parity and stop bits."""
         port, rate, frame = self.partition("://")[2].rsplit(":", 2)
         return port, int(rate), int(frame[0]), frame[1].upper(), int(frame[2])
+
+
+def parse_units(text: str) -> list[int]:
+    """Unit ids such as "1-20, 25"."""
+    units: list[int] = []
+    for part in text.split(","):
+        match = re.fullmatch(r"\s*(\d{1,3})\s*(?:(?:-|–|\.\.)\s*(\d{1,3})\s*)?", part)
+        if not match or not int(match[1]) <= int(match[2] or match[1]) <= 255:
+            raise ValueError(f'{text!r} is not a range of unit ids from 0 to 255; write one like "1-20" or "1-5, 7"')
+        units += range(int(match[1]), int(match[2] or match[1]) + 1)
+    return list(dict.fromkeys(units))
+
+
+def check_networks(networks: Iterable[str]) -> None:
+    for network in networks:
+        try:
+            ipaddress.ip_network(network, strict=False)
+        except ValueError:
+            raise ValueError(f'allow: {network!r} is not an IP address or a network like "192.0.2.0/29"') from None
+
+
+def is_within(peer: str, networks: Iterable[str]) -> bool:
+    return bool(peer) and any(ipaddress.ip_address(peer) in ipaddress.ip_network(n, strict=False) for n in networks)
 
 
 def from_text(kind: type[Any], text: object) -> Any:

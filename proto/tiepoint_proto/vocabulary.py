@@ -11,6 +11,9 @@ from msgspec import Struct
 
 OPERATOR = "operator"
 OUTSIDE = "outside"
+"""Whoever wrote a limit into the plant without going through Tiepoint."""
+AUTOMATIC = "automatic"
+"""The station's own rules."""
 
 
 class Control(StrEnum):
@@ -30,6 +33,7 @@ class Control(StrEnum):
     FSM_ON = auto()
     LFSM_U_ON = auto()
     SPARE_ON = auto()
+    SHED_LOAD = auto()
 
 
 class Signal(StrEnum):
@@ -65,7 +69,14 @@ class Signal(StrEnum):
     UNDERFREQUENCY = auto()
     ZERO_SEQUENCE_VOLTAGE = auto()
     ROCOF = auto()
+    # Weather
+    IRRADIANCE = auto()
+    AMBIENT_TEMPERATURE = auto()
+    MODULE_TEMPERATURE = auto()
+    WIND_SPEED = auto()
     # Worked out by Tiepoint
+    STATE_OF_CHARGE = auto()
+    LINK_DOWN = auto()
     POWER_FACTOR = auto()
     CAPACITY_PERCENT = auto()
     AVAILABLE_POWER = auto()
@@ -112,6 +123,7 @@ def _span(first: Signal, last: Signal) -> tuple[Signal, ...]:
 
 METERED = _span(Signal.ACTIVE_POWER, Signal.FREQUENCY)
 CONTACTS = _span(Signal.BREAKER_CLOSED, Signal.ROCOF)
+WEATHER = _span(Signal.IRRADIANCE, Signal.WIND_SPEED)
 REACTIVE = frozenset({Signal.REACTIVE_POWER, Signal.POWER_FACTOR, Control.Q_KVAR, Control.COS_PHI})
 LIMITS = frozenset({Control.LIMIT_KW, Control.LIMIT_PERCENT, Control.FULL_CUT})
 FUNCTIONS = {
@@ -167,17 +179,22 @@ class Target(Struct, frozen=True, omit_defaults=True):
     cut: bool = False
     reactive: Reactive | None = None
     frequency_response: tuple[Control, ...] = ()
+    shed: tuple[str, ...] = ()
+    """The loads that are to be off."""
 
 
 _POSITION = "1 = open, 2 = closed, 0 and 3 = undetermined"
 _WHO = "0 = none, 1 = aggregator, 2 = MV representative, 3 = owner"
 UNITS: dict[Signal | Control, str] = {
-    **dict.fromkeys((Signal.ACTIVE_POWER, Control.LIMIT_KW), "kW"),
-    **dict.fromkeys((Signal.REACTIVE_POWER, Control.Q_KVAR), "kvar"),
+    **dict.fromkeys((Signal.ACTIVE_POWER, Signal.AVAILABLE_POWER, Control.LIMIT_KW), "kW"),
+    **dict.fromkeys((Signal.REACTIVE_POWER, Signal.REACTIVE_RANGE, Control.Q_KVAR), "kvar"),
     **dict.fromkeys(_span(Signal.CURRENT_1, Signal.CURRENT_3), "A"),
     **dict.fromkeys(_span(Signal.VOLTAGE_12, Signal.VOLTAGE_31), "kV"),
-    **dict.fromkeys((Signal.CAPACITY_PERCENT, Control.LIMIT_PERCENT), "%"),
+    **dict.fromkeys((Signal.CAPACITY_PERCENT, Signal.STATE_OF_CHARGE, Control.LIMIT_PERCENT), "%"),
     Signal.FREQUENCY: "Hz",
+    Signal.IRRADIANCE: "W/m²",
+    Signal.WIND_SPEED: "m/s",
+    **dict.fromkeys((Signal.AMBIENT_TEMPERATURE, Signal.MODULE_TEMPERATURE), "°C"),
     **dict.fromkeys((Signal.BREAKER_POSITION, Signal.EARTHING_POSITION), _POSITION),
     **dict.fromkeys(_span(Signal.THIRD_PARTY_ON_P, Signal.THIRD_PARTY_ON_Q_OF_U), _WHO),
 }

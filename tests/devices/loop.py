@@ -18,11 +18,14 @@ class Loop:
         inverters = inverters or [SimulatedInverter(1200), SimulatedInverter(800)]
         self.plant = SimulatedPlant(inverters, **plant)
         self.plant.settle()
-        self.regulator = Regulator(make_station(plant={"max_power_kw": self.plant.rated_kw}, **(station or {})))
+        settings = station or {}
+        self.regulator = Regulator(
+            make_station(**settings | {"plant": {"max_power_kw": self.plant.rated_kw} | settings.get("plant", {})})
+        )
         self.inverters = {str(number): inverter for number, inverter in enumerate(inverters)}
         self.steps_per_second, self.step_percent = steps_per_second, 0.01
         self.unreachable, self.blind, self.metered = set(), set(), True
-        self.writes = 0
+        self.writes, self.levels_kw, self.signals = 0, {}, {}
 
     def run(self, target, seconds):
         """Returns true P and Q at each step of the plant."""
@@ -33,8 +36,8 @@ class Loop:
                 Signal.ACTIVE_POWER: plant.metered(plant.p_kw),
                 Signal.REACTIVE_POWER: plant.metered(plant.q_kvar),
                 Signal.FREQUENCY: plant.frequency_hz,
-                **dict.fromkeys((Signal.VOLTAGE_12, Signal.VOLTAGE_23, Signal.VOLTAGE_31), plant.voltage_kv),
-            }
+                **dict.fromkeys((Signal.VOLTAGE_12, Signal.VOLTAGE_23, Signal.VOLTAGE_31), plant.u_kv),
+            } | self.signals
             self.regulator.observe(states, meter if self.metered else {}, plant.now)
             for name, set_point in self.regulator.set_points(target, states, plant.now).items():
                 if name not in self.unreachable:
@@ -63,6 +66,7 @@ class Loop:
             p_kw=None if name in self.blind else inverter.p_kw,
             q_kvar=None if name in self.blind else inverter.q_kvar,
             cap_kw=None if inverter.limit_percent is None else inverter.limit_percent * inverter.rated_kw / 100,
+            levels_kw=self.levels_kw.get(name, ()),
             step_kw=self.step_percent * inverter.rated_kw / 100,
             running=not inverter.faulted,
         )

@@ -89,7 +89,8 @@ def _shares(draw):
     most, cap, demand = (draw(st.floats(0, 1)) * rated for _ in range(3))
     cap = min(cap, most)
     exposure = cap + draw(st.sampled_from([0, 0.2])) * (rated - cap)
-    return Share(rated, most, cap, exposure, demand, draw(st.booleans()), draw(st.sampled_from([0, 0.01, 0.1])) * rated)
+    step, levels = draw(st.sampled_from([0, 0.01, 0.1])) * rated, draw(st.sampled_from([(), (), (0, rated / 2, rated)]))
+    return Share(rated, most, cap, exposure, demand, draw(st.booleans()), step, levels, draw(st.booleans()))
 
 
 @given(st.floats(-10, 6000), st.lists(_shares(), max_size=8))

@@ -1,7 +1,7 @@
 """Who prevails. Pure: no clock, no measurement, no I/O, so that a replay gives the same answer."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 from tiepoint_proto.events import (
@@ -13,7 +13,7 @@ from tiepoint_proto.events import (
     StationConfigured,
 )
 from tiepoint_proto.station import Station
-from tiepoint_proto.vocabulary import LIMITS, OPERATOR, Claim, Command, Control, Function, Reactive, Target
+from tiepoint_proto.vocabulary import FUNCTIONS, LIMITS, OPERATOR, Claim, Command, Control, Function, Reactive, Target
 
 _FREQUENCY_RESPONSE = (Control.LFSM_O_ON, Control.FSM_ON, Control.LFSM_U_ON)
 _SET_POINTS = {Function.Q: Control.Q_KVAR, Function.COS_PHI: Control.COS_PHI}
@@ -65,8 +65,11 @@ class Arbiter:
             set_by=claims[0].party if claims else None,
             beat=tuple(claims[1:]),
             cut=cutter is not None,
-            reactive=Reactive(Function.Q, 0, cutter) if cutter else self._reactive(settings),
+            reactive=Reactive(Function.Q, 0, cutter)
+            if cutter
+            else self._reactive(settings) or self._asked_for(commands),
             frequency_response=tuple(control for control in _FREQUENCY_RESPONSE if settings.get(control)),
+            shed=tuple(sorted({each.slot for each in commands if each.control is Control.SHED_LOAD and each.value})),
         )
 
     def _claims(self, commands: Iterable[Command]) -> Iterable[Claim]:
@@ -87,6 +90,14 @@ class Arbiter:
                     return Reactive(rule.function, None, OPERATOR)
                 if (value := settings.get(_SET_POINTS[rule.function])) is not None:
                     return Reactive(rule.function, self._clamped(rule.function, value), OPERATOR)
+        return None
+
+    def _asked_for(self, commands: Sequence[Command]) -> Reactive | None:
+        """Among third parties, the latest."""
+        for command in reversed(commands):
+            if command.party != OPERATOR and command.value is not None and (function := FUNCTIONS.get(command.control)):
+                value = self._clamped(function, command.value) if function in _SET_POINTS else None
+                return Reactive(function, value, command.party)
         return None
 
     def _clamped(self, function: Function, value: float) -> float:

@@ -26,6 +26,7 @@ _SWITCHES = {
     Control.FSM_ON: "FSM",
     Control.LFSM_U_ON: "LFSM-U",
     Control.SPARE_ON: "spare",
+    Control.SHED_LOAD: "load shedding",
 }
 _FUNCTIONS = {
     Function.Q: "Q {:+g} kvar",
@@ -63,6 +64,7 @@ def target_in_words(target: Target) -> str:
         words += ", over " + ", ".join(f"{claim.party} ({claim.kw:g} kW)" for claim in target.beat)
     if (reactive := target.reactive) and not target.cut:
         words += f"; {_FUNCTIONS[reactive.function].format(reactive.value)} by {reactive.set_by}"
+    words += f"; shed {', '.join(target.shed)}" if target.shed else ""
     return words + "".join(f"; {_SWITCHES[control]}" for control in target.frequency_response)
 
 

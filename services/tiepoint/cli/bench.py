@@ -62,10 +62,15 @@ def simulate(
     file: Annotated[Path, typer.Argument(help="The station file whose devices are to be simulated.")],
     clouds: Annotated[bool, typer.Option("--clouds", help="Let clouds pass over the inverters.")] = False,
     series: Annotated[Path | None, typer.Option(metavar="CSV", help="Play a recorded series of power.")] = None,
+    faults: Annotated[
+        list[str] | None,
+        typer.Option("--fault", metavar="DEVICE:FAULT[=N][@AFTER]", help="Such as inverter-1:silent@30s. Repeatable."),
+    ] = None,
 ) -> None:
     """Serve a simulated PV plant over Modbus, at a station file's addresses."""
     from tiepoint.runtime.host import run_until_stopped, start_logging
     from tiepoint.testbench import skies
+    from tiepoint.testbench.faults import fault
     from tiepoint.testbench.site import SimulatedSite
 
     station, recorded = load_one(file), skies.recorded(series) if series else None
@@ -74,6 +79,8 @@ def simulate(
         site = SimulatedSite(station)
         for seed, inverter in enumerate(site.plant.inverters):
             inverter.sky = recorded or (skies.clouds(seed) if clouds else inverter.sky)
+        for after_s, inject in [fault(site, text) for text in faults or ()]:
+            asyncio.get_running_loop().call_later(after_s, inject)
         async with site.running():
             print(f"simulating {station.id} on {', '.join(each.endpoint for each in site.endpoints)}", flush=True)
             await asyncio.Future()

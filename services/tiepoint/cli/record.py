@@ -1,6 +1,7 @@
 """What the subcommands that read the record share: their options, and the way to it."""
 
 import contextlib
+import logging
 import os
 import sys
 from collections.abc import AsyncIterator, Callable, Coroutine, Iterator
@@ -72,6 +73,7 @@ def finish(work: Coroutine[Any, Any, T]) -> T:
     from tiepoint.cli.output import say
     from tiepoint.runtime.host import run_until_stopped
 
+    logging.getLogger("pymodbus").setLevel(logging.CRITICAL)
     results = []
 
     async def keep() -> None:

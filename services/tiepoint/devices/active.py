@@ -37,6 +37,7 @@ class _Conduct:
     """How one inverter has been behaving."""
 
     cap_kw: float
+    told: bool = False
     raised_at: float = -math.inf
     changed_at: float = -math.inf
     read_at: float = -math.inf
@@ -48,7 +49,7 @@ class _Conduct:
     def tell(self, cap_kw: float, now: float) -> None:
         self.raised_at = now if cap_kw > self.cap_kw else self.raised_at
         self.changed_at = now if cap_kw != self.cap_kw else self.changed_at
-        self.cap_kw = cap_kw
+        self.cap_kw, self.told = cap_kw, True
 
     def credited_kw(self, state: InverterState) -> float:
         """One that has come to rest a little over its cap is credited with the cap, so the rest narrows the gap."""
@@ -80,17 +81,28 @@ class _Conduct:
 
 
 class ActivePower:
-    def __init__(self, max_power_kw: float) -> None:
+    def __init__(self, max_power_kw: float, max_allowance_kw: float | None = None) -> None:
         self._max_kw = max_power_kw
+        self._max_allowance_kw = math.inf if max_allowance_kw is None else max_allowance_kw
         self._meter = Trace()
         self._conduct: dict[str, _Conduct] = {}
         self._gap_kw = self._gap_at_kw = 0.0
         self._gaps: deque[float] = deque(maxlen=_GAPS_AVERAGED)
         self._metered = False
+        self._limit_kw: float | None = None
 
     @property
     def disobedient(self) -> set[str]:
         return {name for name, conduct in self._conduct.items() if conduct.disobedient}
+
+    @property
+    def doubted(self) -> set[str]:
+        """Those that have stayed above their cap for more than one reading."""
+        return self.disobedient | {
+            name
+            for name, each in self._conduct.items()
+            if each.doubted_since is not None and each.read_at > each.doubted_since
+        }
 
     def observe(self, inverters: Mapping[str, InverterState], meter_kw: float | None, now: float) -> None:
         self._note(inverters)
@@ -119,12 +131,14 @@ class ActivePower:
     ) -> dict[str, float | None]:
         """What each inverter is to be limited to; None for no limit."""
         self._note(inverters)
+        stays, self._limit_kw = limit_kw == self._limit_kw, limit_kw
         if limit_kw is None:
             for name, state in inverters.items():
                 self._conduct[name].tell(state.rated_kw, now)
             return dict.fromkeys(inverters)
-        budget_kw = 0 if cut else limit_kw + self._allowance_kw(limit_kw) - _MARGIN * self._max_kw
-        shares = {name: self._share(state, self._conduct[name]) for name, state in inverters.items()}
+        allowance_kw = min(self._allowance_kw(limit_kw), self._max_allowance_kw)
+        budget_kw = 0 if cut else limit_kw + allowance_kw - _MARGIN * self._max_kw
+        shares = {name: self._share(state, self._conduct[name], stays) for name, state in inverters.items()}
         loose = {name for name, state in inverters.items() if not state.controllable} | self.disobedient
         caps = share_out(
             budget_kw - sum(inverters[name].rated_kw for name in loose if name in inverters),
@@ -139,8 +153,10 @@ class ActivePower:
 
     def _note(self, inverters: Mapping[str, InverterState]) -> None:
         for name, state in inverters.items():
-            first = _Conduct(state.rated_kw if state.cap_kw is None else state.cap_kw)
-            self._conduct.setdefault(name, first).observe(state)
+            conduct = self._conduct.setdefault(name, _Conduct(state.rated_kw))
+            if not conduct.told:
+                conduct.cap_kw = state.rated_kw if state.cap_kw is None else state.cap_kw
+            conduct.observe(state)
 
     def _allowance_kw(self, limit_kw: float) -> float:
         if self._gap_kw <= 0:
@@ -148,14 +164,14 @@ class ActivePower:
         if not self._metered:
             return 0
         # Losses fall with the square of the power, so a gap seen at a higher output is not all there at a lower one.
-        return self._gap_kw * min(1.0, (limit_kw + self._gap_kw) / max(self._gap_at_kw, self._gap_kw)) ** 2
+        return self._gap_kw * min(1.0, max(0.0, limit_kw + self._gap_kw) / max(self._gap_at_kw, self._gap_kw)) ** 2
 
     def _may_trust_caps(self, inverters: Mapping[str, InverterState], now: float) -> bool:
         """An inverter that does not tell its output is taken to be at its cap only once the meter has come to rest."""
         blind = any(state.p_kw is None and state.controllable for state in inverters.values())
         return not blind or self._meter.steady_since(now - _DISOBEDIENT_AFTER_S, _STEADY_BAND * self._max_kw)
 
-    def _share(self, state: InverterState, conduct: _Conduct) -> Share:
+    def _share(self, state: InverterState, conduct: _Conduct, stays: bool) -> Share:
         rated, p_kw = state.rated_kw, state.p_kw
         most = rated if state.outside_kw is None else state.outside_kw
         cap = min(conduct.cap_kw, most)
@@ -168,7 +184,7 @@ class ActivePower:
             demand = max(p_kw, 0) + _HEADROOM * rated + state.step_kw + _LOOK_AHEAD_S * max(0.0, conduct.rise_kw_s)
             if state.read_at - conduct.raised_at < _RESPONSE_S:
                 demand = max(demand, cap)
-        return Share(rated, most, cap, _exposure(state), demand, pinned, state.step_kw, state.levels_kw)
+        return Share(rated, most, cap, _exposure(state), demand, pinned, state.step_kw, state.levels_kw, stays)
 
 
 def _exposure(state: InverterState) -> float:

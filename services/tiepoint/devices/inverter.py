@@ -10,38 +10,40 @@ from msgspec.structs import replace
 
 from tiepoint.devices import custody
 from tiepoint.devices.inputs import InverterState
-from tiepoint.devices.line import DeviceError, Line, Priority
+from tiepoint.devices.line import DeviceError, Priority
 from tiepoint.devices.poller import Poller
 from tiepoint.devices.regulator import SetPoint
+from tiepoint.devices.unit import Complain, Unit
 from tiepoint.runtime.clock import now
-from tiepoint_proto.device_model import DeviceModel, Register, Step
+from tiepoint_proto.device_model import Register, Step
 from tiepoint_proto.events import Custody
-from tiepoint_proto.station import Device
+from tiepoint_proto.station import Device, Station
 
 _DAY_S = 86400
 _BLIND_RENEWAL_S = 60.0
 """How often a set-point that does not read back is written again, in case the device has restarted."""
 _REWRITE_EVERY_S = 2.0
+_DOUBT_EVERY_S = 10.0
+_PLAUSIBLE_RATING = 5
+"""A rating above this many times the plant's maximum is a wrong reading."""
 _PLAUSIBLE = 1.5
 """An output above this many times the rating is a wrong reading."""
 
 
 class Inverter(Poller):
     def __init__(
-        self,
-        device: Device,
-        model: DeviceModel | None,
-        line: Line,
-        say: Callable[[str], None],
-        record_custody: Callable[[], Awaitable[None]],
+        self, station: Station, device: Device, connect: Callable[[Complain], Unit], say: Callable[[str], None]
     ) -> None:
-        super().__init__(device, model, line, say)
+        super().__init__(station, device, connect, say)
         self.custody = Custody()
         self.write_problem: str | None = None
         self.applied = asyncio.Event()
         """Set once the set-point has been written, found there already, or has failed."""
         self.applied_at = now()
-        self._record_custody = record_custody
+        self.record_custody: Callable[[], Awaitable[None]] = lambda: asyncio.sleep(0)
+        """Awaited before each write that a restart must recognise."""
+        self._largest_kw = _PLAUSIBLE_RATING * station.plant.max_power_kw
+        self._doubted = False
         self._wanted: SetPoint | None = None
         self._rated_kw = device.rated_kw
         self._polling: asyncio.Task[None] | None = None
@@ -73,6 +75,7 @@ class Inverter(Poller):
             cap_kw=None if self._held is None else self._held * rated_kw / 100,
             outside_kw=None if self.custody.outside is None else self.custody.outside * rated_kw / 100,
             step_kw=self._step_percent() * rated_kw / 100,
+            levels_kw=tuple(percent * rated_kw / 100 for percent in self.device.steps_percent),
             running=running,
         )
 
@@ -92,6 +95,17 @@ class Inverter(Poller):
         if self._ready and self._lowers() and self._polling:
             self._polling.cancel()
         self._wake.set()
+
+    def doubt(self) -> None:
+        """Its limit reads back, but the output says otherwise: after a restart some only show it."""
+        if now().mono - self._rewritten_at >= _DOUBT_EVERY_S:
+            self._doubted, self._rewritten_at = True, now().mono
+
+    async def poll(self, priority: Priority = Priority.POLL) -> None:
+        if self._blocks is None and not self.unit.model.reads_back:
+            self._held = self._told = self._held_kvar = None  # It was away, and may have forgotten.
+        await super().poll(priority)
+        self._read_back()
 
     async def run(self) -> None:
         while True:
@@ -119,7 +133,6 @@ class Inverter(Poller):
         async def poll() -> None:
             with contextlib.suppress(DeviceError):
                 await self.poll(Priority.POLL if self.applied.is_set() else Priority.WRITE)
-                self._read_back()
 
         self._polling = asyncio.create_task(poll())
         try:
@@ -148,11 +161,17 @@ class Inverter(Poller):
             self.complain("it does not tell its rating, so it cannot be limited; give rated_kw")
             self._blocks = None
             return
+        if self.device.fallback_percent is not None and not model.fallback:
+            self.complain("it has no fallback limit, so fallback_percent does nothing")
         if not model.limit:
             self.complain("it has no register for a limit; the others make room for all that it could produce")
         known, found = self._found("limit", model.limit)
-        if known:
+        if known and found is not None and found < 0:
+            self.complain("its limit reads below zero, and is not believed; check the register and its type")
+        elif known:
             self._held = found
+            if found is not None and custody.same(found, self._found("fallback", model.fallback)[1]):
+                self._just_written = found  # It fell back by itself, to the value that it was given for that.
             self.custody = custody.after_reading(self.custody, found, self._just_written)
             self._just_written = None
         known, found = self._found("reactive", model.reactive)
@@ -191,7 +210,7 @@ class Inverter(Poller):
             if self.custody.ours:
                 await self._write(model.release or model.limit, 100, Priority.WRITE)
                 self._held = self._told = None
-                if not model.reads_back:
+                if not self._found("limit", model.limit)[0]:
                     self.custody = replace(self.custody, ours=())
             return
         theirs, last = custody.same(percent, self.custody.outside), self.custody.ours[-1:]
@@ -200,7 +219,8 @@ class Inverter(Poller):
             bool(last) and custody.same(last[0], self._held) and custody.same(percent, self._told)
         )
         lowers = self._lowers()
-        if there and (theirs or time - self._limit_at < self._renew_after_s("revert_s")):
+        doubted, self._doubted = self._doubted and not self._out_of_writes(time), False
+        if there and not doubted and (theirs or time - self._limit_at < self._renew_after_s("revert_s")):
             return
         if not there and custody.same(percent, self._told):
             if time - self._rewritten_at < _REWRITE_EVERY_S:
@@ -210,7 +230,7 @@ class Inverter(Poller):
             return
         if not theirs:
             self.custody = custody.before_writing(self.custody, percent)
-            await self._record_custody()
+            await self.record_custody()
         self._told = self._just_written = percent
         await self._write(model.limit, percent, Priority.CUT if lowers else Priority.WRITE)
         self._held, self._limit_at = percent, time
@@ -229,7 +249,7 @@ class Inverter(Poller):
             return
         if not self.custody.reactive:
             self.custody = replace(self.custody, reactive=True)
-            await self._record_custody()
+            await self.record_custody()
         await self._write(model.reactive, q_kvar, Priority.WRITE)
         self._held_kvar, self._reactive_at = q_kvar, time
 
@@ -242,7 +262,8 @@ class Inverter(Poller):
 
     def _percent(self) -> float | None:
         """What belongs in the limit register, rounded down to what it can hold."""
-        wanted = None
+        # A device falls back only from a limit, so one that is to fall back is always given one.
+        wanted = 100.0 if self.device.fallback_percent is not None and self.unit.model.fallback else None
         if self._wanted and self._wanted.limit_kw is not None and self._rated_kw:
             wanted, step = min(100.0, 100 * self._wanted.limit_kw / self._rated_kw), self._step_percent()
             wanted = round(math.floor(wanted / step + 1e-6) * step, 6) if step else wanted
@@ -256,7 +277,7 @@ class Inverter(Poller):
 
     def _step_percent(self) -> float:
         step = next((step for step in self.unit.model.limit if isinstance(step.value, str)), None)
-        if step is None or step.type == "float32" or not self._rated_kw:
+        if step is None or not step.is_whole or not self._rated_kw:
             return 0
         return abs((self.unit.count_is(step) or 0) / self._per_unit(step))
 
@@ -273,7 +294,7 @@ class Inverter(Poller):
 
     def _renew_after_s(self, revert: str) -> float:
         model = self.unit.model
-        blind = not model.reads_back and not model.writes_per_day
+        blind = not self._found("limit", model.limit)[0] and not model.writes_per_day
         return min(
             model.keep_alive or (_BLIND_RENEWAL_S if blind else math.inf), (self.readings.get(revert) or math.inf) / 3
         )
@@ -287,6 +308,9 @@ class Inverter(Poller):
 
     def _rating(self, unit: str) -> float | None:
         found = self.ratings.get(f"rated_{unit}") or self.ratings.get(f"nameplate_{unit}")
+        if found and not 0.1 <= abs(found) <= self._largest_kw:
+            self.complain(f"its rated_{unit} is implausible, and is not used; check the register, or give the rating")
+            return None
         return abs(found) if found else None
 
     def _rated_kvar(self) -> float:

@@ -9,7 +9,7 @@ import contextlib
 import itertools
 import socket
 import struct
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from enum import IntEnum
 from statistics import median_low
 from typing import cast
@@ -23,6 +23,7 @@ from tiepoint.runtime.sockets import why
 from tiepoint_proto.values import Endpoint
 
 _PATIENCE_S = 0.25
+_METER_WAITS_S = 1.5
 _BACK_OFF_S = (0.5, 1, 2, 5)
 _SILENCES_BEFORE_RECONNECTING = 4
 _EXCEPTIONS = {1: "illegal function", 2: "illegal address", 3: "illegal value"}
@@ -55,13 +56,19 @@ class Manners:
     write_spacing_s: float = 0
 
 
-@dataclass(order=True)
+@dataclass(eq=False)
 class _Job:
     priority: Priority
     number: int
-    request: ModbusPDU = field(compare=False)
-    manners: Manners = field(compare=False)
-    wanted: asyncio.Future[ModbusPDU] = field(compare=False)
+    request: ModbusPDU
+    manners: Manners
+    wanted: asyncio.Future[ModbusPDU]
+    asked_at: float
+
+    def rank(self, now: float) -> tuple[Priority, int]:
+        """A long run of cuts must not blind the meter: its readings are the proof that they worked."""
+        overdue = self.priority is Priority.METER and now - self.asked_at > _METER_WAITS_S
+        return Priority.CUT if overdue else self.priority, -1 if overdue else self.number
 
     @property
     def writes(self) -> bool:
@@ -73,8 +80,9 @@ class _Job:
 
 
 class Line:
-    def __init__(self, endpoint: Endpoint) -> None:
-        self.endpoint = endpoint
+    def __init__(self, endpoint: Endpoint, *, expects_silence: bool = False) -> None:
+        """Unless it `expects_silence`, as a scan does, a connection on which nothing answers is made anew."""
+        self.endpoint, self._expects_silence = endpoint, expects_silence
         self._numbered = endpoint.scheme == "tcp"
         self._framer = (FramerSocket if self._numbered else FramerRTU)(DecodePDU(is_server=False))
         self._loop = asyncio.get_running_loop()
@@ -95,7 +103,7 @@ class Line:
 
     async def ask(self, request: ModbusPDU, priority: Priority, manners: Manners) -> ModbusPDU:
         """A request that is cancelled before its turn is never sent."""
-        job = _Job(priority, next(self._numbers), request, manners, self._loop.create_future())
+        job = _Job(priority, next(self._numbers), request, manners, self._loop.create_future(), self._loop.time())
         self._waiting.append(job)
         self._arrived.set()
         return await job.wanted
@@ -156,7 +164,7 @@ class Line:
                 continue
             now = self._loop.time()
             if due := [job for job in self._waiting if self._due_at(job) <= now and not job.wanted.done()]:
-                self._waiting.remove(job := min(due))
+                self._waiting.remove(job := min(due, key=lambda job: job.rank(now)))
                 await self._send(job, now)
                 continue
             self._arrived.clear()
@@ -206,7 +214,7 @@ class Line:
             # Only the unit's number tells whose a reply is, so it is asked nothing while a late one may come.
             self._deaf_until[unit] = self._loop.time() + 2 * timeout_s
         self._silences += 1
-        if self._silences >= max(_SILENCES_BEFORE_RECONNECTING, len(self._took_s)):
+        if not self._expects_silence and self._silences >= max(_SILENCES_BEFORE_RECONNECTING, len(self._took_s)):
             self.drop("nothing answers on the connection")
 
     def _finish(self, key: int) -> _Job:

@@ -5,13 +5,14 @@ import contextlib
 from collections.abc import Callable
 
 from tiepoint.devices import sunspec
-from tiepoint.devices.line import DeviceError, Line, Priority
+from tiepoint.devices.line import DeviceError, Priority
+from tiepoint.devices.modbus_unit import ModbusUnit
 from tiepoint.devices.registers import Block
-from tiepoint.devices.unit import Readings, Unit
+from tiepoint.devices.unit import Complain, Readings, Unit
 from tiepoint.runtime.clock import now
-from tiepoint_proto.device_model import DeviceModel, Register
+from tiepoint_proto.device_model import Register
 from tiepoint_proto.events import Moment
-from tiepoint_proto.station import Device
+from tiepoint_proto.station import Device, Station
 from tiepoint_proto.vocabulary import Output
 
 _FAILURES_BEFORE_UNREACHABLE = 2
@@ -19,10 +20,11 @@ _RETRY_S = (0, 0, 1, 2, 5)
 
 
 class Poller:
-    def __init__(self, device: Device, model: DeviceModel | None, line: Line, say: Callable[[str], None]) -> None:
-        """Without a `model`, the device is asked for its SunSpec models."""
-        self.device, self._model, self._say = device, model, say
-        self.unit = Unit(line, device, self.complain)
+    def __init__(
+        self, station: Station, device: Device, connect: Callable[[Complain], Unit], say: Callable[[str], None]
+    ) -> None:
+        self.device, self._model, self._say = device, station.model_of(device), say
+        self.unit = connect(self.complain)
         self.readings: Readings = {}
         self.ratings: Readings = {}
         self.read_at: Moment | None = None
@@ -34,8 +36,8 @@ class Poller:
         self._said: set[str] = set()
         self._failures = 0
         self._retry_at = 0.0
-        if model:
-            self.unit.use(model)
+        if self._model:
+            self.unit.model = self._model
 
     @property
     def tried(self) -> bool:
@@ -80,7 +82,8 @@ class Poller:
     async def _meet(self) -> None:
         unit = self.unit
         if self._model is None:
-            unit.use(await sunspec.describe(unit, await sunspec.find_models(unit), self.device.role))
+            assert isinstance(unit, ModbusUnit)
+            unit.model = await sunspec.describe(unit, await sunspec.find_models(unit), self.device.role)
         self.ratings = await unit.read(unit.plan(unit.model.ratings))
         self._blocks = unit.plan(self.polled_registers())
 

@@ -87,7 +87,7 @@ class Pulser:
                 await self._relay.switch(on=True)
             await asyncio.sleep(self._length_s)
         except TimeoutError:
-            self._relay.unit.line.drop("a relay command timed out")
+            self._relay.unit.hang_up("a relay command timed out")
             return late
         finally:
             self._rest()

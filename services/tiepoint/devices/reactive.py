@@ -19,10 +19,6 @@ _STEADY_S = 1.0
 _SETTLED_S = 5.0
 
 
-def q_for(cos_phi: float, p_kw: float) -> float:
-    return math.copysign(max(p_kw, 0) * math.tan(math.acos(abs(cos_phi))), cos_phi)
-
-
 class ReactivePower:
     def __init__(self, max_power_kw: float) -> None:
         self._max_kw = max_power_kw

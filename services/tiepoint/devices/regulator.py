@@ -1,15 +1,24 @@
 """From the target and one cycle's readings to each inverter's set-point. Pure: time is an argument."""
 
 from collections.abc import Mapping
+from statistics import fmean
 from typing import NamedTuple
 
 from tiepoint.devices.active import ActivePower
+from tiepoint.devices.curves import Characteristic
+from tiepoint.devices.frequency import Droop
 from tiepoint.devices.inputs import InverterState
-from tiepoint.devices.reactive import ReactivePower, q_for
+from tiepoint.devices.reactive import ReactivePower
+from tiepoint.devices.shedding import Shedding
 from tiepoint_proto.station import Station
-from tiepoint_proto.vocabulary import OUTSIDE, Function, Signal, Target
+from tiepoint_proto.vocabulary import OUTSIDE, Signal, Target
 
 _METER_LOST_AFTER_S = 3.0
+_WEATHER_LOST_AFTER_S = 30.0
+_OVER_BY, _OVER_FOR_S = 0.01, 3.0
+_VOLTAGES = (Signal.VOLTAGE_12, Signal.VOLTAGE_23, Signal.VOLTAGE_31)
+_ALIVE = 0.5
+"""Below this share of the nominal voltage the line is dead, and no curve applies."""
 
 
 class SetPoint(NamedTuple):
@@ -19,36 +28,53 @@ class SetPoint(NamedTuple):
 
 class Regulator:
     def __init__(self, station: Station) -> None:
-        self._station = station
-        self.active = ActivePower(station.plant.max_power_kw)
-        self._reactive = ReactivePower(station.plant.max_power_kw)
+        self._plant = plant = station.plant
+        self.active = ActivePower(plant.max_power_kw, plant.max_allowance_kw)
+        self.shedding = Shedding({each.id: each.rated_kw or 0 for each in station.devices if each.role == "load"})
+        self._reactive = ReactivePower(plant.max_power_kw)
+        self._droop, self._characteristic = Droop(station), Characteristic(station)
         self._meter: Mapping[Signal, float] = {}
         self._metered_at = 0.0
+        self._available: tuple[float, float] | None = None
+        self._over_since: float | None = None
 
-    def observe(self, inverters: Mapping[str, InverterState], meter: Mapping[Signal, float], now: float) -> None:
-        """`meter` holds only what has just been read."""
-        if Signal.ACTIVE_POWER in meter:
-            self._meter, self._metered_at = meter, now
-        elif now - self._metered_at > max(_METER_LOST_AFTER_S, 2 * self._station.plant.poll_every):
+    def observe(self, inverters: Mapping[str, InverterState], signals: Mapping[Signal, float], now: float) -> None:
+        """`signals` holds only what has just been read."""
+        if Signal.AVAILABLE_POWER in signals:
+            self._available = signals[Signal.AVAILABLE_POWER], now
+        elif self._available and now - self._available[1] > _WEATHER_LOST_AFTER_S:
+            self._available = None
+        if Signal.ACTIVE_POWER in signals:
+            self._meter, self._metered_at = signals, now
+        elif now - self._metered_at > max(_METER_LOST_AFTER_S, 2 * self._plant.poll_every):
             self._meter = {}
         else:
             return
         self.active.observe(inverters, self._meter.get(Signal.ACTIVE_POWER), now)
         self._reactive.observe(inverters, self._meter.get(Signal.REACTIVE_POWER), now)
 
+    def is_over(self, target: Target) -> bool:
+        limit_kw, p_kw = _own_limit_kw(target), self._meter.get(Signal.ACTIVE_POWER)
+        return limit_kw is not None and p_kw is not None and p_kw > limit_kw + _OVER_BY * self._plant.max_power_kw
+
+    def doubted(self, inverters: Mapping[str, InverterState], now: float) -> set[str]:
+        """Whose limit is to be written again. Of one that does not tell its output, only the meter can tell."""
+        lasting = self._over_since is not None and now - self._over_since >= _OVER_FOR_S
+        return self.active.doubted | {name for name, state in inverters.items() if lasting and state.p_kw is None}
+
     def set_points(self, target: Target, inverters: Mapping[str, InverterState], now: float) -> dict[str, SetPoint]:
-        p_kw = self._meter.get(Signal.ACTIVE_POWER, sum(state.p_kw or 0 for state in inverters.values()))
-        limit_kw = _own_limit_kw(target)
-        caps = self.active.caps(limit_kw, inverters, now, cut=target.cut)
-        q_kvar = self._q_kvar(target, p_kw if limit_kw is None else min(p_kw, limit_kw))
+        meter, meter_kw = self._meter, self._meter.get(Signal.ACTIVE_POWER)
+        p_kw = sum(state.p_kw or 0 for state in inverters.values()) if meter_kw is None else meter_kw
+        self._over_since = (self._over_since or now) if self.is_over(target) else None
+        available_kw, hz = self._available[0] if self._available else None, meter.get(Signal.FREQUENCY)
+        limit_kw = self._droop.limit_kw(_own_limit_kw(target), target.frequency_response, hz, p_kw, available_kw, now)
+        room_kw = self.shedding.room_kw(target.shed, limit_kw, meter_kw, now)
+        caps = self.active.caps(None if limit_kw is None else limit_kw - room_kw, inverters, now, cut=target.cut)
+        volts = [meter[each] for each in _VOLTAGES if meter.get(each, 0) > _ALIVE * self._plant.nominal_voltage_kv]
+        p_kw = p_kw if limit_kw is None else min(p_kw, limit_kw)
+        q_kvar = self._characteristic.q_kvar(target.reactive, p_kw, fmean(volts) if volts else None, now)
         reactive = self._reactive.set_points(q_kvar, inverters, now, cut=target.cut)
         return {name: SetPoint(caps[name], reactive[name]) for name in inverters}
-
-    def _q_kvar(self, target: Target, p_kw: float) -> float | None:
-        if target.reactive is None or target.reactive.value is None:
-            return None
-        value = target.reactive.value
-        return value if target.reactive.function is Function.Q else q_for(value, p_kw)
 
 
 def _own_limit_kw(target: Target) -> float | None:

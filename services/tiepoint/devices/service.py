@@ -2,20 +2,20 @@
 
 import asyncio
 import contextlib
-from collections.abc import Iterator
-from contextlib import ExitStack
+from statistics import fmean
 from typing import Any
 
+from tiepoint.devices.field import Field
 from tiepoint.devices.inputs import InverterState
 from tiepoint.devices.inverter import Inverter
-from tiepoint.devices.line import Line
+from tiepoint.devices.load import Load
 from tiepoint.devices.poller import Poller
 from tiepoint.devices.pulses import KINDS, Pulser, Relay
 from tiepoint.devices.regulator import Regulator, SetPoint
-from tiepoint.devices.signals import signals_of
+from tiepoint.devices.signals import of_the_plant, signals_of
+from tiepoint.runtime.claims import OwnClaims
 from tiepoint.runtime.host import Context, Service
 from tiepoint.runtime.log import StationLog, Stored
-from tiepoint_proto.device_model import DeviceModel
 from tiepoint_proto.events import (
     Custody,
     CustodyChanged,
@@ -27,9 +27,8 @@ from tiepoint_proto.events import (
     TargetWritten,
     Write,
 )
-from tiepoint_proto.station import Device, Station
-from tiepoint_proto.values import Endpoint
-from tiepoint_proto.vocabulary import Output, Signal, Target
+from tiepoint_proto.station import Station
+from tiepoint_proto.vocabulary import OUTSIDE, Command, Control, Output, Signal, Target
 
 _QUICK_POLL_S, _QUICK_FOR_S = 0.25, 5.0
 """After a decision the plant is read more often, for the regulator and for the record."""
@@ -37,44 +36,27 @@ _WAIT_FOR_READINGS_S = 0.5
 _WAIT_FOR_CUSTODY_S = 0.02
 
 
-class Lines:
-    """One connection per endpoint, whichever stations use it."""
-
-    def __init__(self) -> None:
-        self._lines: dict[Endpoint, Line] = {}
-        self._users: dict[Endpoint, int] = {}
-
-    @contextlib.contextmanager
-    def using(self, endpoint: Endpoint) -> Iterator[Line]:
-        if endpoint not in self._lines:
-            self._lines[endpoint], self._users[endpoint] = Line(endpoint), 0
-        self._users[endpoint] += 1
-        try:
-            yield self._lines[endpoint]
-        finally:
-            self._users[endpoint] -= 1
-            if not self._users[endpoint]:
-                self._lines.pop(endpoint).close()
-
-
 def service(context: Context) -> Service:
-    lines = Lines()
+    field = Field()
 
     async def serve(station: Station, log: StationLog) -> None:
-        with ExitStack() as stack:
-            used = {device.id: stack.enter_context(lines.using(device.address)) for device in station.devices}
-            await Site(station, log, used).run()
+        with field.devices(station, log.logger.warning) as devices:
+            await Site(station, log, devices).run()
 
     return Service(serve, (TargetDecided, *(requested for requested, _ in KINDS.values())))
 
 
 class Site:
-    def __init__(self, station: Station, log: StationLog, lines: dict[str, Line]) -> None:
-        self._station, self._log = station, log
-        self._devices = {device.id: self._poller(device, lines[device.id]) for device in station.devices}
+    def __init__(self, station: Station, log: StationLog, devices: dict[str, Poller]) -> None:
+        self._station, self._log, self._devices = station, log, devices
+        self._loads = {name: each for name, each in devices.items() if isinstance(each, Load)}
         self._inverters = {name: each for name, each in self._devices.items() if isinstance(each, Inverter)}
+        for inverter in self._inverters.values():
+            inverter.record_custody = self._record_custody
         self._regulator = Regulator(station)
+        self._outside = OwnClaims(log, OUTSIDE)
         self._target: Target | None = None
+        self._regulating = False
         self._decided = asyncio.Event()
         self._quick_until = 0.0
         self._sampled: dict[str, Moment] = {}
@@ -82,12 +64,6 @@ class Site:
         self._local: bool | None = None
         self._custody: dict[str, Custody] = {}
         self._custody_stored: asyncio.Future[int] | None = None
-
-    def _poller(self, device: Device, line: Line) -> Poller:
-        model = None if device.model == "sunspec" else DeviceModel()
-        if device.role == "inverter":
-            return Inverter(device, model, line, self._log.logger.warning, self._record_custody)
-        return Poller(device, model, line, self._log.logger.warning)
 
     async def run(self) -> None:
         log = self._log
@@ -104,6 +80,8 @@ class Site:
                 latest = await feed.latest(TargetDecided)
                 decisions, recording = [latest] if latest else [], None
                 while True:
+                    if decisions:
+                        self._outside.decided(decisions[-1].event)
                     if decisions and decisions[-1].event.target != self._target:
                         self._target = decisions[-1].event.target
                         self._quick_until = log.clock.now().mono + _QUICK_FOR_S
@@ -139,6 +117,7 @@ class Site:
             self._sample()
             self._regulate()
             self._post_custody()
+            self._claim_for_outside()
             self._log.ready = all(device.tried for device in self._devices.values())
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(started + period_s - clock.now().mono):
@@ -157,12 +136,16 @@ class Site:
             if device.tried:
                 self._note_problem(name, device)
         states = self._states()
-        if all(inverter.tried for inverter in self._inverters.values()):
-            self._regulator.observe(states, signals, now.mono)
+        if charges := [kept for each in self._devices.values() if (kept := _charge(each)) is not None]:
+            signals[Signal.STATE_OF_CHARGE] = round(fmean(charges), 1)
         if all(device.tried for device in self._devices.values()):
             signals[Signal.DEVICE_UNREACHABLE] = float(any(device.problem for device in self._devices.values()))
             working_kw = sum(states[name].rated_kw for name, each in self._inverters.items() if each.in_service)
-            signals[Signal.CAPACITY_PERCENT] = round(min(100.0, 100 * working_kw / plant.max_power_kw))
+            signals |= of_the_plant(signals, plant, working_kw)
+            if self._target and self._target.reactive:
+                able = (state.rated_kvar for state in states.values() if state.controllable and state.running)
+                signals[Signal.REACTIVE_RANGE] = round(sum(able), 1)
+        self._regulator.observe(states, signals, now.mono)
         if Signal.LOCAL_MODE in signals:
             self._note_local_mode(bool(signals[Signal.LOCAL_MODE]))
         if signals:
@@ -192,13 +175,35 @@ class Site:
         return {name: inverter.state(assumed_kw) for name, inverter in self._inverters.items()}
 
     def _regulate(self) -> dict[str, SetPoint]:
-        """Nothing is written before the target is known and every inverter has been tried."""
-        if self._target is None or not all(inverter.tried for inverter in self._inverters.values()):
+        """Nothing is written before every inverter has been tried, unless the meter is over the limit meanwhile."""
+        regulator, target, states, now = self._regulator, self._target, self._states(), self._log.clock.now().mono
+        self._regulating |= bool(target and (self._all_tried or regulator.is_over(target)))
+        if target is None or not self._regulating:
             return {}
-        set_points = self._regulator.set_points(self._target, self._states(), self._log.clock.now().mono)
+        for name in target.shed:
+            if name in self._loads and self._loads[name].is_shed:
+                regulator.shedding.found_shed(name)
+        set_points = regulator.set_points(target, states, now)
+        for name in regulator.doubted(states, now):
+            self._inverters[name].doubt()
+        for name, load in self._loads.items():
+            if load.tried:
+                load.want(name in regulator.shedding.shed)
         for name, set_point in set_points.items():
             self._inverters[name].want(set_point)
         return set_points
+
+    @property
+    def _all_tried(self) -> bool:
+        return all(inverter.tried for inverter in self._inverters.values())
+
+    def _claim_for_outside(self) -> None:
+        """The most that the plant can make under the limits that others have put into its inverters."""
+        if self._target and self._all_tried:
+            states = self._states().values()
+            most_kw = sum(state.rated_kw if state.outside_kw is None else state.outside_kw for state in states)
+            limited = any(state.outside_kw is not None for state in states)
+            self._outside.hold(Command(OUTSIDE, Control.LIMIT_KW, round(most_kw, 1) if limited else None))
 
     async def _record_writes(self, decision: Stored[Any], set_points: dict[str, SetPoint]) -> None:
         """Cancelled by the next decision, it records how far it got."""
@@ -225,3 +230,8 @@ class Site:
         if custody != self._custody:
             self._custody = custody
             self._custody_stored = self._log.post(CustodyChanged(custody)).stored
+
+
+def _charge(device: Poller) -> float | None:
+    percent = device.readings.get(Signal.STATE_OF_CHARGE)
+    return percent if percent is not None and 0 <= percent <= 100 else None

@@ -29,6 +29,8 @@ class Share:
     """Whether its cap is what holds it back."""
     step: float = 0
     levels: tuple[float, ...] = ()
+    stays: bool = False
+    """For one with levels: whether to keep a level that it was rounded up to, so that it does not hunt."""
 
     def round_down(self, kw: float) -> float:
         if self.levels:
@@ -61,6 +63,29 @@ def share_out(budget_kw: float, shares: Mapping[str, Share]) -> dict[str, float]
 
 def _ideal(budget_kw: float, shares: Mapping[str, Share]) -> dict[str, float]:
     """By rating, up to each one's demand. What is left goes first to those that could use it."""
+    if stepped := next((name for name, share in shares.items() if share.levels), None):
+        others = {name: share for name, share in shares.items() if name != stepped}
+        level = _level(shares[stepped], _exact(budget_kw, shares)[stepped], budget_kw, others)
+        return {stepped: level} | _ideal(budget_kw - level, others)
+    # What coarse inverters lose in rounding is passed on to finer ones.
+    exact, ideal, carried = _exact(budget_kw, shares), {}, 0.0
+    for name in sorted(shares, key=lambda name: (shares[name].pinned, -shares[name].step)):
+        share = shares[name]
+        ideal[name] = share.round_down(min(exact[name] + carried * share.pinned, share.most))
+        carried += exact[name] - ideal[name]
+    return ideal
+
+
+def _level(share: Share, exact_kw: float, budget_kw: float, others: Mapping[str, Share]) -> float:
+    """The level below its share; or the one above, where that fits and the others could not use the difference."""
+    below = share.round_down(exact_kw)
+    above = min((level for level in share.levels if below < level <= min(budget_kw, share.most)), default=below)
+    usable_kw = sum(other.most if other.pinned else min(other.demand, other.most) for other in others.values())
+    wasteful = below + usable_kw < budget_kw - _worth(share)
+    return above if share.pinned and (wasteful or (share.stays and share.cap >= above)) else below
+
+
+def _exact(budget_kw: float, shares: Mapping[str, Share]) -> dict[str, float]:
     names = list(shares)
     exact = dict.fromkeys(names, 0.0)
     for ceilings in (
@@ -70,13 +95,7 @@ def _ideal(budget_kw: float, shares: Mapping[str, Share]) -> dict[str, float]:
     ):
         floors = [exact[name] for name in names]
         exact = dict(zip(names, fill(budget_kw, [s.rated for s in shares.values()], floors, ceilings), strict=True))
-    # What coarse inverters lose in rounding is passed on to finer ones.
-    ideal, carried = {}, 0.0
-    for name in sorted(names, key=lambda name: (not shares[name].levels, shares[name].pinned, -shares[name].step)):
-        share = shares[name]
-        ideal[name] = share.round_down(min(exact[name] + carried * share.pinned, share.most))
-        carried += exact[name] - ideal[name]
-    return ideal
+    return exact
 
 
 def fill(total: float, weights: Sequence[float], floors: Sequence[float], ceilings: Sequence[float]) -> list[float]:

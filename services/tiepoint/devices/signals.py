@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 
 from tiepoint_proto.station import Device, Plant
-from tiepoint_proto.vocabulary import CONTACTS, METERED, Signal
+from tiepoint_proto.vocabulary import CONTACTS, METERED, WEATHER, Signal
 
 _LINE_VOLTAGES = {Signal.VOLTAGE_12: (1, 2), Signal.VOLTAGE_23: (2, 3), Signal.VOLTAGE_31: (3, 1)}
 _CURRENTS = (Signal.CURRENT_1, Signal.CURRENT_2, Signal.CURRENT_3)
@@ -15,24 +15,40 @@ _PLAUSIBLE = {
     **dict.fromkeys(_LINE_VOLTAGES, (0.0, 2.0)),
     Signal.FREQUENCY: (0.8, 1.2),
 }
+_PLAUSIBLE_AS_READ = {
+    Signal.IRRADIANCE: (-20.0, 2000.0),
+    **dict.fromkeys((Signal.AMBIENT_TEMPERATURE, Signal.MODULE_TEMPERATURE), (-70.0, 120.0)),
+    Signal.WIND_SPEED: (0.0, 120.0),
+    Signal.STATE_OF_CHARGE: (0.0, 100.0),
+}
+_PERFORMANCE, _PER_KELVIN = 0.9, -0.004
+"""Usual figures for crystalline modules: what reaches the meter at 25 °C, and how that changes as they warm."""
 
 
 def signals_of(
     device: Device, readings: Mapping[str, float | None], plant: Plant, complain: Callable[[str], None]
 ) -> dict[Signal, float]:
     signals = {signal: float(bool(value)) for signal in CONTACTS if (value := readings.get(signal)) is not None}
-    if device.role != "meter":
-        return signals
-    for signal in METERED:
+    for signal in (*(METERED if device.role == "meter" else ()), *WEATHER, Signal.STATE_OF_CHARGE):
         value = _metered(signal, readings, device)
-        low, high = _PLAUSIBLE[signal]
+        low, high = _PLAUSIBLE_AS_READ.get(signal) or (edge * plant.nominal(signal) for edge in _PLAUSIBLE[signal])
         if value is None or (signal is Signal.FREQUENCY and not value):
             continue
-        if low <= value / plant.nominal(signal) <= high:
+        if low <= value <= high:
             signals[signal] = round(value, 4) + 0.0
         else:
             complain(f"{signal} is implausible, and is told invalid; check the register, its scale and word order")
     return signals
+
+
+def of_the_plant(signals: Mapping[Signal, float], plant: Plant, working_kw: float) -> dict[Signal, float]:
+    """`working_kw` is the rating of the inverters that are in service."""
+    found = {Signal.CAPACITY_PERCENT: float(round(min(100.0, 100 * working_kw / plant.max_power_kw)))}
+    if plant.pv_peak_kw and Signal.IRRADIANCE in signals:
+        warmth = 1 + _PER_KELVIN * (signals.get(Signal.MODULE_TEMPERATURE, 25) - 25)
+        kw = plant.pv_peak_kw * _PERFORMANCE * warmth * signals[Signal.IRRADIANCE] / 1000
+        found[Signal.AVAILABLE_POWER] = round(max(0.0, min(kw, working_kw, plant.max_power_kw)), 1)
+    return found
 
 
 def _metered(signal: Signal, readings: Mapping[str, float | None], device: Device) -> float | None:

@@ -9,7 +9,7 @@ from importlib import resources
 from typing import Any
 
 from tiepoint.devices.line import DeviceError, RefusedError
-from tiepoint.devices.unit import Unit
+from tiepoint.devices.modbus_unit import ModbusUnit
 from tiepoint_proto.device_model import DeviceModel, Quantity, Register, Step
 
 BASES = (40000, 0, 50000, 4096)
@@ -39,6 +39,7 @@ _SIGNALS: dict[str, _Sources] = {
         "q_revert_s": ((704, 123), "VarSetRvrtTms VArPct_RvrtTms", 1),
         "state_of_charge": (STORAGE, "SoC ChaState", 1),
     },
+    "storage": {"state_of_charge": (STORAGE, "SoC ChaState", 1)},
     "meter": {
         **_electrical(_AT_METER),
         **{f"current_{n}": (_AT_METER, f"Aph{a} AL{n}", 1) for n, a in enumerate("ABC", 1)},
@@ -69,7 +70,11 @@ _REACTIVE: tuple[tuple[int, _Recipe, _Recipe], ...] = (
     (123, {"VArWMaxPct": "q_percent", "VArPct_Mod": 1, "VArPct_Ena": 1}, {"VArPct_Ena": 0}),
     (123, {"VArMaxPct": "q_percent_of_kvar", "VArPct_Mod": 2, "VArPct_Ena": 1}, {"VArPct_Ena": 0}),
 )
-_FALLBACK: _Recipe = {"WMaxLimPctRvrt": "percent", "WMaxLimPctEnaRvrt": 1}
+_FALLBACK: _Recipe = {"WMaxLimPctRvrt": "percent", "WMaxLimPctEnaRvrt": 1, "WMaxLimPctRvrtTms": 60}
+
+
+class NotSunSpecError(DeviceError):
+    """The device answers, but has no SunSpec marker."""
 
 
 @dataclass(frozen=True)
@@ -112,7 +117,7 @@ def points_of(model: int) -> dict[str, dict[str, Any]]:
     return points
 
 
-async def find_models(unit: Unit) -> Map:
+async def find_models(unit: ModbusUnit) -> Map:
     bases = BASES if unit.device.sunspec_base is None else (unit.device.sunspec_base,)
     for base in bases:
         try:
@@ -120,10 +125,10 @@ async def find_models(unit: Unit) -> Map:
                 return Map(base, await _walk(unit, base + 2))
         except RefusedError:
             continue
-    raise DeviceError(f"no SunSpec marker at {', '.join(map(str, bases))}; check the unit, or give sunspec_base")
+    raise NotSunSpecError(f"no SunSpec marker at {', '.join(map(str, bases))}; check the unit, or give sunspec_base")
 
 
-async def _walk(unit: Unit, address: int) -> dict[int, range]:
+async def _walk(unit: ModbusUnit, address: int) -> dict[int, range]:
     models: dict[int, range] = {}
     for _ in range(_MAX_MODELS):
         try:
@@ -137,23 +142,25 @@ async def _walk(unit: Unit, address: int) -> dict[int, range]:
     return models
 
 
-async def nameplate(unit: Unit, found: Map) -> str:
-    """Maker and product."""
-    if 1 not in found.models:
-        return ""
-    words = await unit.words("holding", found.models[1][2:34])
+async def nameplate(unit: ModbusUnit, found: Map) -> tuple[str, str]:
+    """Maker and product, and the serial number."""
+    words = await unit.words("holding", found.models[1][2:66]) if 1 in found.models else []
     text = struct.pack(f">{len(words)}H", *words).decode("latin-1")
-    names = (part.partition("\0")[0].strip() for part in (text[:32], text[32:]))
-    return "".join(filter(str.isprintable, " ".join(names)))
+    parts = (part.partition("\0")[0] for part in (text[:32], text[32:64], text[96:]))
+    maker, product, serial = ("".join(filter(str.isprintable, part)).strip() for part in parts)
+    return f"{maker} {product}".strip(), serial
 
 
-async def describe(unit: Unit, found: Map, role: str) -> DeviceModel:
-    signals = found.registers(_SIGNALS[role])
-    if "active_power" not in signals:
+async def describe(unit: ModbusUnit, found: Map, role: str) -> DeviceModel:
+    sources = _SIGNALS.get(role, _SIGNALS["inverter"])
+    signals = found.registers(sources)
+    if next(iter(sources)) not in signals:
         raise DeviceError(f"it is no SunSpec {role}: its models are {', '.join(map(str, found.models))}")
     common: dict[str, Any] = {"max_gap": 123, "blocks": tuple(sorted(span.start for span in found.models.values()))}
-    if role == "meter":
-        return DeviceModel(signals=signals, **common)
+    if role in ("meter", "storage"):
+        return DeviceModel(
+            signals=signals, ratings=found.registers({"capacity_kwh": _RATINGS["capacity_kwh"]}), **common
+        )
     # 701 numbers its states one lower than the older models.
     shift = 701 in found.models
     controls = next((model for model in _LIMITS if model in found.models), 123)
@@ -181,7 +188,7 @@ def _reactive_recipes(found: Map) -> Iterator[_Pair]:
             yield steps, found.steps(model, off)
 
 
-async def _implemented(unit: Unit, recipes: Iterator[_Pair]) -> _Pair:
+async def _implemented(unit: ModbusUnit, recipes: Iterator[_Pair]) -> _Pair:
     """The first whose set-point register holds a value."""
     for on, off in recipes:
         try:

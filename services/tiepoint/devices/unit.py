@@ -1,88 +1,38 @@
-"""One Modbus unit, read and written by the names in its model."""
+"""One device, read and written by the names in its model, whatever protocol it speaks."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 
-from pymodbus.pdu import ModbusPDU, bit_message, register_message
-
 from tiepoint.devices import registers
-from tiepoint.devices.line import DeviceError, Line, Manners, Priority, RefusedError
+from tiepoint.devices.line import Priority
 from tiepoint.devices.registers import Block
-from tiepoint_proto.device_model import DeviceModel, Register, Table
+from tiepoint_proto.device_model import DeviceModel, Register
 from tiepoint_proto.station import Device
 
 Readings = dict[str, float | None]
-
-_READS: dict[Table, type[ModbusPDU]] = {
-    "coil": bit_message.ReadCoilsRequest,
-    "discrete": bit_message.ReadDiscreteInputsRequest,
-    "holding": register_message.ReadHoldingRegistersRequest,
-    "input": register_message.ReadInputRegistersRequest,
-}
+Complain = Callable[[str], None]
 
 
-class Unit:
-    def __init__(self, line: Line, device: Device, complain: Callable[[str], None]) -> None:
-        self.line, self.device, self._complain = line, device, complain
-        self._units: dict[Register, float | None] = {}
-        self.use(DeviceModel())
+class Unit(ABC):
+    """Its methods raise `DeviceError`."""
 
-    def use(self, model: DeviceModel) -> None:
-        self.model = model
-        self._order = self.device.word_order or model.word_order
-        self._manners = Manners(
-            self.device.timeout, model.pause_after_connect, model.request_spacing, model.write_spacing
-        )
-
-    async def words(self, table: Table, span: range, priority: Priority = Priority.POLL) -> list[int]:
-        request = _READS[table](dev_id=self.device.unit, address=span.start, count=len(span))
-        reply = await self.line.ask(request, priority, self._manners)
-        words = list(map(int, reply.bits[: len(span)])) if table in ("coil", "discrete") else reply.registers
-        if len(words) != len(span):
-            raise DeviceError(f"it answered with {len(words)} values where {len(span)} were asked for")
-        return list(words)
+    def __init__(self, device: Device, complain: Complain) -> None:
+        self.device, self._complain = device, complain
+        self.model = DeviceModel()
 
     def plan(self, wanted: Mapping[str, Register]) -> list[Block]:
         return registers.plan(wanted, self.model)
 
-    async def read(self, blocks: list[Block], priority: Priority = Priority.POLL) -> Readings:
-        """A block that is refused is split, in place, so that one wrong address spoils only its own value."""
-        readings: Readings = {}
-        refusals, index = [], 0
-        while index < len(blocks):
-            block = blocks[index]
-            try:
-                words = await self.words(block.table, block.span, priority)
-            except RefusedError as refusal:
-                if len(block.registers) > 1:
-                    blocks[index : index + 1] = [
-                        Block(block.table, register.span, {name: register})
-                        for name, register in block.registers.items()
-                    ]
-                    continue
-                refusals.append(refusal)
-                readings |= dict.fromkeys(block.registers)
-                self._complain(f"{next(iter(block.registers))} cannot be read: {refusal}")
-            else:
-                for name, register in block.registers.items():
-                    readings[name] = registers.decode(register, words, block.span.start, self._order)
-                    self._units[register] = registers.unit_of(register, words, block.span.start)
-            index += 1
-        if blocks and len(refusals) == len(blocks):
-            raise refusals[0]
-        return readings
-
     def count_is(self, register: Register) -> float | None:
         """What one count is worth, as last read."""
-        return register.scale if register.scale_factor is None else self._units.get(register)
+        return register.scale
 
-    async def write(self, register: Register, value: float, priority: Priority) -> None:
-        request: ModbusPDU
-        if register.table == "coil":
-            request = bit_message.WriteSingleCoilRequest(bits=[bool(value) != register.invert])
-        elif (unit := self.count_is(register)) is None:
-            raise DeviceError(f"register {register.address} has no valid scale factor")
-        else:
-            words = registers.encode(register, value, unit, self._order)
-            request = register_message.WriteMultipleRegistersRequest(registers=words, count=len(words))
-        request.dev_id, request.address = self.device.unit, register.address
-        await self.line.ask(request, priority, self._manners)
+    @abstractmethod
+    async def read(self, blocks: list[Block], priority: Priority = Priority.POLL) -> Readings: ...
+
+    @abstractmethod
+    async def write(self, register: Register, value: float, priority: Priority) -> None: ...
+
+    @abstractmethod
+    def hang_up(self, reason: str) -> None:
+        """So that nothing which is still on its way can arrive later."""

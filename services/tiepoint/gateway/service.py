@@ -1,7 +1,6 @@
 """The gateway for one station: its listener on one side, the bus on the other."""
 
 import asyncio
-import ipaddress
 import math
 from typing import Any
 
@@ -29,6 +28,7 @@ from tiepoint_proto.events import (
     Wire,
 )
 from tiepoint_proto.station import Station
+from tiepoint_proto.values import is_within
 from tiepoint_proto.vocabulary import OPERATOR
 
 FOLLOWS = (StatusReported, MeasurementsReported, MeasurementsRefreshed)
@@ -71,7 +71,7 @@ class Gateway:
 
     def admit(self, connection: Connection) -> bool:
         link = self.station.operator
-        if link.allow and not _allowed(connection.peer, link.allow):
+        if link.allow and not is_within(connection.peer, link.allow):
             self._log.logger.warning("turned away %s, which is not in operator.allow", connection.peer)
             return False
         if len(self._connections) >= link.max_connections:
@@ -183,7 +183,3 @@ class Gateway:
     def _flush(self) -> None:
         for connection in list(self._connections):
             connection.flush()
-
-
-def _allowed(peer: str, networks: tuple[str, ...]) -> bool:
-    return bool(peer) and any(ipaddress.ip_address(peer) in ipaddress.ip_network(n, strict=False) for n in networks)

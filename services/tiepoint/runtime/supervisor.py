@@ -17,6 +17,7 @@ from tiepoint.runtime.sockets import listening_socket
 from tiepoint_proto import events
 from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.station import Station
+from tiepoint_proto.station_file import listeners
 from tiepoint_proto.values import HostPort
 
 logger = logging.getLogger("supervisor")
@@ -65,7 +66,8 @@ class Stack:
 
     def _check_ports(self) -> None:
         for station in self.stations:
-            listening_socket(station.operator.listen, f"station {station.id}: operator.listen").close()
+            for key, address in listeners(station).items():
+                listening_socket(address, f"station {station.id}: {key}").close()
         listening_socket(self.http, "--http").close()
 
     async def _start(self, nats_url: str | None, db_url: str | None) -> None:

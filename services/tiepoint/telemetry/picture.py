@@ -7,7 +7,7 @@ from statistics import fmean
 from tiepoint_proto.events import Standing, Values
 from tiepoint_proto.profile import Point
 from tiepoint_proto.station import Station
-from tiepoint_proto.vocabulary import METERED, OPERATOR, Function, Role, Signal, Target
+from tiepoint_proto.vocabulary import AUTOMATIC, METERED, OPERATOR, Function, Role, Signal, Target
 
 _ROLE_CODES = {Role.AGGREGATOR: 1, Role.MV_REPRESENTATIVE: 2, Role.OWNER: 3}
 _THIRD_PARTY_FUNCTIONS = {
@@ -88,7 +88,9 @@ class Picture:
             parties = [target.set_by] if target.set_by else []
             if self._station.operator.third_party_shown == "while_active":
                 parties += [claim.party for claim in target.beat]
-        return next((_ROLE_CODES[self._station.role_of(party)] for party in parties if party != OPERATOR), 0)
+        return next(
+            (_ROLE_CODES[self._station.role_of(party)] for party in parties if party not in (OPERATOR, AUTOMATIC)), 0
+        )
 
     def _echo(self, point: Point) -> float | None:
         if self.decision is None:

@@ -1,15 +1,14 @@
-"""The simulated plant's devices, as registers: SunSpec inverters, a SunSpec meter and an I/O module."""
+"""The simulated plant's SunSpec devices, as registers."""
 
 import math
 import struct
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from tiepoint.devices.sunspec import points_of
 from tiepoint.testbench.physics import SimulatedInverter, SimulatedPlant
-from tiepoint_proto.device_model import Register, Table
-from tiepoint_proto.vocabulary import Output, Signal
+from tiepoint_proto.device_model import Table
 
 
 @dataclass
@@ -26,6 +25,12 @@ class Quirks:
     """The scale factor of P changes with every request."""
     needs_enabling_again: bool = False
     """A new percentage counts only once the limit is enabled again."""
+    swapped_words: bool = False
+    """Its word order is not that of its model."""
+    reverts_after_s: float = 0
+    """It drops a limit that is not written again in time."""
+    flash_writes: int | None = None
+    """How many more writes it takes before it is worn out."""
 
 
 @dataclass
@@ -61,7 +66,9 @@ class SunSpecDevice(SimulatedDevice):
         self.memory["holding"].update(enumerate(struct.unpack(">32H", names), self._starts[1] + 2))
 
     def address(self, model: int, point: str) -> int:
-        return self._starts[model] + int(points_of(model)[point]["offset"])
+        """Of its last word, which is all that the simulation needs of a wider value."""
+        found = points_of(model)[point]
+        return self._starts[model] + int(found["offset"] + found["size"] - 1)
 
     def put(self, model: int, **values: float) -> None:
         """In the points' own units. Give a scale factor before the values that use it."""
@@ -83,8 +90,14 @@ def _scale_for(largest: float) -> int:
 
 
 class SunSpecInverter(SunSpecDevice):
-    def __init__(self, inverter: SimulatedInverter, limit_scale: int = -2) -> None:
-        super().__init__("Simulated inverter", (103, 120, 121, 123))
+    def __init__(self, inverter: SimulatedInverter, base: int = 40000, *, with_fallback: bool = False) -> None:
+        """Only the newer model of controls, 704, has a fallback."""
+        self._controls, self._enable = (704, "WMaxLimPctEna") if with_fallback else (123, "WMaxLim_Ena")
+        self._revert = "WMaxLimPctRvrtTms" if with_fallback else "WMaxLimPct_RvrtTms"
+        self._q = (
+            ("VarSetPct", "VarSetMod", "VarSetEna") if with_fallback else ("VArWMaxPct", "VArPct_Mod", "VArPct_Ena")
+        )
+        super().__init__("Simulated inverter", (103, 120, 121, self._controls), base)
         self.inverter = inverter
         self._scale = scale = _scale_for(inverter.rated_kw * 1000)
         self._limited_at = 0.0
@@ -92,17 +105,19 @@ class SunSpecInverter(SunSpecDevice):
         watts, var = inverter.rated_kw * 1000, inverter.rated_kvar * 1000
         self.put(120, WRtg_SF=scale, VArRtg_SF=scale, WRtg=watts, VArRtgQ1=var)
         self.put(121, WMax_SF=scale, VArMax_SF=scale, WMax=watts, VArMaxQ1=var)
-        self.put(123, WMaxLimPct_SF=limit_scale, VArPct_SF=-2, Conn=1, WMaxLimPct=100)
+        self.put(
+            self._controls, WMaxLimPct_SF=-2, WMaxLimPct=100, **{"VarSetPct_SF" if with_fallback else "VArPct_SF": -2}
+        )
 
     def restart(self, *, registers_kept: bool = False) -> None:
         """Its limit is gone. With `registers_kept`, it only seems to be there."""
         self.inverter.limit_percent = self.inverter.q_set_kvar = None
         if not registers_kept:
-            self.put(123, WMaxLimPct=100, WMaxLim_Ena=0, VArPct_Ena=0)
+            self.put(self._controls, WMaxLimPct=100, **{self._enable: 0, self._q[2]: 0})
 
     def limit_from_outside(self, percent: float | None) -> None:
         """As an owner's logger would."""
-        self.put(123, WMaxLimPct=100 if percent is None else percent, WMaxLim_Ena=percent is not None)
+        self.put(self._controls, WMaxLimPct=100 if percent is None else percent, **{self._enable: percent is not None})
         self.inverter.limit_percent = percent
 
     def refresh(self) -> None:
@@ -112,29 +127,33 @@ class SunSpecInverter(SunSpecDevice):
         throttled = inverter.limit_percent is not None and inverter.p_kw < 0.99 * inverter.possible_kw
         state = 7 if inverter.faulted else 2 if self.quirks.asleep else 5 if throttled else 4
         self.put(103, W_SF=scale, VAr_SF=scale, W=inverter.p_kw * 1000, VAr=inverter.q_kvar * 1000, St=state)
+        if self.quirks.reverts_after_s:
+            self.put(self._controls, **{self._revert: self.quirks.reverts_after_s})
         if self.quirks.asleep:
             self.memory["holding"].update({self.address(103, point): 0x8000 for point in ("W", "W_SF", "VAr")})
 
     def tick(self) -> None:
         if self.inverter.limit_percent is not None:
-            revert_s = self.get(123, "WMaxLimPct_RvrtTms")
+            revert_s = self.quirks.reverts_after_s or self.get(self._controls, self._revert)
             if revert_s and time.monotonic() - self._limited_at > revert_s:
-                self.limit_from_outside(None)
+                falls_back = self._controls == 704 and self.get(704, "WMaxLimPctEnaRvrt")
+                self.limit_from_outside(self.get(704, "WMaxLimPctRvrt") if falls_back else None)
 
     def write(self, table: Table, address: int, values: Sequence[int]) -> None:
         super().write(table, address, values)
         written = range(address, address + len(values))
-        triggers = ("WMaxLim_Ena",) if self.quirks.needs_enabling_again else ("WMaxLim_Ena", "WMaxLimPct")
-        if any(self.address(123, point) in written for point in triggers):
+        controls, triggers = self._controls, (self._enable, *["WMaxLimPct"] * (not self.quirks.needs_enabling_again))
+        if any(self.address(controls, point) in written for point in triggers):
             self._limited_at = time.monotonic()
-            self.inverter.limit_percent = self.get(123, "WMaxLimPct") if self.get(123, "WMaxLim_Ena") else None
-        q_on = self.get(123, "VArPct_Ena") and self.get(123, "VArPct_Mod") == 1
-        self.inverter.q_set_kvar = self.get(123, "VArWMaxPct") * self.inverter.rated_kw / 100 if q_on else None
+            self.inverter.limit_percent = self.get(controls, "WMaxLimPct") if self.get(controls, self._enable) else None
+        percent, mode, enabled = (self.get(controls, point) for point in self._q)
+        of_maximum = mode == (0 if controls == 704 else 1)
+        self.inverter.q_set_kvar = percent * self.inverter.rated_kw / 100 if enabled and of_maximum else None
 
 
 class SunSpecMeter(SunSpecDevice):
-    def __init__(self, plant: SimulatedPlant, positive: str = "export") -> None:
-        super().__init__("Simulated meter", (203,))
+    def __init__(self, plant: SimulatedPlant, positive: str = "export", base: int = 40000) -> None:
+        super().__init__("Simulated meter", (203,), base)
         self._plant, self._sign = plant, 1 if positive == "export" else -1
         power = _scale_for(1500 * (plant.rated_kw or 1))
         current = _scale_for((plant.rated_kw or 1) / plant.voltage_kv)
@@ -142,42 +161,15 @@ class SunSpecMeter(SunSpecDevice):
 
     def refresh(self) -> None:
         plant = self._plant
-        p_kw, q_kvar, volts = plant.metered(plant.p_kw), plant.metered(plant.q_kvar), plant.voltage_kv * 1000
+        p_kw, q_kvar, volts = plant.metered(plant.p_kw), plant.metered(plant.q_kvar), plant.u_kv * 1000
         amperes = math.hypot(p_kw, q_kvar) / (math.sqrt(3) * plant.voltage_kv)
         self.put(203, W=self._sign * p_kw * 1000, VAR=self._sign * q_kvar * 1000, Hz=plant.frequency_hz)
         self.put(203, AphA=amperes, AphB=amperes, AphC=amperes, PhVphAB=volts, PhVphBC=volts, PhVphCA=volts)
 
 
-class IoModule(SimulatedDevice):
-    """Wired as a station file says."""
+class SunSpecBattery(SunSpecDevice):
+    """It only stands there, half full."""
 
-    def __init__(self, plant: SimulatedPlant, wiring: Mapping[str, Register]) -> None:
-        super().__init__()
-        self._plant, self._wiring = plant, wiring
-        self.contacts: dict[str, bool] = {}
-        self.pulses: dict[str, list[float]] = {output: [] for output in Output}
-        for name, register in wiring.items():
-            self.memory.setdefault(register.table, {}).update(dict.fromkeys(register.span, 0))
-            self._set(name, False)
-
-    def is_on(self, name: str) -> bool:
-        register = self._wiring[name]
-        return bool(self.memory[register.table][register.address] >> (register.bit or 0) & 1) != register.invert
-
-    def refresh(self) -> None:
-        closed = self._plant.connected
-        for name, on in ({Signal.BREAKER_CLOSED: closed, Signal.BREAKER_OPEN: not closed} | self.contacts).items():
-            if name in self._wiring:
-                self._set(name, on)
-
-    def write(self, table: Table, address: int, values: Sequence[int]) -> None:
-        resting = [output for output in Output if output in self._wiring and not self.is_on(output)]
-        super().write(table, address, values)
-        for output in filter(self.is_on, resting):
-            self.pulses[output].append(time.monotonic())
-            self._plant.connected &= output is not Output.TRIP_BREAKER
-
-    def _set(self, name: str, on: bool) -> None:
-        register = self._wiring[name]
-        words, mask = self.memory[register.table], 1 << (register.bit or 0)
-        words[register.address] = words[register.address] & ~mask | mask * (on != register.invert)
+    def __init__(self, base: int = 40000) -> None:
+        super().__init__("Simulated battery", (713,), base)
+        self.put(713, WH_SF=3, Pct_SF=-1, WHRtg=1e6, SoC=50)

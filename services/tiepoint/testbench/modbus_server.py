@@ -107,10 +107,15 @@ class ModbusEndpoint:
         in_bits = table in ("coil", "discrete")
         if any(each not in memory for each in range(address, address + (1 if in_bits else count))):
             return ExcCodes.ILLEGAL_ADDRESS
+        if written is not None and unit.quirks.flash_writes is not None:
+            if unit.quirks.flash_writes <= 0:
+                return ExcCodes.DEVICE_FAILURE
+            unit.quirks.flash_writes -= 1
         if written is not None:
             unit.write(table, address, [int(value) for value in written])
         unit.refresh()
-        answer = {each: 0xFFFF if unit.quirks.all_ones else word for each, word in memory.items()}
+        asked = memory if in_bits else range(address, address + count)
+        answer = {each: 0xFFFF if unit.quirks.all_ones else memory[each] for each in asked}
         if unit.quirks.answers_after_s:
             await asyncio.sleep(unit.quirks.answers_after_s)
         if in_bits:

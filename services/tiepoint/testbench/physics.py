@@ -56,6 +56,8 @@ class SimulatedPlant:
     """At full power, as a share of it. They grow with the square of the power."""
     reactive_losses: float = 0.04
     load_kw: float = 0
+    weakness: float = 0
+    """How far the voltage rises, as a share of it, for a Q as large as the plant's rating."""
     noise: float = 0.0003
     """The meter's standard deviation, as a share of the plant's rating."""
     connected: bool = True
@@ -75,6 +77,10 @@ class SimulatedPlant:
         produced = sum(inverter.p_kw for inverter in self.inverters)
         taken = self.reactive_losses * produced**2 / (self.rated_kw or 1)
         return (sum(inverter.q_kvar for inverter in self.inverters) - taken) * self.connected
+
+    @property
+    def u_kv(self) -> float:
+        return self.voltage_kv * (1 + self.weakness * self.q_kvar / (self.rated_kw or 1))
 
     def at_meter(self, produced_kw: float) -> float:
         return produced_kw - self.losses * produced_kw**2 / (self.rated_kw or 1) - self.load_kw

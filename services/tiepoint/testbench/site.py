@@ -6,11 +6,14 @@ import time
 from collections import defaultdict, deque
 from collections.abc import AsyncIterator
 
-from tiepoint.testbench.devices import IoModule, SimulatedDevice, SunSpecInverter, SunSpecMeter
+from tiepoint.testbench.devices import SimulatedDevice, SunSpecBattery, SunSpecInverter, SunSpecMeter
+from tiepoint.testbench.iec104_server import Iec104Endpoint
+from tiepoint.testbench.mapped import MappedDevice, MappedInverter
 from tiepoint.testbench.modbus_server import ModbusEndpoint
 from tiepoint.testbench.physics import SimulatedInverter, SimulatedPlant
+from tiepoint_proto.device_model import DeviceModel
 from tiepoint_proto.errors import BadInputError
-from tiepoint_proto.station import Station
+from tiepoint_proto.station import SUNSPEC, Device, Station
 from tiepoint_proto.values import Endpoint
 
 _STEP_S = 0.05
@@ -19,27 +22,42 @@ _HISTORY_S = 600
 
 class SimulatedSite:
     def __init__(self, station: Station) -> None:
-        if other := next((each for each in station.devices if each.role != "io" and each.model != "sunspec"), None):
-            raise BadInputError(f"device {other.id}: only SunSpec inverters and meters, and I/O, can be simulated")
-        wanted = [device for device in station.devices if device.role == "inverter"]
-        equal_kw = station.plant.max_power_kw / (len(wanted) or 1)
-        self.inverters = {each.id: SunSpecInverter(SimulatedInverter(each.rated_kw or equal_kw)) for each in wanted}
-        self.plant = SimulatedPlant(
-            [each.inverter for each in self.inverters.values()],
-            station.plant.nominal_voltage_kv,
-            station.plant.nominal_frequency_hz,
+        producers = [device for device in station.devices if device.produces]
+        unrated = [device for device in producers if not device.rated_kw]
+        rest_kw = station.plant.max_power_kw - sum(device.rated_kw or 0 for device in producers)
+        equal_kw = (
+            rest_kw / len(unrated) if unrated and rest_kw > 0 else station.plant.max_power_kw / (len(producers) or 1)
         )
-        self.devices: dict[str, SimulatedDevice] = dict(self.inverters)
+        self._physics = {device.id: SimulatedInverter(device.rated_kw or equal_kw) for device in producers}
+        plant = station.plant
+        self.plant = SimulatedPlant(list(self._physics.values()), plant.nominal_voltage_kv, plant.nominal_frequency_hz)
+        self.devices = {device.id: self._simulated(device, station.model_of(device)) for device in station.devices}
+        self.inverters = {
+            name: each for name, each in self.devices.items() if isinstance(each, SunSpecInverter | MappedInverter)
+        }
         units: dict[Endpoint, dict[int, SimulatedDevice]] = defaultdict(dict)
         for device in station.devices:
-            if device.role == "meter":
-                self.devices[device.id] = SunSpecMeter(self.plant, device.positive)
-            elif device.role == "io":
-                self.devices[device.id] = IoModule(self.plant, device.signals)
+            if device.unit in units[device.address] or (device.signals and device.model == SUNSPEC):
+                raise BadInputError(f"device {device.id}: it cannot be simulated with another's registers in its unit")
             units[device.address][device.unit] = self.devices[device.id]
-        self.endpoints = [ModbusEndpoint(address, each) for address, each in units.items()]
+        self.endpoints = [
+            (Iec104Endpoint if address.scheme == "iec104" else ModbusEndpoint)(address, each)
+            for address, each in units.items()
+        ]
         self.history: deque[tuple[float, float]] = deque(maxlen=int(_HISTORY_S / _STEP_S))
         """Monotonic time and true P at the connection point."""
+
+    def _simulated(self, device: Device, model: DeviceModel | None) -> SimulatedDevice:
+        inverter, base = self._physics.get(device.id), 40000 if device.sunspec_base is None else device.sunspec_base
+        if model:
+            return (
+                MappedInverter(self.plant, device, model, inverter)
+                if inverter
+                else MappedDevice(self.plant, device, model)
+            )
+        if inverter:
+            return SunSpecInverter(inverter, base, with_fallback=device.fallback_percent is not None)
+        return SunSpecMeter(self.plant, device.positive, base) if device.role == "meter" else SunSpecBattery(base)
 
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator["SimulatedSite"]:

@@ -3,12 +3,17 @@
 import csv
 import math
 import random
+import re
 from bisect import bisect_right
-from datetime import datetime
+from datetime import UTC, datetime
 from pathlib import Path
 
 from tiepoint.testbench.physics import Sky
 from tiepoint_proto.errors import BadInputError
+from tiepoint_proto.toml_file import read_text
+
+_MAX_BYTES = 64 << 20
+_STARTS_WITH_A_DATE = re.compile(r"\W*\d{1,4}[-./]\d{1,2}[-./]\d{1,4}")
 
 
 def clouds(seed: int, clear: float = 0.95) -> Sky:
@@ -24,17 +29,11 @@ def clouds(seed: int, clear: float = 0.95) -> Sky:
 
 
 def recorded(path: Path) -> Sky:
-    """A CSV of ISO 8601 times and powers in any unit, scaled to its peak. It repeats when it ends."""
+    """A CSV of times and powers in any unit, scaled to its peak. It repeats when it ends."""
     try:
-        with path.open(encoding="utf-8-sig", newline="") as file:
-            rows = [row for row in csv.reader(file) if row and row[0][:1].isdigit()]
-        stamps = [datetime.fromisoformat(row[0]) for row in rows]
-        times = [(stamp - stamps[0]).total_seconds() for stamp in stamps]
-        powers = [max(0.0, float(row[1])) for row in rows]
-    except (OSError, ValueError, IndexError, TypeError) as error:
-        raise BadInputError(f"{path}: expected UTF-8 rows like 2026-06-01T12:00:00Z,1234.5 ({error})") from None
-    if len(set(times)) < 2 or times != sorted(set(times)) or not max(powers):
-        raise BadInputError(f"{path}: expected at least two rows, in order of time, with some power")
+        times, powers = _series(read_text(path, _MAX_BYTES))
+    except BadInputError as error:
+        raise BadInputError(f"{path}: {error}") from None
     peak = max(powers)
 
     def sky(now: float) -> float:
@@ -44,3 +43,34 @@ def recorded(path: Path) -> Sky:
         return (powers[index - 1] + part * (powers[index] - powers[index - 1])) / peak
 
     return sky
+
+
+def _series(text: str) -> tuple[list[float], list[float]]:
+    lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if _STARTS_WITH_A_DATE.match(line)]
+    separator = next((each for each in "\t;|" if lines and each in lines[0][1]), ",")
+    rows = []
+    for number, line in lines:
+        cells = [cell.strip() for cell in next(csv.reader([line.strip()], delimiter=separator, skipinitialspace=True))]
+        try:
+            stamp, power, *more = cells
+            if any(more) or (re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", power) and separator == ","):
+                raise ValueError
+            rows.append((_time(stamp), float(power.replace(",", ".").replace("\N{MINUS SIGN}", "-"))))
+            if not math.isfinite(rows[-1][1]):
+                raise ValueError
+        except ValueError:
+            raise BadInputError(f"line {number}: expected two columns like 2026-06-01T12:00:00Z,1234.5") from None
+    rows.sort()
+    times, powers = [time - rows[0][0] for time, _ in rows], [max(0.0, power) for _, power in rows]
+    if len(times) < 2 or len(set(times)) < len(times) or not max(powers):
+        raise BadInputError(
+            "expected at least two rows like 2026-06-01T12:00:00Z,1234.5, each at its own time, with some power"
+        )
+    return times, powers
+
+
+def _time(text: str) -> float:
+    """Only differences count, so a time without a zone may be taken as UTC."""
+    iso = re.sub(r"^(\d\d)\.(\d\d)\.(\d{4})", r"\3-\2-\1", text.replace("/", "-").upper())
+    time = datetime.fromisoformat(iso)
+    return time.replace(tzinfo=time.tzinfo or UTC).timestamp()

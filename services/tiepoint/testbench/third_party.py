@@ -20,13 +20,18 @@ class ThirdParty:
 
     async def limit(self, **body: object) -> int:
         """Returns the HTTP status."""
-        return await asyncio.to_thread(self._send, "PUT", json.dumps(body).encode())
+        return await asyncio.to_thread(self._send, "limits", "PUT", json.dumps(body).encode())
 
     async def lift(self) -> int:
-        return await asyncio.to_thread(self._send, "DELETE", None)
+        return await asyncio.to_thread(self._send, "limits", "DELETE", None)
 
-    def _send(self, method: str, body: bytes | None) -> int:
-        url = f"http://{self.http}/api/v1/stations/{self.station}/limits/{self.party}"
+    async def reactive(self, **body: object) -> int:
+        """Without a body, it lifts."""
+        method, data = ("PUT", json.dumps(body).encode()) if body else ("DELETE", None)
+        return await asyncio.to_thread(self._send, "reactive", method, data)
+
+    def _send(self, what: str, method: str, body: bytes | None) -> int:
+        url = f"http://{self.http}/api/v1/stations/{self.station}/{what}/{self.party}"
         headers = {"Authorization": f"Bearer {self.token}", "Content-Type": "application/json"}
         try:
             with _DIRECT.open(urllib.request.Request(url, body, headers, method=method), timeout=15) as response:

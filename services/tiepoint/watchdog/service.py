@@ -1,15 +1,20 @@
-"""Asks for a router reset when the link stays down, and says which services are in trouble."""
+"""Asks for a router reset when the link stays down, runs the station's rules, and says who is in trouble."""
 
 import asyncio
+from typing import Any
 
+from tiepoint.runtime.claims import OwnClaims
 from tiepoint.runtime.heartbeats import SERVICES, Roll
 from tiepoint.runtime.host import Context, Service
-from tiepoint.runtime.log import StationLog
+from tiepoint.runtime.log import StationLog, Stored
+from tiepoint.watchdog.automation import Automation
 from tiepoint.watchdog.rules import Outage, after_link_change
-from tiepoint_proto.events import HealthChanged, LinkChanged, RouterResetRequested
+from tiepoint_proto.events import HealthChanged, LinkChanged, Moment, RouterResetRequested, Sampled, TargetDecided
 from tiepoint_proto.station import Station
-from tiepoint_proto.vocabulary import Output
+from tiepoint_proto.vocabulary import AUTOMATIC, Output, Signal
 
+_RULES_EVERY_S = 0.5
+_HISTORY_S = 5.0
 _STARTING_S = 15.0
 """How long a service that has never been heard from may take to appear."""
 
@@ -18,10 +23,11 @@ def service(context: Context) -> Service:
     async def serve(station: Station, log: StationLog) -> None:
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(_watch_services(context.roll, log))
+            tasks.create_task(_run_rules(station, log))
             if station.wired(Output.ROUTER_POWER_OFF):
                 tasks.create_task(_watch_link(station, log))
 
-    return Service(serve, (LinkChanged,), lambda: context.roll.listen(context.bus))
+    return Service(serve, (LinkChanged, TargetDecided), lambda: context.roll.listen(context.bus))
 
 
 async def _watch_link(station: Station, log: StationLog) -> None:
@@ -39,6 +45,29 @@ async def _watch_link(station: Station, log: StationLog) -> None:
                 requested = RouterResetRequested(round(now.seconds_since(outage.since), 3))
                 fence = await log.post(requested, moment=now, after=fence).stored
                 outage = outage.after_reset(now)
+
+
+async def _run_rules(station: Station, log: StationLog) -> None:
+    """It runs without rules too, to lift the claim of one that was taken out of the file."""
+    automation, claims, started = Automation(station), OwnClaims(log, AUTOMATIC), log.clock.now()
+    measured = [Sampled] if any(rule.signal is not Signal.LINK_DOWN for rule in station.rules) else []
+    async with log.follow(LinkChanged, TargetDecided, *measured) as feed:
+        link: tuple[bool, Moment] = False, started
+        arrived: list[Stored[Any] | None] = [await feed.latest(LinkChanged), await feed.latest(TargetDecided)]
+        while True:
+            for stored in filter(None, arrived):
+                match stored.event:
+                    case LinkChanged(up=up):
+                        link = up, stored.envelope
+                    case TargetDecided() as decision:
+                        claims.decided(decision)
+                    case Sampled(signals=signals) if log.clock.age_s(stored.envelope) < _HISTORY_S:
+                        automation.observe(signals, stored.envelope.seconds_since(started))
+            now_s = log.clock.age_s(started)
+            automation.observe({Signal.LINK_DOWN: not link[0]}, now_s, since=link[1].seconds_since(started))
+            for command in list(automation.commands(claims.standing.values())):
+                claims.hold(command)
+            arrived = [*await feed.take(_RULES_EVERY_S if station.all_rules else None)]
 
 
 async def _watch_services(roll: Roll, log: StationLog) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from tiepoint.audit.judge.book import Book, kvar_due
-from tiepoint_proto.vocabulary import FUNCTIONS, LIMITS, Command, Control, Reactive, Signal
+from tiepoint_proto.vocabulary import FUNCTIONS, LIMITS, OUTSIDE, Command, Control, Reactive, Signal
 
 Reading = Mapping[Any, float | None]
 Test = Callable[[Reading], bool | None]
@@ -33,7 +33,7 @@ def demand_of(command: Command, book: Book, tolerance_kw: float, tolerance_kvar:
     if control is Control.OPEN_BREAKER:
         return Demand(profile.breaker_deadline, profile.clauses["breaker"], _breaker_is_open)
     if control in LIMITS:
-        cut, kw = control is Control.FULL_CUT, book.kw_of(command)
+        cut, kw = control is Control.FULL_CUT, None if command.party == OUTSIDE else book.kw_of(command)
         test = None if kw is None else _at_most(kw + tolerance_kw, tolerance_kvar if cut else math.inf)
         return Demand(station.deadline_s, profile.clauses["full_cut" if cut else "limit"], test, kw)
     if control in REACTIVE_CONTROLS:

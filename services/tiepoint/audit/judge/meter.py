@@ -8,7 +8,7 @@ from tiepoint.audit.axis import Instant, Span
 from tiepoint.audit.findings import Breach, Gap
 from tiepoint.audit.judge.book import Book, Key
 from tiepoint_proto.station import Station
-from tiepoint_proto.vocabulary import Claim, Control
+from tiepoint_proto.vocabulary import OUTSIDE, Claim, Control
 
 
 def longest_silence_s(station: Station) -> float:
@@ -50,7 +50,8 @@ class MeterWatch:
     def follow_the_book(self, t: float, due: float) -> None:
         """A new limit gets until `due`. What was owed before stays owed as far as the new one still asks for it."""
         self._bind(t)
-        limits = self._book.limits
+        # Whoever put a limit straight into the plant can lift it there too, before the record can know.
+        limits = {key: claim for key, claim in self._book.limits.items() if claim.party != OUTSIDE}
         self._duties = {key: self._duties.get(key, []) for key in limits}
         for key, claim in limits.items():
             duties = self._duties[key]

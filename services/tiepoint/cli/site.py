@@ -1,0 +1,109 @@
+"""Subcommands for connecting a plant. None of them writes to a device."""
+
+import asyncio
+import re
+from importlib import resources
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from tiepoint.cli.output import AsJson, print_json, print_table, say, warn
+from tiepoint.cli.record import finish
+from tiepoint.cli.stations import load_one
+from tiepoint_proto import events
+from tiepoint_proto.errors import BadInputError
+from tiepoint_proto.station import ID_PATTERN
+from tiepoint_proto.toml_file import choose
+from tiepoint_proto.values import Duration, Endpoint, parse_units
+from tiepoint_proto.vocabulary import UNITS
+
+_UNITS = {str(name): unit for name, unit in UNITS.items()} | {f"phase_voltage_{phase}": "kV" for phase in (1, 2, 3)}
+
+
+def init(
+    file: Annotated[Path, typer.Argument(help="Its name becomes the station's id.")] = Path("station.toml"),
+) -> None:
+    """Write a commented station file to start from."""
+    name = file.stem if re.match(ID_PATTERN, file.stem) else "station"
+    text = (resources.files(__package__) / "new_station.toml").read_text(encoding="utf-8")
+    try:
+        with file.open("x", encoding="utf-8") as output:
+            output.write(text.replace('id = "station"', f'id = "{name}"', 1))
+    except FileExistsError:
+        raise BadInputError(f"{file} is there already; give another name") from None
+    except OSError as error:
+        raise BadInputError(f"cannot write {file}: {error.strerror}") from None
+    say(f"Wrote {file}. Fill it in, find the devices with `tiepoint scan ADDRESS`, then run `tiepoint read {file}`.")
+
+
+def scan(
+    address: Annotated[
+        str, typer.Argument(help="Such as 192.0.2.10, rtu+tcp://HOST:PORT or rtu:///dev/ttyUSB0:9600:8E1.")
+    ],
+    units: Annotated[str, typer.Option(metavar="RANGE", help="The unit ids to ask.")] = "0-32, 126, 247",
+    timeout: Annotated[str, typer.Option(help="How long each may take to answer.")] = "500ms",
+    pause: Annotated[str, typer.Option(help="After connecting, for a device that needs it.")] = "0s",
+) -> None:
+    """Ask one Modbus endpoint what is there, and print entries for the station file. Exits with 1 if nothing is."""
+    from tiepoint.devices.scan import Found, entries
+    from tiepoint.devices.scan import scan as ask
+
+    try:
+        endpoint, numbers = Endpoint.parse(address if "://" in address else f"tcp://{address}"), parse_units(units)
+        timeout_s, pause_s = Duration.parse(timeout), Duration.parse(pause)
+        if endpoint.scheme == "iec104" or not timeout_s:
+            raise ValueError("a scan needs a Modbus address and a timeout above 0")
+    except ValueError as error:
+        raise BadInputError(str(error)) from None
+    found: list[tuple[int, Found]] = []
+
+    async def look() -> None:
+        say(f"Asking {len(numbers)} units at {endpoint}.", error=True)
+        async for each in ask(endpoint, numbers, timeout_s, pause_s):
+            found.append(each)
+
+    finish(look())
+    if not found:
+        say("No unit answered. Try other --units, a longer --timeout, or --pause 2s.", error=True)
+        raise typer.Exit(1)
+    print(entries(endpoint, found, pause_s), end="")
+
+
+def read(
+    file: Annotated[Path, typer.Argument(help="A station file.")],
+    device: Annotated[str | None, typer.Option(metavar="ID", help="Only this device.")] = None,
+    watch: Annotated[bool, typer.Option("--watch", help="Again each second; with --json, a line each time.")] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Show live values, to check signs and scales. Exits with 1 if a device cannot be read."""
+    from tiepoint.devices.field import Field
+    from tiepoint.devices.survey import mismatch, survey
+
+    station = load_one(file)
+    names = [each.id for each in station.devices]
+    wanted = [choose(device, names, "--device", "device")] if device else names
+
+    async def show() -> bool:
+        with Field().devices(station, warn) as devices:
+            while True:
+                found = await survey(station, {name: devices[name] for name in wanted})
+                if as_json and watch:
+                    print(events.encode(found).decode(), flush=True)
+                elif as_json:
+                    print_json(found)
+                else:
+                    rows = [(each.device, "problem", each.problem, "") for each in found if each.problem]
+                    rows += [
+                        (each.device, name, "invalid" if value is None else f"{value:g}", _UNITS.get(name, ""))
+                        for each in found
+                        for name, value in each.values.items()
+                    ]
+                    print_table(("Device", "Signal", "Value", "Unit"), rows)
+                if not device and (complaint := mismatch(station, found)):
+                    warn(complaint)
+                if not watch:
+                    return not any(each.problem for each in found)
+                await asyncio.sleep(1)
+
+    raise typer.Exit(0 if finish(show()) else 1)

@@ -1,0 +1,82 @@
+"""The registers that a trader reads and writes. Pure. docs/traders.md is their manual."""
+
+import struct
+from collections.abc import Mapping, Sequence
+
+from tiepoint_proto.events import TargetDecided
+from tiepoint_proto.station import Station
+from tiepoint_proto.vocabulary import OPERATOR, Command, Control, Signal
+
+VERSION = 1
+PERCENT, KEEP_ALIVE, KW, LIVE = 0, 1, 2, 100
+_NONE_16, _NONE_32, _UNKNOWN = 0xFFFF, 0xFFFF_FFFF, -(2**31)
+
+
+class IllegalAddressError(Exception):
+    pass
+
+
+class IllegalValueError(Exception):
+    pass
+
+
+def limit_written(party: str, address: int, words: Sequence[int]) -> Command | None:
+    """None where only the keep-alive was written."""
+    written = dict(enumerate(words, address))
+    if max(written) > KW + 1 or (KW in written) != (KW + 1 in written):
+        raise IllegalAddressError
+    percent = written.get(PERCENT, _NONE_16)
+    if 10_000 < percent < _NONE_16:
+        raise IllegalValueError(f"{percent / 100:g} % is above 100")
+    tenths = written[KW] << 16 | written[KW + 1] if KW in written else _NONE_32
+    if percent != _NONE_16 and tenths != _NONE_32:
+        raise IllegalValueError("a limit in percent and one in kW were written together")
+    if tenths != _NONE_32:
+        return Command(party, Control.LIMIT_KW, tenths / 10)
+    if percent != _NONE_16:
+        return Command(party, Control.LIMIT_PERCENT, percent / 100)
+    return None if written.keys() == {KEEP_ALIVE} else Command(party, Control.LIMIT_KW, None)
+
+
+def registers(
+    station: Station,
+    party: str,
+    own: Command | None,
+    keep_alive: int,
+    decision: TargetDecided | None,
+    signals: Mapping[Signal, float],
+) -> dict[int, int]:
+    """Another party's name or limit is shown only as the limit in force."""
+    own_value = {own.control: own.value} if own and own.value is not None else {}
+    percent, kw = own_value.get(Control.LIMIT_PERCENT), own_value.get(Control.LIMIT_KW)
+    settings = struct.pack(
+        ">HHI",
+        _NONE_16 if percent is None else round(percent * 100),
+        keep_alive,
+        _NONE_32 if kw is None else min(round(kw * 10), _NONE_32 - 1),
+    )
+    target = decision.target if decision else None
+    limits = {claim.party: claim.kw for claim in reversed(target.beat)} if target else {}
+    limits |= {target.set_by: target.limit_kw} if target and target.set_by and target.limit_kw is not None else {}
+    holder = {None: 0, OPERATOR: 1, party: 2}.get(target.set_by, 3) if target else _NONE_16
+    values = (
+        (signals.get(Signal.ACTIVE_POWER), 10),
+        (signals.get(Signal.REACTIVE_POWER), 10),
+        (target.limit_kw if target else None, 10),
+        (limits.get(OPERATOR), 10),
+        (station.plant.max_power_kw, 10),
+        (signals.get(Signal.AVAILABLE_POWER), 10),
+        (signals.get(Signal.FREQUENCY), 1000),
+        (signals.get(Signal.VOLTAGE_12), 1000),
+        (signals.get(Signal.CAPACITY_PERCENT), 100),
+    )
+    counts = (
+        _UNKNOWN if value is None else max(_UNKNOWN + 1, min(round(value * per), -_UNKNOWN - 1))
+        for value, per in values
+    )
+    live = struct.pack(f">HH{len(values)}i", VERSION, holder, *counts)
+    return dict(enumerate(_words(settings), PERCENT)) | dict(enumerate(_words(live), LIVE))
+
+
+def _words(data: bytes) -> tuple[int, ...]:
+    return struct.unpack(f">{len(data) // 2}H", data)

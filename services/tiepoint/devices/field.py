@@ -1,0 +1,49 @@
+"""Opens a station's devices: one connection for each endpoint, and for each device whoever looks after it."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from functools import partial
+
+from tiepoint.devices.iec104_unit import Iec104Line, Iec104Unit
+from tiepoint.devices.inverter import Inverter
+from tiepoint.devices.line import Line
+from tiepoint.devices.load import Load
+from tiepoint.devices.modbus_unit import ModbusUnit
+from tiepoint.devices.poller import Poller
+from tiepoint.devices.unit import Complain, Unit
+from tiepoint_proto.station import Device, Station
+from tiepoint_proto.values import Endpoint
+
+
+class Field:
+    """Stations that name the same endpoint share its connection."""
+
+    def __init__(self) -> None:
+        self._lines: dict[Endpoint, Line | Iec104Line] = {}
+        self._users: dict[Endpoint, int] = {}
+
+    @contextlib.contextmanager
+    def devices(self, station: Station, say: Callable[[str], None]) -> Iterator[dict[str, Poller]]:
+        with contextlib.ExitStack() as stack:
+            found: dict[str, Poller] = {}
+            for device in station.devices:
+                connect = partial(_unit, stack.enter_context(self._using(device.address)), device)
+                kind = Inverter if device.produces else Load if device.role == "load" else Poller
+                found[device.id] = kind(station, device, connect, say)
+            yield found
+
+    @contextlib.contextmanager
+    def _using(self, endpoint: Endpoint) -> Iterator[Line | Iec104Line]:
+        if endpoint not in self._lines:
+            self._lines[endpoint] = Iec104Line(endpoint) if endpoint.scheme == "iec104" else Line(endpoint)
+        self._users[endpoint] = self._users.get(endpoint, 0) + 1
+        try:
+            yield self._lines[endpoint]
+        finally:
+            self._users[endpoint] -= 1
+            if not self._users[endpoint]:
+                self._lines.pop(endpoint).close()
+
+
+def _unit(line: Line | Iec104Line, device: Device, complain: Complain) -> Unit:
+    return ModbusUnit(line, device, complain) if isinstance(line, Line) else Iec104Unit(line, device, complain)

@@ -1,0 +1,29 @@
+"""Keeps a sheddable load's relay as it is wanted."""
+
+import contextlib
+
+from tiepoint.devices.line import DeviceError, Priority
+from tiepoint.devices.poller import Poller
+from tiepoint_proto.station import SHED
+
+
+class Load(Poller):
+    _wanted: bool | None = None
+
+    @property
+    def is_shed(self) -> bool | None:
+        return None if (state := self.readings.get(SHED)) is None else bool(state)
+
+    def want(self, shed: bool) -> None:
+        if shed != self._wanted:
+            self._wanted = shed
+            self._wake.set()
+
+    async def run(self) -> None:
+        while True:
+            await self._wake.wait()
+            self._wake.clear()
+            with contextlib.suppress(DeviceError):
+                await self.poll()
+                if self._wanted is not None and self._wanted != self.is_shed:
+                    await self.unit.write(self.polled_registers()[SHED], self._wanted, Priority.WRITE)

@@ -1,0 +1,66 @@
+"""Reads a station's devices as the service would understand them, to check signs and scales on site. It only reads."""
+
+import asyncio
+import contextlib
+from collections.abc import Mapping
+
+from msgspec import Struct
+
+from tiepoint.devices.inverter import Inverter
+from tiepoint.devices.line import DeviceError
+from tiepoint.devices.poller import Poller
+from tiepoint.devices.signals import signals_of
+from tiepoint_proto.station import Station
+from tiepoint_proto.vocabulary import Signal
+
+_AGREE_WITHIN = 0.1
+"""Of the plant's maximum."""
+
+
+class Surveyed(Struct):
+    device: str
+    role: str
+    problem: str | None
+    values: dict[str, float | None]
+    """In Tiepoint's units, positive into the grid. None is invalid."""
+
+
+async def survey(station: Station, devices: Mapping[str, Poller]) -> list[Surveyed]:
+    async def one(poller: Poller) -> Surveyed:
+        with contextlib.suppress(DeviceError):
+            await poller.poll()
+        device = poller.device
+        values = {name: value for name, value in poller.readings.items() if "." not in name and "revert" not in name}
+        understood = signals_of(device, poller.readings, station.plant, poller.complain)
+        if isinstance(poller, Inverter) and poller.read_at and not poller.problem:
+            state = poller.state(station.plant.max_power_kw)
+            values |= {
+                Signal.ACTIVE_POWER: state.p_kw,
+                Signal.REACTIVE_POWER: state.q_kvar,
+                "rated_kw": poller.rated_kw,
+            }
+            values |= {"rated_kvar": state.rated_kvar} | ({} if state.cap_kw is None else {"limit_kw": state.cap_kw})
+        else:
+            values |= {name: None for name in values if name in tuple(Signal)}
+        values |= {name: value for name, value in poller.ratings.items() if name == "capacity_kwh"}
+        values |= {str(signal): value for signal, value in understood.items()}
+        return Surveyed(device.id, device.role, poller.problem, values)
+
+    return list(await asyncio.gather(*map(one, devices.values())))
+
+
+def mismatch(station: Station, found: list[Surveyed]) -> str | None:
+    """A wrong sign or scale at the meter would have the regulator hold the wrong thing."""
+    meter_kw = next((each.values.get(Signal.ACTIVE_POWER) for each in found if each.role == "meter"), None)
+    outputs = [each.values.get(Signal.ACTIVE_POWER) for each in found if each.role in ("inverter", "generator")]
+    if meter_kw is None or not outputs or None in outputs:
+        return None
+    made_kw, band_kw = sum(filter(None, outputs)), _AGREE_WITHIN * station.plant.max_power_kw
+    if abs(made_kw - meter_kw) <= band_kw:
+        return None
+    advice = (
+        "check the meter's `positive`"
+        if abs(made_kw + meter_kw) <= band_kw
+        else "unless that is site load, check the scales"
+    )
+    return f"the inverters make {made_kw:.0f} kW, but the meter shows {meter_kw:.0f} kW into the grid; {advice}"
