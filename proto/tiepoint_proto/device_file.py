@@ -36,6 +36,8 @@ def shipped_models() -> dict[str, DeviceModel]:
 def read_model(path: Path) -> DeviceModel:
     try:
         model = convert(read_toml(path), DeviceModel)
+        if not model.registers:
+            raise BadInputError("it names no register")
         for name in model.ratings:
             choose(name, _RATINGS, "ratings", "key")
     except BadInputError as error:

@@ -16,6 +16,8 @@ from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.values import from_text
 
 MAX_FILE_BYTES = 1 << 20
+_UNDECODED = "\N{REPLACEMENT CHARACTER}"
+
 T = TypeVar("T")
 
 _ENCODINGS = (
@@ -49,7 +51,7 @@ def read_text(path: Path, max_bytes: int = MAX_FILE_BYTES) -> str:
         raise BadInputError(f"cannot be read: {error.strerror}") from None
     if len(data) > max_bytes:
         raise BadInputError(f"is larger than {max_bytes >> 20} MiB, the limit for such a file")
-    # Keys and values are ASCII, so a legacy code page can only spoil comments. Anywhere else it fails validation.
+    # A legacy code page cannot be told from another. It does no harm in comments and titles of columns.
     text = data.decode(next(name for mark, name in _ENCODINGS if data.startswith(mark)), errors="replace")
     if "\0" in text:
         raise BadInputError("is not text, or is UTF-16 without a byte-order mark; save it as UTF-8")
@@ -59,12 +61,16 @@ def read_text(path: Path, max_bytes: int = MAX_FILE_BYTES) -> str:
 def read_toml(path: Path) -> dict[str, Any]:
     lines = read_text(path).split("\n")
     try:
-        return tomllib.loads("\n".join(lines))
+        table = tomllib.loads("\n".join(lines))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         place = re.search(r"at line (\d+)", str(error))
         # Only the key is quoted back: the value could be a secret.
         key = lines[int(place[1]) - 1].partition("=")[0].strip()[:60] if place else ""
-        raise BadInputError(f"is not valid TOML: {error}" + (f", at {key}" if key else "")) from None
+        advice = "; save it as UTF-8" if place and _UNDECODED in lines[int(place[1]) - 1] else ""
+        raise BadInputError(f"is not valid TOML: {error}" + (f", at {key}" if key else "") + advice) from None
+    if _UNDECODED in repr(table):
+        raise BadInputError("has letters in an unknown code page outside its comments; save it as UTF-8")
+    return table
 
 
 def convert(table: object, kind: type[T], where: str = "") -> T:

@@ -1,6 +1,7 @@
 """The regulator on a large and on a shaded plant. The second needs the recordings in TIEPOINT_TEST_DATA."""
 
 import asyncio
+import logging
 import sys
 import tempfile
 import time
@@ -59,5 +60,6 @@ def measured_sun():
 
 
 if __name__ == "__main__":
+    logging.getLogger("pymodbus").setLevel(logging.CRITICAL)
     with tempfile.TemporaryDirectory() as scratch:
         sys.exit(asyncio.run(slow_endpoint(Path(scratch))) | measured_sun())

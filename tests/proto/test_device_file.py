@@ -57,6 +57,12 @@ def test_a_wrong_device_file_is_named_with_its_key(folder, old, new, message):
         load_stations(folder)
 
 
+def test_text_in_an_unknown_code_page_is_not_recorded_garbled(folder):
+    (folder / "Roof.toml").write_text(MODEL, encoding="cp1252")
+    with pytest.raises(BadInputError, match="save it as UTF-8"):
+        load_stations(folder)
+
+
 @pytest.mark.parametrize("units", ["1-3, 7", "1 – 3,7", [1, 2, 3, 7]])
 def test_a_range_of_units_becomes_a_device_each(units):
     devices = make_station(device=[INVERTER | {"units": units}]).devices

@@ -1,5 +1,6 @@
 """Puts the subcommands together, and turns bad input into exit code 2."""
 
+import io
 import sys
 from importlib.metadata import version
 from typing import Annotated
@@ -31,6 +32,8 @@ def tiepoint(
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8")  # JSON must be, and "cos φ" must not crash in an ASCII locale.
     try:
         app(prog_name="tiepoint")
     except BadInputError as error:

@@ -132,7 +132,7 @@ class Inverter(Poller):
     async def _poll_unless_interrupted(self) -> None:
         async def poll() -> None:
             with contextlib.suppress(DeviceError):
-                await self.poll(Priority.POLL if self.applied.is_set() else Priority.WRITE)
+                await self.poll(Priority.WRITE if self._wanted and not self.applied.is_set() else Priority.POLL)
 
         self._polling = asyncio.create_task(poll())
         try:

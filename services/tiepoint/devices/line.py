@@ -23,7 +23,7 @@ from tiepoint.runtime.sockets import why
 from tiepoint_proto.values import Endpoint
 
 _PATIENCE_S = 0.25
-_METER_WAITS_S = 1.5
+_METER_WAITS_S, _POLL_WAITS_S = 1.5, 15.0
 _BACK_OFF_S = (0.5, 1, 2, 5)
 _SILENCES_BEFORE_RECONNECTING = 4
 _EXCEPTIONS = {1: "illegal function", 2: "illegal address", 3: "illegal value"}
@@ -66,9 +66,10 @@ class _Job:
     asked_at: float
 
     def rank(self, now: float) -> tuple[Priority, int]:
-        """A long run of cuts must not blind the meter: its readings are the proof that they worked."""
-        overdue = self.priority is Priority.METER and now - self.asked_at > _METER_WAITS_S
-        return Priority.CUT if overdue else self.priority, -1 if overdue else self.number
+        """A run of cuts must not blind the meter, whose readings are the proof. No poll waits for ever."""
+        if self.priority is Priority.METER and now - self.asked_at > _METER_WAITS_S:
+            return Priority.CUT, -1
+        return min(self.priority, Priority.WRITE) if now - self.asked_at > _POLL_WAITS_S else self.priority, self.number
 
     @property
     def writes(self) -> bool:

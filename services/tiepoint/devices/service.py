@@ -32,6 +32,7 @@ from tiepoint_proto.vocabulary import OUTSIDE, Command, Control, Output, Signal,
 
 _QUICK_POLL_S, _QUICK_FOR_S = 0.25, 5.0
 """After a decision the plant is read more often, for the regulator and for the record."""
+_FINDING = "is still finding its devices"
 _WAIT_FOR_READINGS_S = 0.5
 _WAIT_FOR_CUSTODY_S = 0.02
 
@@ -119,6 +120,8 @@ class Site:
             self._post_custody()
             self._claim_for_outside()
             self._log.ready = all(device.tried for device in self._devices.values())
+            if not self._log.ready or self._log.problem == _FINDING:
+                self._log.problem = None if self._log.ready else _FINDING
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(started + period_s - clock.now().mono):
                     await self._decided.wait()

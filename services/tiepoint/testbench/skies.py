@@ -12,8 +12,9 @@ from tiepoint.testbench.physics import Sky
 from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.toml_file import read_text
 
+_NUMBER = re.compile(r"[-+\N{MINUS SIGN}]?[0-9]*[.,]?[0-9]+([eE][-+]?[0-9]+)?")
 _MAX_BYTES = 64 << 20
-_STARTS_WITH_A_DATE = re.compile(r"\W*\d{1,4}[-./]\d{1,2}[-./]\d{1,4}")
+_DATE = re.compile(r"\d{1,4}[-./]\d{1,2}[-./]\d{1,4}")
 
 
 def clouds(seed: int, clear: float = 0.95) -> Sky:
@@ -46,20 +47,22 @@ def recorded(path: Path) -> Sky:
 
 
 def _series(text: str) -> tuple[list[float], list[float]]:
-    lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if _STARTS_WITH_A_DATE.match(line)]
+    lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if _DATE.search(line) and ":" in line]
     separator = next((each for each in "\t;|" if lines and each in lines[0][1]), ",")
     rows = []
     for number, line in lines:
         cells = [cell.strip() for cell in next(csv.reader([line.strip()], delimiter=separator, skipinitialspace=True))]
         try:
-            stamp, power, *more = cells
-            if any(more) or (re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", power) and separator == ","):
+            (stamp,), (power,) = filter(_DATE.match, cells), filter(_NUMBER.fullmatch, cells)
+            if separator == "," and "," in power:
                 raise ValueError
             rows.append((_time(stamp), float(power.replace(",", ".").replace("\N{MINUS SIGN}", "-"))))
             if not math.isfinite(rows[-1][1]):
                 raise ValueError
         except ValueError:
-            raise BadInputError(f"line {number}: expected two columns like 2026-06-01T12:00:00Z,1234.5") from None
+            raise BadInputError(
+                f"line {number}: expected one time and one number, like 2026-06-01T12:00:00Z,1234.5"
+            ) from None
     rows.sort()
     times, powers = [time - rows[0][0] for time, _ in rows], [max(0.0, power) for _, power in rows]
     if len(times) < 2 or len(set(times)) < len(times) or not max(powers):
