@@ -81,6 +81,12 @@ def event_in_words(event: Any) -> str:
         case events.TargetWritten(writes=writes):
             failed = [f"; {write.device}: {write.error}" for write in writes if write.error]
             return f"{len(writes)} devices within {max(write.after_s for write in writes):.3f} s" + "".join(failed)
+        case events.DeviceChanged(device=device, problem=problem):
+            return f"{device}: {problem or 'in order'}"
+        case events.HealthChanged(problems=problems):
+            return "; ".join(f"{name} {problem}" for name, problem in problems.items()) or "in order"
+        case events.LinkChanged(up=up, reason=reason):
+            return f"{'up' if up else 'down'}: {reason}"
         case events.StatusReported(changes=changes):
             return values_in_words(dict(changes))
         case events.Sampled(signals=values) | events.MeasurementsReported(values=values):

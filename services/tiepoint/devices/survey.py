@@ -42,7 +42,7 @@ async def survey(station: Station, devices: Mapping[str, Poller]) -> list[Survey
             values |= {"rated_kvar": state.rated_kvar} | ({} if state.cap_kw is None else {"limit_kw": state.cap_kw})
         else:
             values |= {name: None for name in values if name in tuple(Signal)}
-        values |= {name: value for name, value in poller.ratings.items() if name == "capacity_kwh"}
+        values |= {name: value for name, value in poller.ratings.items() if name == "capacity_kwh" and value}
         values |= {str(signal): value for signal, value in understood.items()}
         return Surveyed(device.id, device.role, poller.problem, values)
 
