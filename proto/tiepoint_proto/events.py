@@ -3,16 +3,18 @@
 import re
 from datetime import datetime
 from enum import Enum
-from typing import Any, ClassVar, Generic, Literal, TypeVar
+from typing import Annotated, Any, ClassVar, Generic, Literal, TypeVar
 
 import msgspec
-from msgspec import Struct
+from msgspec import Meta, Struct
 
 from tiepoint_proto.station import Station
 from tiepoint_proto.values import from_text, to_text
 from tiepoint_proto.vocabulary import Command, Signal, Target
 
 SCHEMA_VERSION = 1
+
+_Time = Annotated[datetime, Meta(tz=True)]
 
 
 class Lane(Enum):
@@ -29,11 +31,11 @@ class Lane(Enum):
 class Moment(Struct, frozen=True, gc=False):
     """An instant on a host's two clocks."""
 
-    at: datetime
+    at: _Time
     """The host's time of day, which can step."""
     boot: str
     """Names the host's monotonic clock, which starts anew with each boot."""
-    mono: float
+    mono: Annotated[float, Meta(ge=-1e9, le=1e9)]
 
     def seconds_since(self, earlier: "Moment") -> float:
         """Unmoved by a clock step wherever both were taken on one boot."""
@@ -297,7 +299,7 @@ class Envelope(Moment, Generic[E_co], frozen=True, kw_only=True, omit_defaults=T
     v: int
     id: str
     station: str
-    station_at: datetime
+    station_at: _Time
     """The operator's last clock synchronisation plus the time elapsed since."""
     cause: str | None = None
     event: E_co

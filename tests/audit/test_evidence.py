@@ -1,3 +1,4 @@
+import contextlib
 import hashlib
 import json
 import re
@@ -6,11 +7,14 @@ import sys
 from pathlib import Path
 
 import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
 
-from tests.audit.story import PUBLIC, a_good_day
+from tests.audit.story import PUBLIC, Story, a_good_day
 from tiepoint.audit.evidence import EvidenceFile
 from tiepoint.audit.examine import examine
-from tiepoint.audit.reading import Reading
+from tiepoint.audit.reading import DamagedError, Reading
+from tiepoint.audit.report.page import station_page
 from tiepoint_proto.errors import BadInputError
 
 
@@ -140,3 +144,20 @@ async def test_the_checker_in_the_manual_needs_nothing_of_tiepoint(file):
     edit_and_hash_again(lines)
     file.write_text("\n".join(lines))
     assert check().returncode == 1
+
+
+@settings(max_examples=60, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(st.integers(2, 70), st.integers(0, 400), st.sampled_from([b"", b"7", b"9e300", b'"', b"\xff", b"\n"]))
+async def test_no_change_of_a_byte_passes_or_crashes(tmp_path, line, column, byte):
+    story = Story()
+    story.limit(400)
+    story.meter(400, 35)
+    lines = (file := await story.export(tmp_path / "evidence")).read_bytes().split(b"\n")
+    before, column = lines[line], column % len(lines[line])
+    lines[line] = before[:column] + byte + before[column + 1 :]
+    file.write_bytes(b"\n".join(lines))
+    with contextlib.suppress(BadInputError, DamagedError):
+        evidence = EvidenceFile(file)
+        examined = await examine(Reading(evidence, evidence.header.question))
+        assert examined.audit.verdict in station_page(examined)
+        assert bool(examined.audit.chain.damage) == (lines[line] != before)

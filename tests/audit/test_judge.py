@@ -88,6 +88,13 @@ async def test_a_later_breach_is_convicted_even_before_the_deadline_has_passed(s
     assert (breach.seconds, breach.limit_kw, breach.peak_kw, breach.clause) == (3, 1000, 1103, "2.4.3 ii, ix")
 
 
+async def test_a_plant_that_complies_across_the_deadline_and_not_after_it_has_met_it_and_breached(story):
+    story.limit(1000)
+    story.meter(lambda second: 1000 if second in (58, 59, 60) or second > 70 else 1400, 90)
+    audit = await story.audit()
+    assert (outcomes(audit), [breach.seconds for breach in audit.breaches]) == (["met"], [10])
+
+
 async def test_passing_through_the_limit_is_not_reaching_it(story):
     story.limit(1000)
     story.meter(lambda second: 900 if second in (3, 4) or second >= 30 else 1400, 70)

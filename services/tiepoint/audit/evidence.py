@@ -38,7 +38,8 @@ async def write(path: Path, excerpt: Excerpt, header: Header, *, compressed: boo
     def signed_line(section: bytes, signed: Signed) -> bytes:
         return b"%s %s %s\n" % (section, signed.signature.hex().encode(), signed.body)
 
-    with gzip.open(path, "wb", 4) if compressed else path.open("wb") as file:
+    # Without a name inside, which would be that of the draft.
+    with path.open("wb") as plain, gzip.GzipFile("", "wb", 4, plain) if compressed else plain as file:
         file.write(b"%s %s\nheader %s\n" % (_MAGIC, _VERSION, msgspec.json.encode(header)))
         for section, signed in ((b"opening", excerpt.opening), (b"retention", excerpt.retention)):
             file.write(signed_line(section, signed) if signed else b"")

@@ -36,13 +36,14 @@ async def examine(reading: Reading, instead: Station | None = None) -> Examined:
     """With `instead`, as if those had been the station's settings throughout."""
     configured = await reading.settings()
     examination = None
-    async for batch in reading.batches():
-        if configured:
-            examination = examination or _Examination(reading, configured, batch[0], instead)
-            examination.take(batch)
-    if examination is None:
-        raise reading.nothing_there()
-    return examination.result()
+    with reading.blaming_damage():
+        async for batch in reading.batches():
+            if configured:
+                examination = examination or _Examination(reading, configured, batch[0], instead)
+                examination.take(batch)
+        if examination is None:
+            raise reading.nothing_there()
+        return examination.result()
 
 
 class _Examination:

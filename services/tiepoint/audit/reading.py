@@ -1,6 +1,7 @@
 """One checked, ordered pass over an excerpt: what held at its opening, the lead-in, and then the period."""
 
-from collections.abc import AsyncIterator, Callable, Collection
+import contextlib
+from collections.abc import AsyncIterator, Callable, Collection, Iterator
 from datetime import datetime
 from typing import Any, TypeVar
 
@@ -90,6 +91,16 @@ class Reading:
         if self.start and self.end:
             return self.start, max(self.start, self.end)
         raise self.nothing_there()
+
+    @contextlib.contextmanager
+    def blaming_damage(self) -> Iterator[None]:
+        """Events that were changed can contradict each other in ways that no real record does."""
+        try:
+            yield
+        except (ArithmeticError, LookupError, TypeError, ValueError, RuntimeError, StopIteration):
+            if self.integrity.found.damage:
+                raise self.nothing_there() from None
+            raise
 
     def nothing_there(self) -> Exception:
         if damage := self.integrity.found.damage:

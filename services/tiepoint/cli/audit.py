@@ -9,7 +9,20 @@ import typer
 from msgspec.structs import replace
 
 from tiepoint.cli.output import AsJson, print_json, warn
-from tiepoint.cli.record import Data, From, Keys, To, Zone, finish, period, progress_bar, record, trusted_keys, writing
+from tiepoint.cli.record import (
+    Data,
+    From,
+    Keys,
+    To,
+    Zone,
+    finish,
+    period,
+    progress_bar,
+    record,
+    source,
+    trusted_keys,
+    writing,
+)
 from tiepoint.cli.stack import Db
 from tiepoint_proto.errors import BadInputError
 
@@ -48,7 +61,7 @@ def audit(
     from tiepoint.audit import stored
     from tiepoint.audit.excerpt import Question
 
-    first, last = period(start, end, zone)
+    (first, last), (data, db) = period(start, end, zone), source(data, db)
     now = datetime.now(UTC)
     question = _with_tolerances(Question("", first, last and min(last, now)), tolerance, reactive_tolerance)
     if export and not station:

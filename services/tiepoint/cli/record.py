@@ -56,8 +56,7 @@ def trusted_keys(keys: list[str] | None, data: Path | None = None) -> list[str]:
 async def record(data: Path | None, db: str | None) -> AsyncIterator["Connection"]:
     from tiepoint.audit import database, folder
 
-    if (data is None) == (db is None):
-        raise BadInputError("give either --data DIR or --db URL (or one of TIEPOINT_DATA and TIEPOINT_DB)")
+    data, db = source(data, db)
     try:
         async with folder.record_in(DataFolder(data)) if data else database.connect(db or "") as connection:
             yield connection
@@ -65,6 +64,17 @@ async def record(data: Path | None, db: str | None) -> AsyncIterator["Connection
         raise
     except database.ERRORS as error:
         raise BadInputError(f"the database failed: {error or 'it does not answer'}") from None
+
+
+def source(data: Path | None, db: str | None) -> tuple[Path | None, str | None]:
+    """A flag goes before a variable. Of two variables, the folder is the one that sees everything."""
+    if data and db and db == os.environ.get("TIEPOINT_DB"):
+        return data, None
+    if data and db and data == Path(os.environ.get("TIEPOINT_DATA", "")):
+        return None, db
+    if (data is None) == (db is None):
+        raise BadInputError("give either --data DIR or --db URL")
+    return data, db
 
 
 def finish(work: Coroutine[Any, Any, T]) -> T:
