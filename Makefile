@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install run test test-timescale lint bench lock
+.PHONY: install run test test-timescale lint bench campaign fuzz lock
 
 install: .venv/installed
 
@@ -22,9 +22,15 @@ test-timescale: install
 	$(BIN)/python -m tests.timescale
 
 bench: install
-	$(BIN)/python -m tests.benchmarks.start
-	$(BIN)/python -m tests.benchmarks.plants
-	$(BIN)/python -m tests.benchmarks.audit
+	missed=0; for name in start speed fleet plants audit; do \
+		$(BIN)/python -m tests.benchmarks.$$name || missed=1; done; exit $$missed
+
+campaign: install
+	$(BIN)/python -m tests.system.campaign
+
+fuzz: install
+	$(BIN)/pip install --quiet atheris
+	$(BIN)/python -m tests.fuzz 60
 
 lint: install
 	$(BIN)/ruff check

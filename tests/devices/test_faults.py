@@ -68,6 +68,15 @@ async def test_limits_are_met_and_held_all_the_same(rig, fault):
     assert (await problems(rig), rig.site.endpoints[0].connections) == ([], 1)
 
 
+async def test_nothing_is_written_while_nothing_changes(rig):
+    await rig.start()
+    await limited(rig)
+    await polls(rig, 60)
+    before = [len(each.writes) for each in rig.site.inverters.values()]
+    await polls(rig, 40)
+    assert [len(each.writes) for each in rig.site.inverters.values()] == before
+
+
 async def test_asleep_is_no_fault_and_all_ones_is_no_number(rig):
     await rig.start()
     master = await limited(rig)

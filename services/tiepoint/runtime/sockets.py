@@ -2,11 +2,16 @@
 
 import errno
 import os
+import random
 import socket
+from collections import deque
 
 from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.values import HostPort
 
+_BELOW_OUTGOING = range(15000, 32768)
+_MOST_CLAIMS = 64
+_claims: deque[socket.socket] = deque()
 _ADVICE = {
     errno.EADDRINUSE: "the port is in use; stop the program that has it, or choose another",
     errno.EADDRNOTAVAIL: "this host has no such address",
@@ -25,8 +30,24 @@ def listening_socket(address: HostPort, setting: str) -> socket.socket:
 
 
 def free_port() -> int:
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return int(probe.getsockname()[1])
+    """One for a server that is to start soon, and to restart on it later.
+
+    The system's own choice would be among the ports of outgoing connections, any of which could take it meanwhile.
+    A name in Linux's abstract namespace keeps other Tiepoint processes from choosing it too.
+    """
+    for port in random.SystemRandom().sample(_BELOW_OUTGOING, 200):
+        claim = socket.socket(socket.AF_UNIX)
+        try:
+            claim.bind(f"\0tiepoint-port-{port}")
+            socket.create_server(("127.0.0.1", port)).close()
+        except OSError:
+            claim.close()
+            continue
+        _claims.append(claim)
+        if len(_claims) > _MOST_CLAIMS:
+            _claims.popleft().close()
+        return port
+    raise BadInputError("there is no free port on loopback")
 
 
 def why(error: OSError) -> str:

@@ -1,0 +1,112 @@
+"""Each parser that this project wrote, as a function of bytes. It may refuse them, but only in its own way."""
+
+import asyncio
+import contextlib
+import gzip
+import struct
+import tempfile
+from datetime import UTC, datetime
+from pathlib import Path
+from types import SimpleNamespace
+
+from tests.iec104 import STARTDT, double, i_frame, set_point, u_frame
+from tests.stations import TOKEN, make_station
+from tiepoint.audit.evidence import EvidenceFile
+from tiepoint.audit.examine import examine
+from tiepoint.audit.reading import DamagedError, Reading
+from tiepoint.cli.times import parse_time
+from tiepoint.console.trader_server import TraderServer
+from tiepoint.gateway.apci import Link, LinkError
+from tiepoint.gateway.asdu import MalformedError
+from tiepoint.gateway.image import Image
+from tiepoint.gateway.session import Commanded, Session
+from tiepoint.testbench import skies
+from tiepoint.testbench.demo import station_text
+from tiepoint_proto import events
+from tiepoint_proto.device_file import read_model
+from tiepoint_proto.errors import BadInputError
+from tiepoint_proto.station_file import load_stations
+
+NOW = datetime(2027, 1, 4, tzinfo=UTC)
+STATION = make_station(operator={"time_zone": "Europe/Athens"})
+ROOT = Path(__file__).parents[2]
+LOOP = asyncio.new_event_loop()
+
+
+@contextlib.contextmanager
+def _as_file(data, *refusals):
+    with tempfile.NamedTemporaryFile(suffix=".toml") as file, contextlib.suppress(BadInputError, *refusals):
+        file.write(data)
+        file.flush()
+        yield Path(file.name)
+
+
+def frames_104(data):
+    link, session = Link(STATION.operator, 0), Session(STATION, Image(STATION, NOW))
+    session.start()
+    with contextlib.suppress(LinkError, MalformedError):
+        for happening in link.receive(data, 0):
+            if isinstance(happening, bytes) and isinstance(request := session.receive(happening, NOW), Commanded):
+                session.answer(request, True)
+                events.encode(request.command)
+            while link.can_send and (outgoing := session.next()):
+                link.send(outgoing.asdu, 0)
+
+
+def trader_request(data):
+    async def stored(*_):
+        return True
+
+    desk, log = SimpleNamespace(submit=stored, refuse=stored), SimpleNamespace(bus=SimpleNamespace(connected=True))
+    if data:
+        answer = LOOP.run_until_complete(TraderServer(STATION, "trader", None, desk, log)._answer(data[:253]))
+        assert answer[0] | 0x80 == data[0] | 0x80
+
+
+def station_file(data):
+    """What is accepted must also come back whole from the record."""
+    if b".toml" not in data.lower():  # It would name a file to be read.
+        with _as_file(data) as file:
+            configured = events.StationConfigured(load_stations(file)[0], "")
+            body = events.encode(events.Envelope(NOW, "", 0, v=1, id="", station="", station_at=NOW, event=configured))
+            assert events.decode(body).event == configured
+
+
+def device_file(data):
+    with _as_file(data) as file:
+        read_model(file)
+
+
+def evidence_file(data):
+    with _as_file(data, DamagedError) as file:
+        evidence = EvidenceFile(file)
+        LOOP.run_until_complete(examine(Reading(evidence, evidence.header.question)))
+
+
+def typed_time(data):
+    with contextlib.suppress(BadInputError):
+        assert parse_time(data.decode(errors="replace"), "--from", UTC, NOW, end_of_day=True).tzinfo is UTC
+
+
+def series_file(data):
+    with _as_file(data) as file:
+        assert 0 <= skies.recorded(file)(45) <= 1.000001
+
+
+def _short_evidence():
+    lines = gzip.decompress((ROOT / "tests/formats/evidence-1.gz").read_bytes()).splitlines(keepends=True)
+    return b"".join(lines[:30] + lines[-5:])
+
+
+SEEDS = {
+    frames_104: [u_frame(STARTDT) + i_frame(0, 0, set_point(301, 5)) + i_frame(1, 0, double(202, 2))],
+    trader_request: [struct.pack(">BHHBHH", 16, 0, 2, 4, 2000, 1), struct.pack(">BHH", 3, 100, 20)],
+    station_file: [
+        station_text(TOKEN).encode(),
+        (ROOT / "services/tiepoint/cli/new_station.toml").read_bytes().replace(b"\n# ", b"\n").replace(b".toml", b""),
+    ],
+    device_file: [file.read_bytes() for file in sorted((ROOT / "proto/tiepoint_proto/devices").iterdir())],
+    evidence_file: [_short_evidence()],
+    typed_time: [b"2027-01-04T10:00+02:00", b"04.01.2027 12:00 Europe/Athens", b"yesterday 2pm EET", b"2h ago"],
+    series_file: [b"t;kW\n01.06.2026 12:01;10,0\n2026-06-01T12:00Z;2.5e1\n"],
+}
