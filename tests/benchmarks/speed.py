@@ -77,6 +77,7 @@ async def latency(scratch, bars):
         await recording(up.running["db_url"], bars)
     publish_s, c104_s, tail_s = median(publishes), c104_gives("round-trip"), quantiles(writes, n=100)[98]
     bars.note("One fsynced publish; a bare c104 round trip", f"{1000 * publish_s:.2f}; {1000 * c104_s:.2f} ms")
+    bars.note("The publish's own 99th percentile", f"{1000 * quantiles(publishes, n=100)[98]:.2f} ms")
     bars.note("Command to confirmation, median", f"{1000 * median(confirmations):.2f} ms")
     bars.at_most("  against a publish and that round trip", median(confirmations) / (publish_s + c104_s), 2, "x")
     bars.note(
