@@ -329,6 +329,13 @@ async def test_a_full_cut_takes_q_to_zero_too(story, q_kvar, outcome):
     assert outcomes(await story.audit()) == [outcome]
 
 
+async def test_a_breaker_that_is_closed_again_on_site_was_still_opened(story):
+    story.command(Control.OPEN_BREAKER, 1)
+    story.meter(0, 2, breaker_open=1)
+    story.meter(900, 30, breaker_open=0)
+    assert outcomes(await story.audit()) == ["met"]
+
+
 async def test_router_resets_are_held_against_their_schedule(story):
     story.post(events.LinkChanged(False, "no answer within t1"))
     story.meter(1800, 1802)

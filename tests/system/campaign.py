@@ -160,6 +160,9 @@ async def campaign(folder, faults, seed, stations=3):
                 )
             found = [*plant.complaints([events.decode(row[0]) for row in rows]), *audit["chain"]["damage"]]
             found += [*audit["replay"]["details"], *audit["disagreements"], *audit["breaches"]]
+            found += [
+                each for each in audit["commands"] if each["outcome"] == "missed" and each["control"] != "open_breaker"
+            ]
             complaints += [f"{plant.station.id}: {each}" for each in found]
             tally.update({True: "confirmed", False: "refused", None: "unanswered"}[entry[3]] for entry in plant.answers)
             tally.update(f"{each['control']} audited as {each['outcome']}" for each in audit["commands"])

@@ -5,6 +5,7 @@ import base64
 import contextlib
 import json
 import logging
+import time
 import uuid
 from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Sequence
 from datetime import datetime
@@ -49,6 +50,12 @@ class Bus:
         self._connected = asyncio.Event()
         self._pulls: set[asyncio.Queue[Msg | None]] = set()
         self._complaint = ""
+        self._storing: dict[str, float] = {}
+
+    @property
+    def stalled_s(self) -> float:
+        """How long the oldest event that is being stored has waited. With a full disk, the bus answers all else."""
+        return time.monotonic() - next(iter(self._storing.values())) if self._storing else 0
 
     @property
     def connected(self) -> bool:
@@ -71,7 +78,11 @@ class Bus:
         headers = {"Nats-Msg-Id": message_id}
         if after is not None:
             headers["Nats-Expected-Last-Subject-Sequence"] = str(after)
-        answer = await self._ask(subject, body, headers, expected=(_WRONG_LAST_SEQUENCE,))
+        self._storing[message_id] = time.monotonic()
+        try:
+            answer = await self._ask(subject, body, headers, expected=(_WRONG_LAST_SEQUENCE,))
+        finally:
+            self._storing.pop(message_id, None)
         if "error" not in answer:
             return int(answer["seq"])
         # A retry of a fenced publish that did succeed is refused too.

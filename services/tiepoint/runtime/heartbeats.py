@@ -21,6 +21,7 @@ class Heartbeat(msgspec.Struct, frozen=True):
     service: str
     ready: list[str]
     problems: dict[str, str]
+    stalled_s: float = 0
 
 
 async def beat(bus: Bus, service: str, logs: Iterable[StationLog]) -> None:
@@ -29,6 +30,7 @@ async def beat(bus: Bus, service: str, logs: Iterable[StationLog]) -> None:
             service,
             ready=[log.station for log in logs if log.ready],
             problems={log.station: log.problem for log in logs if log.problem},
+            stalled_s=bus.stalled_s,
         )
         await bus.tell(HEARTBEATS, msgspec.json.encode(heartbeat))
         await asyncio.sleep(_EVERY_S if all(log.ready for log in logs) else _WHILE_STARTING_S)
@@ -41,16 +43,24 @@ class Roll:
         self._clock = clock
         self._heard: dict[tuple[str, str], float] = {}
         self._problems: dict[tuple[str, str], str | None] = {}
+        self._stalled: dict[str, tuple[float, float]] = {}
 
     async def listen(self, bus: Bus) -> None:
         await bus.listen(HEARTBEATS, self._hear)
 
     def note(self, heartbeat: Heartbeat) -> None:
         now = self._clock()
+        self._stalled[heartbeat.service] = heartbeat.stalled_s, now
         for station in heartbeat.ready:
             self._heard[heartbeat.service, station] = now
         for station in {*heartbeat.ready, *heartbeat.problems}:
             self._problems[heartbeat.service, station] = heartbeat.problems.get(station)
+
+    @property
+    def stalled_s(self) -> float:
+        """The longest that any service which is still heard has waited for the bus to store an event."""
+        now = self._clock()
+        return max((for_s for for_s, at in self._stalled.values() if now - at < SILENT_AFTER_S), default=0)
 
     def ever_heard(self, service: str, station: str) -> bool:
         return (service, station) in self._heard

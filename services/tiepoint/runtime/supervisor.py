@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import logging
 import os
+import shutil
 import sys
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable
@@ -31,6 +32,7 @@ _STOP_ORDER = (
 _BAD_INPUT = 2
 _RESTART_EVERY_S = 2.0
 _SAY_WAITING_AFTER_S = 20
+_REVIVE_AFTER_S, _ROOM_BYTES = 15, 1 << 20
 
 
 class Stack:
@@ -46,6 +48,7 @@ class Stack:
         self.children: dict[str, Child] = {}
         self.nats_url = self.db_url = ""
         self._ready = False
+        self._roll = Roll()
 
     @contextlib.asynccontextmanager
     async def running(self, nats_url: str | None = None, db_url: str | None = None) -> AsyncIterator["Stack"]:
@@ -55,11 +58,12 @@ class Stack:
             self._check_ports()
             try:
                 await self._start(nats_url, db_url)
-                async with asyncio.TaskGroup() as tasks:
-                    supervising = tasks.create_task(self._supervise())
-                    await self._wait_until_ready()
+                async with Bus(self.nats_url, "up").running() as bus, asyncio.TaskGroup() as tasks:
+                    supervising = [tasks.create_task(self._supervise()), tasks.create_task(self._revive_the_bus())]
+                    await self._wait_until_ready(bus)
                     yield self
-                    supervising.cancel()
+                    for task in supervising:
+                        task.cancel()
             finally:
                 for names in _STOP_ORDER:
                     await asyncio.gather(*(self.children[name].stop() for name in names if name in self.children))
@@ -95,15 +99,14 @@ class Stack:
         self.children[name] = Child(name, command, environment, keep_fd=self.folder.lock_fd)
         self.children[name].start()
 
-    async def _wait_until_ready(self) -> None:
-        roll, started = Roll(), time.monotonic()
-        async with Bus(self.nats_url, "up").running() as bus:
-            await roll.listen(bus)
-            while late := [n for n in SERVICES if not all(roll.ever_heard(n, each.id) for each in self.stations)]:
-                if time.monotonic() - started > _SAY_WAITING_AFTER_S:
-                    logger.warning("still waiting for %s", ", ".join(late))
-                    started = time.monotonic()
-                await asyncio.sleep(0.05)
+    async def _wait_until_ready(self, bus: Bus) -> None:
+        roll, started = self._roll, time.monotonic()
+        await roll.listen(bus)
+        while late := [n for n in SERVICES if not all(roll.ever_heard(n, each.id) for each in self.stations)]:
+            if time.monotonic() - started > _SAY_WAITING_AFTER_S:
+                logger.warning("still waiting for %s", ", ".join(late))
+                started = time.monotonic()
+            await asyncio.sleep(0.05)
         self._ready = True
         self._announce()
 
@@ -120,6 +123,16 @@ class Stack:
                 child.restarts += 1
                 child.start()
                 self._announce()
+
+    async def _revive_the_bus(self) -> None:
+        """After a write has failed, NATS stores nothing more until it is restarted, even once there is room again."""
+        while nats := self.children.get("nats"):
+            await asyncio.sleep(1)
+            stalled_s = min(self._roll.stalled_s, time.monotonic() - nats.started_at)
+            if stalled_s > _REVIVE_AFTER_S and shutil.disk_usage(self.folder.path).free > _ROOM_BYTES:
+                logger.warning("nats has stored nothing for %.0f s, although the disk has room; stopping it", stalled_s)
+                await nats.stop()
+                await asyncio.sleep(_RESTART_EVERY_S)
 
     def _announce(self) -> None:
         processes = [

@@ -22,6 +22,7 @@ from tiepoint_proto.vocabulary import Signal
 FOLLOWS = (Sampled, CommandConfirmed, TargetDecided, HealthChanged)
 _TICK_S = 1.2
 """A little over the usual poll, so that it only fires when samples stop."""
+_STALLED_S = 3.0
 _FIRST_SAMPLE_S = 8.0
 _WATCHDOG_STARTING_S = 15.0
 _HISTORY_S = 5.0
@@ -99,7 +100,9 @@ class Telemetry:
         for report in self._measurements.reports(values, now, self._metered):
             log.post(report)
         self._metered = False
-        await log.tell(MeasurementsRefreshed(values))
+        # Silence is how the gateway learns of a fault that the bus cannot store an event about.
+        if log.bus.stalled_s < _STALLED_S:
+            await log.tell(MeasurementsRefreshed(values))
 
     def _post(self, changes: Changes, cause: str | None = None) -> None:
         if changes:

@@ -25,13 +25,15 @@ class Demand(NamedTuple):
     """None where there is no level to reach: after a release, the weather decides."""
     limit_kw: float | None = None
     reactive: Reactive | None = None
+    hold_s: float = 5.0
+    """A level counts as reached from the first reading of a run that lasts this long, or to the deadline or the end."""
 
 
 def demand_of(command: Command, book: Book, tolerance_kw: float, tolerance_kvar: float) -> Demand:
     station, control = book.station, command.control
     profile = station.profile
     if control is Control.OPEN_BREAKER:
-        return Demand(profile.breaker_deadline, profile.clauses["breaker"], _breaker_is_open)
+        return Demand(profile.breaker_deadline, profile.clauses["breaker"], _breaker_is_open, hold_s=0)
     if control in LIMITS:
         cut, kw = control is Control.FULL_CUT, None if command.party == OUTSIDE else book.kw_of(command)
         test = None if kw is None else _at_most(kw + tolerance_kw, tolerance_kvar if cut else math.inf)

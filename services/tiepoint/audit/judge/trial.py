@@ -5,8 +5,6 @@ from tiepoint.audit.findings import CommandFinding, Outcome, Stage, StageName
 from tiepoint.audit.judge.demands import Demand, Reading
 from tiepoint_proto.vocabulary import OPERATOR, Command, Control, Signal
 
-AT_REST_S = 5.0
-"""A level counts as reached from the first reading of a run that lasts this long, or to the deadline, or to the end."""
 _FOLLOWED_FOR = 10
 """Deadlines after which a plant that never complies is no longer waited for."""
 
@@ -61,7 +59,7 @@ class Trial:
             self._short_at_deadline = now.t - self._last_short <= self._silence_s
         if holds:
             self._reached, self._last_short = self._reached or now, None
-            self.at_rest = now.t - self._reached.t >= AT_REST_S or self._reached.t <= self.due <= now.t
+            self.at_rest = now.t - self._reached.t >= self.demand.hold_s or self._reached.t <= self.due <= now.t
         else:
             self._shown = None if self._reached else self._shown
             self._reached, self._last_short = None, now.t

@@ -1,0 +1,50 @@
+import asyncio
+import contextlib
+import json
+import subprocess
+
+import pytest
+
+from tests.iec104 import INVALID, Master, set_point, until
+from tests.stations import TOKEN
+from tests.system.stack import Up, tiepoint
+from tiepoint.testbench.demo import station_text
+from tiepoint.testbench.site import SimulatedSite
+from tiepoint_proto.station_file import load_stations
+
+
+@pytest.fixture
+def small_disk(tmp_path):
+    (folder := tmp_path / "disk").mkdir()
+    if subprocess.run(["mount", "-t", "tmpfs", "-o", "size=150m", "tmpfs", folder], capture_output=True).returncode:
+        pytest.skip("needs the right to mount a tmpfs")
+    yield folder
+    subprocess.run(["umount", "--lazy", folder], check=True)
+
+
+async def test_on_a_full_disk_the_limit_holds_the_master_is_told_and_all_comes_back_by_itself(tmp_path, small_disk):
+    (file := tmp_path / "station.toml").write_text(station_text(TOKEN))
+    (station,) = load_stations(file)
+    async with SimulatedSite(station).running() as site, Up(file, small_disk / "data") as up:
+        master = await Master.connect(station)
+        assert await master.request(set_point(301, 1000))
+        await until(lambda: site.plant.p_kw < 1000)
+        site.history.clear()
+        with contextlib.suppress(OSError), (small_disk / "filler").open("wb", 0) as filler:
+            for _ in range(150 * 256):
+                filler.write(bytes(4096))
+        confirmed = [1000]
+        for kw in range(999, 900, -1):  # The last block of a file has room for a few more.
+            if not await master.request(set_point(301, kw)):
+                break
+            confirmed.append(kw)
+        await until(lambda: master.latest(118).value == 1 and master.latest(501).quality & INVALID)
+
+        (small_disk / "filler").unlink()
+        await until(lambda: master.latest(118).value == 0, 90)
+        assert await master.request(set_point(301, 600))
+        await until(lambda: site.plant.p_kw < 600)
+        assert max(p_kw for _, p_kw in site.history) <= 1000
+        audit = json.loads((await asyncio.to_thread(tiepoint, "audit", "demo", "--data", up.data, "--json")).stdout)
+    assert [each["value"] for each in audit["commands"] if each["outcome"] != "refused"] == [*confirmed, 600]
+    assert (audit["chain"]["damage"], audit["replay"]["divergences"], audit["breaches"]) == ([], 0, [])
