@@ -73,6 +73,11 @@ def forge_a_checkpoint(lines):
     lines[index] = lines[index].replace("2026", "2025")
 
 
+def forge_the_last_checkpoint(lines):
+    index = index_of(lines, "events 1 ") - 1
+    lines[index] = lines[index].replace('"at":"2026', '"at":"2025')
+
+
 @pytest.mark.parametrize(
     ("tamper", "found"),
     [
@@ -84,6 +89,7 @@ def forge_a_checkpoint(lines):
         (append, "samples 2281 to 2281 are under no signature"),
         (strip_the_signatures, "checkpoints 1 to 34 are cut off"),
         (forge_a_checkpoint, "checkpoint 3 does not match its signature"),
+        (forge_the_last_checkpoint, "checkpoint 34 does not match its signature"),
     ],
 )
 async def test_tampering_is_found_and_located(file, tamper, found):

@@ -14,6 +14,7 @@ from tiepoint.audit.excerpt import Question
 from tiepoint.audit.reading import Reading
 from tiepoint_proto import events
 from tiepoint_proto.errors import BadInputError
+from tiepoint_proto.vocabulary import Command, Control
 
 
 async def audit(db, start=None, end=None):
@@ -65,6 +66,18 @@ async def test_a_limit_set_long_before_the_period_binds_in_it_and_other_periods_
         (await audit(db, after(start), after(end))).verdict for start, end in ((2000, 2990), (2990, 3010), (3010, 3900))
     ]
     assert verdicts == ["pass", "fail", "pass"]
+
+
+async def test_a_period_does_not_open_between_a_command_and_its_decision(db):
+    story, limit = Story(), Command("trader", Control.LIMIT_KW, 400)
+    confirmed = story.post(command := events.CommandConfirmed(limit, story.now))
+    story.meter(400, 900)
+    story.arbiter = story.arbiter.after(command)
+    story.post(events.TargetDecided(story.arbiter.target, story.arbiter.standing, 0), confirmed)
+    story.meter(400, 60)
+    await story.store(db)
+    found = await audit(db, after(800))
+    assert ([each.limit_kw for each in found.limits], found.replay.divergences) == ([400], 0)
 
 
 @pytest.mark.parametrize("period", [(-7200, -3600), (9000, 9900)])

@@ -30,11 +30,13 @@ def serve(port):
 
 def round_trip():
     server, client = serve(port := free_port()), c104.Client()
-    connection = client.add_connection(ip="127.0.0.1", port=port, init=c104.Init.NONE)
+    connection = client.add_connection(ip="127.0.0.1", port=port, init=c104.Init.MUTED)
     point = connection.add_station(common_address=1).add_point(io_address=301, type=c104.Type.C_SE_NB_1)
     client.start()
     while connection.state != c104.ConnectionState.OPEN:
-        time.sleep(0.05)
+        if connection.state == c104.ConnectionState.OPEN_MUTED:
+            connection.unmute()
+        time.sleep(0.1)
     took_s = []
     for count in range(200):
         time.sleep(0.02)

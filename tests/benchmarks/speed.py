@@ -29,7 +29,7 @@ COMMANDS, PAUSE_S = 300, 0.15
 def c104_gives(what):
     return float(
         subprocess.run(
-            [sys.executable, "-m", "tests.benchmarks.c104_peer", what], capture_output=True, check=True
+            [sys.executable, "-m", "tests.benchmarks.c104_peer", what], capture_output=True, check=True, timeout=90
         ).stdout
     )
 

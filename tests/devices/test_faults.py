@@ -90,13 +90,15 @@ async def test_asleep_is_no_fault_and_all_ones_is_no_number(rig):
     assert rig.peak_kw(since) <= 601
 
 
-@pytest.mark.parametrize("fault", ["restart", "restart-keeping-registers"])
-async def test_a_limit_that_is_gone_or_only_seems_to_be_there_is_applied_again(rig, fault):
+@pytest.mark.parametrize(
+    ("fault", "kw"), [("restart", 600), ("restart-keeping-registers", 600), ("restart-keeping-registers", 0)]
+)
+async def test_a_limit_that_is_gone_or_only_seems_to_be_there_is_applied_again(rig, fault, kw):
     await rig.start()
-    await limited(rig)
+    await limited(rig, kw)
     rig.inject(f"inverter-1:{fault}")
     await until(lambda: rig.site.inverters["inverter-1"].inverter.limit_percent is not None)
-    await rig.settles_at(600)
+    await rig.settles_at(kw)
 
 
 async def test_for_a_device_that_tells_nothing_the_meter_shows_that_its_limit_is_gone(rig, tmp_path):
@@ -190,6 +192,15 @@ async def test_word_order_is_set_per_device_and_register_and_a_wrong_one_is_inva
     await until(lambda: master.latest(501).quality == INVALID)
     assert ((await master.interrogate())[509].value, rig.peak_kw(since) <= 601) == (5000, True)
     assert caplog.text.count("active_power is implausible") == 1
+
+
+async def test_an_implausible_rating_never_becomes_a_set_point(rig, tmp_path, caplog):
+    (tmp_path / "model.toml").write_text(MODEL + '[ratings]\nrated_kw = { holding = 2, type = "uint32" }\n')
+    devices = changed("inverter-1", model=str(tmp_path / "model.toml"))
+    await rig.start(device=devices, prepare=lambda site: faults.fault(site, "inverter-1:swapped-words").inject())
+    assert await (await rig.master()).request(set_point(301, 1200))
+    await rig.settles_at(1200, below_kw=130)
+    assert (rig.site.inverters["inverter-1"].writes, caplog.text.count("rated_kw is implausible")) == ([], 1)
 
 
 async def test_a_wrong_address_spoils_only_its_own_point(rig, caplog):
