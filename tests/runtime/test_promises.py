@@ -1,6 +1,7 @@
 """Confirmed means stored; state is a fold over events; one writer."""
 
 import asyncio
+import os
 import signal
 from datetime import UTC, datetime, timedelta
 
@@ -53,6 +54,8 @@ async def test_a_refused_command_is_never_executed_even_when_its_publish_lands_l
     desk = await open_desk(rig.log)
     rig.nats.child.process.send_signal(signal.SIGSTOP)
     try:
+        # Until every thread has stopped, the server can still answer.
+        os.waitid(os.P_PID, rig.nats.child.process.pid, os.WSTOPPED)
         assert not await desk.submit(LIMIT, ago(rig.log, STORE_WITHIN_S - 0.5))
     finally:
         rig.nats.child.process.send_signal(signal.SIGCONT)
