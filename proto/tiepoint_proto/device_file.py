@@ -1,5 +1,6 @@
 """The devices of a station file: ranges of units spelled out, and each model found, read and checked."""
 
+from functools import cache
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -29,6 +30,7 @@ _OF_THE_DEVICE: dict[str, tuple[str, ...]] = {
 _RATINGS = ("rated_kw", "rated_kvar", "capacity_kwh")
 
 
+@cache
 def shipped_models() -> dict[str, DeviceModel]:
     return {file.stem: read_model(file) for file in sorted(_SHIPPED.glob("*.toml"))}
 

@@ -38,6 +38,11 @@ class Plant(Section, frozen=True, kw_only=True):
         if not 0.05 <= self.poll_every <= 10:
             raise ValueError("poll_every must be from 50ms to 10s")
 
+    @property
+    def stale_after_s(self) -> float:
+        """A reading older than this says nothing about now, and readings further apart leave a gap."""
+        return max(5.0, 3 * self.poll_every)
+
     def nominal(self, signal: Signal | None) -> float:
         """What 100 % of a signal is."""
         match signal:

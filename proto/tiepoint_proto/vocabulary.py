@@ -123,9 +123,11 @@ def _span(first: Signal, last: Signal) -> tuple[Signal, ...]:
 
 METERED = _span(Signal.ACTIVE_POWER, Signal.FREQUENCY)
 CONTACTS = _span(Signal.BREAKER_CLOSED, Signal.ROCOF)
+LINE_VOLTAGES = _span(Signal.VOLTAGE_12, Signal.VOLTAGE_31)
 WEATHER = _span(Signal.IRRADIANCE, Signal.WIND_SPEED)
 REACTIVE = frozenset({Signal.REACTIVE_POWER, Signal.POWER_FACTOR, Control.Q_KVAR, Control.COS_PHI})
 LIMITS = frozenset({Control.LIMIT_KW, Control.LIMIT_PERCENT, Control.FULL_CUT})
+FREQUENCY_RESPONSE = (Control.LFSM_O_ON, Control.FSM_ON, Control.LFSM_U_ON)
 FUNCTIONS = {
     Control.Q_KVAR: Function.Q,
     Control.COS_PHI: Function.COS_PHI,
@@ -189,7 +191,7 @@ UNITS: dict[Signal | Control, str] = {
     **dict.fromkeys((Signal.ACTIVE_POWER, Signal.AVAILABLE_POWER, Control.LIMIT_KW), "kW"),
     **dict.fromkeys((Signal.REACTIVE_POWER, Signal.REACTIVE_RANGE, Control.Q_KVAR), "kvar"),
     **dict.fromkeys(_span(Signal.CURRENT_1, Signal.CURRENT_3), "A"),
-    **dict.fromkeys(_span(Signal.VOLTAGE_12, Signal.VOLTAGE_31), "kV"),
+    **dict.fromkeys(LINE_VOLTAGES, "kV"),
     **dict.fromkeys((Signal.CAPACITY_PERCENT, Signal.STATE_OF_CHARGE, Control.LIMIT_PERCENT), "%"),
     Signal.FREQUENCY: "Hz",
     Signal.IRRADIANCE: "W/m²",

@@ -6,9 +6,7 @@ import subprocess
 import pytest
 
 from tests.iec104 import INVALID, Master, set_point, until
-from tests.stations import TOKEN
 from tests.system.stack import Up, tiepoint
-from tiepoint.testbench.demo import station_text
 from tiepoint.testbench.site import SimulatedSite
 from tiepoint_proto.station_file import load_stations
 
@@ -22,8 +20,7 @@ def small_disk(tmp_path):
     subprocess.run(["umount", "--lazy", folder], check=True)
 
 
-async def test_on_a_full_disk_the_limit_holds_the_master_is_told_and_all_comes_back_by_itself(tmp_path, small_disk):
-    (file := tmp_path / "station.toml").write_text(station_text(TOKEN))
+async def test_on_a_full_disk_the_limit_holds_the_master_is_told_and_all_comes_back_by_itself(file, small_disk):
     (station,) = load_stations(file)
     async with SimulatedSite(station).running() as site, Up(file, small_disk / "data") as up:
         master = await Master.connect(station)

@@ -10,19 +10,11 @@ import asyncpg
 import pytest
 
 from tests.iec104 import Master, set_point, until
-from tests.stations import TOKEN
 from tests.system.stack import Up, alive, tiepoint
 from tiepoint.audit import database
 from tiepoint.runtime.heartbeats import SERVICES
-from tiepoint.testbench.demo import station_text
 from tiepoint.testbench.site import SimulatedSite
 from tiepoint_proto.station_file import load_stations
-
-
-@pytest.fixture
-def file(tmp_path):
-    (tmp_path / "station.toml").write_text(station_text(TOKEN))
-    return tmp_path / "station.toml"
 
 
 async def test_whatever_is_killed_comes_back_and_no_limit_or_event_is_lost(file, tmp_path):

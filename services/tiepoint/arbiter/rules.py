@@ -13,9 +13,19 @@ from tiepoint_proto.events import (
     StationConfigured,
 )
 from tiepoint_proto.station import Station
-from tiepoint_proto.vocabulary import FUNCTIONS, LIMITS, OPERATOR, Claim, Command, Control, Function, Reactive, Target
+from tiepoint_proto.vocabulary import (
+    FREQUENCY_RESPONSE,
+    FUNCTIONS,
+    LIMITS,
+    OPERATOR,
+    Claim,
+    Command,
+    Control,
+    Function,
+    Reactive,
+    Target,
+)
 
-_FREQUENCY_RESPONSE = (Control.LFSM_O_ON, Control.FSM_ON, Control.LFSM_U_ON)
 _SET_POINTS = {Function.Q: Control.Q_KVAR, Function.COS_PHI: Control.COS_PHI}
 
 
@@ -68,7 +78,7 @@ class Arbiter:
             reactive=Reactive(Function.Q, 0, cutter)
             if cutter
             else self._reactive(settings) or self._asked_for(commands),
-            frequency_response=tuple(control for control in _FREQUENCY_RESPONSE if settings.get(control)),
+            frequency_response=tuple(control for control in FREQUENCY_RESPONSE if settings.get(control)),
             shed=tuple(sorted({each.slot for each in commands if each.control is Control.SHED_LOAD and each.value})),
         )
 

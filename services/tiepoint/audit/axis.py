@@ -3,7 +3,7 @@
 import math
 from collections.abc import AsyncIterator
 from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from tiepoint.audit.excerpt import BATCH
@@ -42,9 +42,6 @@ class Axis:
 
     def instant(self, moment: Moment) -> Instant:
         return Instant(self._peek(moment), moment.at)
-
-    def wall(self, t: float) -> Instant:
-        return Instant(t, datetime.fromtimestamp(t - self._skew, UTC))
 
     def place(self, moment: Moment) -> float:
         boot = moment.boot

@@ -14,6 +14,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey,
 from msgspec.structs import replace
 
 from tiepoint.audit.chain import Head, Row, genesis
+from tiepoint.runtime.data_folder import write_privately
 from tiepoint_proto import events
 from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.events import ARBITER_INPUTS, DeviceChanged, Lane, TargetDecided
@@ -142,12 +143,7 @@ def load_key(path: Path) -> Key:
             pem = Key.generate().private_bytes(
                 serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
             )
-            draft = path.with_name(f"{path.name}.{os.getpid()}")
-            with open(draft, "wb", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
-                file.write(pem)
-                file.flush()
-                os.fsync(file.fileno())
-            draft.replace(path)
+            write_privately(path, pem, str(os.getpid()))
         key = serialization.load_pem_private_key(path.read_bytes(), None)
     except OSError as error:
         raise BadInputError(f"cannot use the signing key {path}: {error.strerror}") from None

@@ -9,12 +9,12 @@ from msgspec import Meta, Struct
 from tiepoint.audit.chain import Row
 from tiepoint.audit.checkpoints import Signed
 from tiepoint_proto.events import Lane
+from tiepoint_proto.station import Percent
 
 BATCH = 1000
 """Rows in memory at a time."""
 
 Time = Annotated[datetime, Meta(tz=True)]
-Percent = Annotated[float, Meta(ge=0, le=100)]
 
 
 class Question(Struct, frozen=True, rename={"start": "from", "end": "to"}):

@@ -136,19 +136,19 @@ async def _export(connection: "Connection", question: "Question", trusted: list[
 
 async def _fleet(connection: "Connection", question: "Question", trusted: list[str]) -> "Fleet":
     from tiepoint.audit import stored
-    from tiepoint.audit.reading import DamagedError
+    from tiepoint.audit.reading import DamagedError, EmptyPeriodError
     from tiepoint.audit.verdict import fleet_of
 
-    audits, not_audited = [], {}
+    audits, failures = [], dict[str, Exception]()
     for name in await stored.stations(connection):
         asked = replace(question, station=name)
         try:
             audits.append((await _examine(await stored.excerpt_for(connection, asked), asked, trusted)).audit)
         except (BadInputError, DamagedError) as error:
-            not_audited[name] = str(error)
-    if not audits and all(why.startswith("nothing is recorded") for why in not_audited.values()):
+            failures[name] = error
+    if not audits and all(isinstance(error, EmptyPeriodError) for error in failures.values()):
         raise BadInputError("nothing is recorded for any station in this period")
-    return fleet_of(audits, not_audited)
+    return fleet_of(audits, {name: str(error) for name, error in failures.items()})
 
 
 def _with_tolerances(question: "Question", active: float | None, reactive: float | None) -> "Question":

@@ -27,7 +27,7 @@ _MOST_CONNECTIONS = 4
 class TraderServer:
     def __init__(self, station: Station, party: str, port: TraderPort, desk: Desk, log: StationLog) -> None:
         self._station, self._party, self._port, self._desk, self._log = station, party, port, desk, log
-        self._stale_after_s = max(5.0, 3 * station.plant.poll_every)
+        self._stale_after_s = station.plant.stale_after_s
         self._signals: dict[Signal, tuple[float, float]] = {}
         self._decision: TargetDecided | None = None
         self._own: Command | None = None

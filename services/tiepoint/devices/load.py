@@ -1,8 +1,6 @@
 """Keeps a sheddable load's relay as it is wanted."""
 
-import contextlib
-
-from tiepoint.devices.line import DeviceError, Priority
+from tiepoint.devices.line import Priority
 from tiepoint.devices.poller import Poller
 from tiepoint_proto.station import SHED
 
@@ -19,11 +17,7 @@ class Load(Poller):
             self._wanted = shed
             self._wake.set()
 
-    async def run(self) -> None:
-        while True:
-            await self._wake.wait()
-            self._wake.clear()
-            with contextlib.suppress(DeviceError):
-                await self.poll()
-                if self._wanted is not None and self._wanted != self.is_shed:
-                    await self.unit.write(self.polled_registers()[SHED], self._wanted, Priority.WRITE)
+    async def poll(self, priority: Priority = Priority.METER) -> None:
+        await super().poll(priority)
+        if self._wanted is not None and self._wanted != self.is_shed:
+            await self.unit.write(self.polled_registers()[SHED], self._wanted, Priority.WRITE)

@@ -11,12 +11,11 @@ from tiepoint.devices.inputs import InverterState
 from tiepoint.devices.reactive import ReactivePower
 from tiepoint.devices.shedding import Shedding
 from tiepoint_proto.station import Station
-from tiepoint_proto.vocabulary import OUTSIDE, Signal, Target
+from tiepoint_proto.vocabulary import LINE_VOLTAGES, OUTSIDE, Signal, Target
 
 _METER_LOST_AFTER_S = 3.0
 _WEATHER_LOST_AFTER_S = 30.0
 _OVER_BY, _OVER_FOR_S = 0.01, 3.0
-_VOLTAGES = (Signal.VOLTAGE_12, Signal.VOLTAGE_23, Signal.VOLTAGE_31)
 _ALIVE = 0.5
 """Below this share of the nominal voltage the line is dead, and no curve applies."""
 
@@ -70,7 +69,7 @@ class Regulator:
         limit_kw = self._droop.limit_kw(_own_limit_kw(target), target.frequency_response, hz, p_kw, available_kw, now)
         room_kw = self.shedding.room_kw(target.shed, limit_kw, meter_kw, now)
         caps = self.active.caps(None if limit_kw is None else limit_kw - room_kw, inverters, now, cut=target.cut)
-        volts = [meter[each] for each in _VOLTAGES if meter.get(each, 0) > _ALIVE * self._plant.nominal_voltage_kv]
+        volts = [meter[each] for each in LINE_VOLTAGES if meter.get(each, 0) > _ALIVE * self._plant.nominal_voltage_kv]
         p_kw = p_kw if limit_kw is None else min(p_kw, limit_kw)
         q_kvar = self._characteristic.q_kvar(target.reactive, p_kw, fmean(volts) if volts else None, now)
         reactive = self._reactive.set_points(q_kvar, inverters, now, cut=target.cut)

@@ -203,10 +203,13 @@ class Site:
     def _claim_for_outside(self) -> None:
         """The most that the plant can make under the limits that others have put into its inverters."""
         if self._target and self._all_tried:
-            states = self._states().values()
-            most_kw = sum(state.rated_kw if state.outside_kw is None else state.outside_kw for state in states)
-            limited = any(state.outside_kw is not None for state in states)
-            self._outside.hold(Command(OUTSIDE, Control.LIMIT_KW, round(most_kw, 1) if limited else None))
+            most_kw = None
+            if any(inverter.custody.outside is not None for inverter in self._inverters.values()):
+                states = self._states().values()
+                most_kw = round(
+                    sum(each.rated_kw if each.outside_kw is None else each.outside_kw for each in states), 1
+                )
+            self._outside.hold(Command(OUTSIDE, Control.LIMIT_KW, most_kw))
 
     async def _record_writes(self, decision: Stored[Any], set_points: dict[str, SetPoint]) -> None:
         """Cancelled by the next decision, it records how far it got."""

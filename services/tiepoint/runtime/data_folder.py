@@ -117,13 +117,17 @@ class DataFolder:
         return (self.path / name).read_text()
 
     def write(self, name: str, content: bytes) -> Path:
-        """All or nothing, even if the power fails."""
-        draft = self.path / f"{name}.new"
-        with open(draft, "wb", opener=lambda path, flags: os.open(path, flags, 0o600)) as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        return draft.replace(self.path / name)
+        return write_privately(self.path / name, content, "new")
+
+
+def write_privately(path: Path, content: bytes, draft_suffix: str) -> Path:
+    """For the owner alone. All or nothing, even if the power fails."""
+    draft = path.with_name(f"{path.name}.{draft_suffix}")
+    with open(draft, "wb", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
+        file.write(content)
+        file.flush()
+        os.fsync(file.fileno())
+    return draft.replace(path)
 
 
 def _try_lock(fd: int, kind: int) -> bool:

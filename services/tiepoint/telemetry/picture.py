@@ -27,7 +27,7 @@ _NO_FLOW = 0.005
 class Picture:
     def __init__(self, station: Station) -> None:
         self._station = station
-        self._stale_after_s = max(5.0, 3 * station.plant.poll_every)
+        self._stale_after_s = station.plant.stale_after_s
         self._samples: dict[Signal, deque[tuple[float, float]]] = {}
         self.decision: tuple[Target, Standing] | None = None
         self.equipment_fault = False

@@ -9,7 +9,7 @@ from tiepoint_proto.vocabulary import AUTOMATIC, Command, Control, Signal
 class Automation:
     def __init__(self, station: Station) -> None:
         self._rules = station.all_rules
-        self._stale_after_s = max(5.0, 3 * station.plant.poll_every)
+        self._stale_after_s = station.plant.stale_after_s
         self._conditions: dict[str, tuple[bool, float, float]] = {}
         """For each rule: whether its condition holds, since when, and when that was last seen."""
         self._active: dict[str, bool] = {}

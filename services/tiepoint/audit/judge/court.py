@@ -8,7 +8,7 @@ from tiepoint.audit.findings import CommandFinding, Divergence
 from tiepoint.audit.judge.book import Book, Key
 from tiepoint.audit.judge.demands import REACTIVE_CONTROLS, Reading, demand_of
 from tiepoint.audit.judge.docket import Docket
-from tiepoint.audit.judge.meter import MeterWatch, longest_silence_s
+from tiepoint.audit.judge.meter import MeterWatch
 from tiepoint.audit.judge.trial import Case, Trial
 from tiepoint.audit.wording import target_in_words
 from tiepoint_proto import events
@@ -100,7 +100,7 @@ class Court:
         demand = demand_of(command, self.book, self.meter.tolerance_kw, tolerance_kvar)
         case.finding.deadline_s, case.finding.clause = float(demand.deadline_s), demand.clause
         case.finding.has_level = demand.test is not None
-        self.trials.append(Trial(case, command, demand, resumed, longest_silence_s(station), station.operator.t1))
+        self.trials.append(Trial(case, command, demand, resumed, station.plant.stale_after_s, station.operator.t1))
         return self.trials[-1]
 
     def _is_replaced(self, trial: Trial, effective: list[Command]) -> bool:

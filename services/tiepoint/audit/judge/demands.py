@@ -5,15 +5,23 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from tiepoint.audit.judge.book import Book, kvar_due
-from tiepoint_proto.vocabulary import FUNCTIONS, LIMITS, OUTSIDE, Command, Control, Reactive, Signal
+from tiepoint_proto.vocabulary import (
+    FREQUENCY_RESPONSE,
+    FUNCTIONS,
+    LIMITS,
+    LINE_VOLTAGES,
+    OUTSIDE,
+    Command,
+    Control,
+    Reactive,
+    Signal,
+)
 
 Reading = Mapping[Any, float | None]
 Test = Callable[[Reading], bool | None]
 """None where the reading does not tell."""
 
 REACTIVE_CONTROLS = frozenset({*FUNCTIONS, Control.REACTIVE_MODE, Control.Q_ON})
-_FREQUENCY_CONTROLS = (Control.LFSM_O_ON, Control.FSM_ON, Control.LFSM_U_ON)
-_VOLTAGES = (Signal.VOLTAGE_12, Signal.VOLTAGE_23, Signal.VOLTAGE_31)
 _TRANSFORMER = 0.05
 """The share of the maximum that may be lost as reactive power between inverters at their limit and the meter."""
 
@@ -44,7 +52,7 @@ def demand_of(command: Command, book: Book, tolerance_kw: float, tolerance_kvar:
             reactive = None
         test = _follows(reactive, book, tolerance_kvar) if reactive else None
         return Demand(profile.reactive_deadline, profile.clauses["reactive"], test, reactive=reactive)
-    return Demand(station.deadline_s, profile.clauses["frequency"] if control in _FREQUENCY_CONTROLS else None)
+    return Demand(station.deadline_s, profile.clauses["frequency"] if control in FREQUENCY_RESPONSE else None)
 
 
 def _at_most(kw: float, kvar: float) -> Test:
@@ -61,7 +69,7 @@ def _follows(reactive: Reactive, book: Book, tolerance_kvar: float) -> Test:
     def test(reading: Reading) -> bool | None:
         nonlocal able_kvar
         p_kw, q_kvar = reading.get(Signal.ACTIVE_POWER), reading.get(Signal.REACTIVE_POWER)
-        volts = [u_kv for signal in _VOLTAGES if (u_kv := reading.get(signal))]
+        volts = [u_kv for signal in LINE_VOLTAGES if (u_kv := reading.get(signal))]
         if (told := reading.get(Signal.REACTIVE_RANGE)) is not None:
             able_kvar = told
         if p_kw is None or q_kvar is None:

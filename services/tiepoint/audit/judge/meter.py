@@ -7,13 +7,7 @@ from datetime import datetime
 from tiepoint.audit.axis import Instant, Span
 from tiepoint.audit.findings import Breach, Gap
 from tiepoint.audit.judge.book import Book, Key
-from tiepoint_proto.station import Station
 from tiepoint_proto.vocabulary import OUTSIDE, Claim, Control
-
-
-def longest_silence_s(station: Station) -> float:
-    """Readings further apart than this leave a gap in the evidence."""
-    return max(5.0, 3 * station.plant.poll_every)
 
 
 @dataclass
@@ -35,7 +29,7 @@ class MeterWatch:
         self._binding: Claim | None = None
         self._ceiling_kw = self._next_due = math.inf
         self._last_t, self._last_at = since
-        self._silence_s = longest_silence_s(book.station)
+        self._silence_s = book.station.plant.stale_after_s
         self._bound = False
         self._was_bound_until = -math.inf
         self._excess: Span[_Excess] | None = None
@@ -59,7 +53,7 @@ class MeterWatch:
                 duty.claim = claim if claim.kw > duty.claim.kw else duty.claim
             if not duties or claim.kw < duties[-1].claim.kw:
                 duties.append(_Duty(claim, due))
-        self._silence_s = longest_silence_s(self._book.station)
+        self._silence_s = self._book.station.plant.stale_after_s
         self._bind(t)
 
     def settled(self, key: Key, kw: float, t: float) -> None:
