@@ -3,13 +3,17 @@
 import asyncio
 import contextlib
 import importlib
+from pathlib import Path
 
 from tests.iec104 import Master, until
 from tests.stations import TOKEN, make_station
 from tiepoint.runtime.bus import Bus
+from tiepoint.runtime.embedded import url_of_service
 from tiepoint.runtime.heartbeats import SERVICES, Roll
-from tiepoint.runtime.host import Context, host
 from tiepoint.runtime.log import Switchboard
+from tiepoint.runtime.replica import Replica
+from tiepoint.runtime.service import Context
+from tiepoint.runtime.settings import History
 from tiepoint.runtime.sockets import free_port
 from tiepoint.testbench.faults import fault
 from tiepoint.testbench.site import SimulatedSite
@@ -55,14 +59,19 @@ class Rig(contextlib.AsyncExitStack):
     async def run(self, *services, wait=True):
         roll = Roll()
         await roll.listen(self.bus)
+        await self.apply(self.station)
         for name in services:
-            context = Context(Bus(self.nats.url, name), self.http, self.db_url)
+            context = Context(Bus(url_of_service(self.nats.url, name), name), self.http, self.db_url)
             service = importlib.import_module(f"tiepoint.{name}.service").service(context)
-            self.tasks[name] = asyncio.create_task(host(name, service, [self.station], context.bus))
+            self.tasks[name] = asyncio.create_task(Replica(name, service, context).run())
         if wait:
             await until(
                 lambda: all(self._running(name) and roll.ever_heard(name, self.station.id) for name in services)
             )
+
+    async def apply(self, *stations):
+        history = await History.read(self.bus)
+        await history.add(self.bus, history.applying({Path(each.id): each for each in stations}, prune=False), "apply")
 
     def _running(self, name):
         assert name in SERVICES

@@ -18,7 +18,7 @@ _Time = Annotated[datetime, Meta(tz=True)]
 
 
 class Lane(Enum):
-    """How an event travels."""
+    """How a message travels."""
 
     LOG = "log"
     """One ordered stream, on disk before it is acknowledged."""
@@ -26,6 +26,10 @@ class Lane(Enum):
     """A stream of its own, so that volume never delays or evicts a command."""
     LIVE = "live"
     """Not stored: it only repeats what stored events imply."""
+    SETTINGS = "settings"
+    """No events: every version of every station's settings."""
+    LEASES = "leases"
+    """No events: a key-value bucket with each replica's last heartbeat."""
 
 
 class Moment(Struct, frozen=True, gc=False):
@@ -152,6 +156,15 @@ class Sampled(Event, frozen=True):
 
     lane = Lane.SAMPLES
     signals: dict[Signal, float]
+
+
+class SamplesDropped(Event, frozen=True):
+    """A gap in the samples, from `since` to the envelope's time."""
+
+    lane = Lane.SAMPLES
+    count: int
+    since: Moment
+    reason: str
 
 
 class Custody(Struct, frozen=True, omit_defaults=True):
@@ -281,16 +294,48 @@ class HealthChanged(Event, frozen=True):
     problems: dict[str, str]
 
 
+class TookOver(Event, frozen=True):
+    """A replica serves the station from here on. The bus stores its events only while this is the last of its kind."""
+
+    replica: str
+
+
+class GatewayTookOver(TookOver, frozen=True):
+    pass
+
+
+class ArbiterTookOver(TookOver, frozen=True):
+    pass
+
+
+class DevicesTookOver(TookOver, frozen=True):
+    pass
+
+
+class TelemetryTookOver(TookOver, frozen=True):
+    pass
+
+
+class WatchdogTookOver(TookOver, frozen=True):
+    pass
+
+
+class ConsoleTookOver(TookOver, frozen=True):
+    pass
+
+
 AnyEvent = (
     CommandReceived | RequestReceived | CommandConfirmed | CommandRefused | CommandExpired
     | StationConfigured | LocalModeChanged | TargetDecided | TripRequested | TripDeclined
-    | Sampled | CustodyChanged | TargetWritten | DeviceChanged | TripPulsed | RouterPulsed
+    | Sampled | SamplesDropped | CustodyChanged | TargetWritten | DeviceChanged | TripPulsed | RouterPulsed
     | StatusReported | MeasurementsReported | MeasurementsRefreshed
     | StatusAcknowledged | MeasurementsAcknowledged | ReceiptSent | StatusQueueOverflowed
     | LinkChanged | ClockSynchronised | RouterResetRequested | HealthChanged
+    | GatewayTookOver | ArbiterTookOver | DevicesTookOver | TelemetryTookOver | WatchdogTookOver | ConsoleTookOver
 )  # fmt: skip
 KINDS: tuple[type[Event], ...] = AnyEvent.__args__
 ARBITER_INPUTS = (CommandConfirmed, CommandExpired, LocalModeChanged, StationConfigured)
+TOOK_OVER = {kind.kind().removesuffix("_took_over"): kind for kind in KINDS if issubclass(kind, TookOver)}
 
 E_co = TypeVar("E_co", bound=Event, covariant=True)
 

@@ -57,10 +57,19 @@ class Plant(Section, frozen=True, kw_only=True):
         return self.max_power_kw
 
 
+class Tls(Section, frozen=True, kw_only=True):
+    """PEM files on the gateway's host. The master must show a certificate too."""
+
+    certificate: str
+    key: str
+    master_ca: str
+
+
 class Operator(Section, frozen=True, kw_only=True):
     listen: HostPort = HostPort("127.0.0.1", 2404)
     common_address: Annotated[int, Meta(ge=1, le=65534)]
     allow: tuple[str, ...] = ()
+    tls: Tls | None = None
     max_connections: Annotated[int, Meta(ge=1, le=64)] = 8
     time_zone: str = "UTC"
     deadline: Duration | None = None

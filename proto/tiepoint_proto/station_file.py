@@ -5,11 +5,11 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from functools import cache
 from importlib import resources
-from itertools import combinations, product
+from itertools import combinations
 from pathlib import Path
 from typing import Any
 
-from msgspec.structs import replace
+from msgspec.structs import asdict, replace
 
 from tiepoint_proto.device_file import OF_THE_STATION, model_files, parse_devices, signals_read
 from tiepoint_proto.errors import BadInputError
@@ -25,6 +25,10 @@ _ANY_HOST = ("0.0.0.0", "::")
 
 def load_stations(path: Path) -> list[Station]:
     """The station in a file, or those of every `*.toml` in a folder but the device files that they name."""
+    return list(load_station_files(path).values())
+
+
+def load_station_files(path: Path) -> dict[Path, Station]:
     files = sorted(file for file in path.glob("[!.]*") if file.suffix.lower() == ".toml") if path.is_dir() else [path]
     tables, loaded = {}, dict[Path, Station]()
     file = path
@@ -33,15 +37,27 @@ def load_stations(path: Path) -> list[Station]:
             tables[file] = read_toml(file)
         devices = {each for file, table in tables.items() for each in model_files(table, file.parent)}
         for file in (file for file in files if file.resolve() not in devices):
-            station = parse_station(tables[file], file.parent)
-            for other_file, other in loaded.items():
-                _check_apart(station, other, other_file)
-            loaded[file] = station
+            loaded[file] = parse_station(tables[file], file.parent)
     except BadInputError as error:
         raise BadInputError(f"{file}: {error}") from None
     if not loaded:
         raise BadInputError(f"{path}: there is no station file (*.toml) in this folder")
-    return list(loaded.values())
+    check_apart({str(file): station for file, station in loaded.items()})
+    return loaded
+
+
+def check_apart(stations: dict[str, Station]) -> None:
+    """No two may have the same id or listen at the same place. Each is keyed by what a message is to call it."""
+    ids: dict[str, tuple[str, str]] = {}
+    ports: dict[int, list[tuple[str, HostPort]]] = {}
+    for name, station in stations.items():
+        if (first := ids.setdefault(station.id.lower(), (name, station.id)))[0] != name:
+            raise BadInputError(f"{name}: id: {first[0]} has the id {first[1]} too; give each station its own")
+        for key, ours in listeners(station).items():
+            for other, theirs in ports.setdefault(ours.port, []):
+                if _clash(ours, theirs):
+                    raise BadInputError(f"{name}: {key}: {other} listens on {theirs} too; give each station its own")
+            ports[ours.port].append((name, ours))
 
 
 def parse_station(table: dict[str, Any], folder: Path = Path()) -> Station:
@@ -56,6 +72,9 @@ def parse_station(table: dict[str, Any], folder: Path = Path()) -> Station:
         raise BadInputError('models: put a device model in a file of its own, and name it with model = "FILE.toml"')
     devices, models = parse_devices(table.pop("device", []), folder)
     station = replace(convert(table | {"profile": profile}, Station), devices=tuple(devices), models=models)
+    if tls := station.operator.tls:
+        files = {key: str((folder / name).absolute()) for key, name in asdict(tls).items()}
+        station = replace(station, operator=replace(station.operator, tls=replace(tls, **files)))
     _check(station)
     return station
 
@@ -156,14 +175,6 @@ def _check(station: Station) -> None:
     for (key, ours), (other_key, theirs) in combinations(listeners(station).items(), 2):
         if _clash(ours, theirs):
             raise BadInputError(f"{other_key}: {key} is on {ours} too; give each its own")
-
-
-def _check_apart(station: Station, other: Station, other_file: Path) -> None:
-    if station.id.lower() == other.id.lower():
-        raise BadInputError(f"id: {other_file} has the id {other.id} too; give each station its own")
-    for (key, ours), theirs in product(listeners(station).items(), listeners(other).values()):
-        if _clash(ours, theirs):
-            raise BadInputError(f"{key}: {other_file} listens on {theirs} too; give each station its own")
 
 
 def _clash(ours: HostPort, theirs: HostPort) -> bool:

@@ -7,7 +7,7 @@ from tests.iec104 import until
 from tiepoint.audit import database
 from tiepoint.audit.recorder import OvertakenError, Recorder
 from tiepoint.audit.service import catch_up
-from tiepoint.runtime.bus import Message
+from tiepoint.runtime.pull import Message
 from tiepoint_proto import events
 from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.events import Envelope, Lane, LinkChanged, Sampled
@@ -31,7 +31,7 @@ def message(seq, body=None, event=None, station="s"):
 
 
 async def recorder_on(db):
-    recorder = Recorder(db, Lane.LOG, "stream")
+    recorder = Recorder(db, Lane.LOG, "stream", {})
     await recorder.open()
     return recorder
 

@@ -19,7 +19,7 @@ from tests.iec104 import Master, i_frame, set_point, until
 from tests.system.stack import Up
 from tiepoint.audit import database
 from tiepoint.audit.recorder import Recorder
-from tiepoint.runtime.bus import Message
+from tiepoint.runtime.pull import Message
 from tiepoint.testbench.site import SimulatedSite
 from tiepoint_proto.events import Lane
 
@@ -96,7 +96,7 @@ async def recording(url, bars):
         for n, body, digest in story.chains[Lane.SAMPLES]
     ]
     async with database.connect(url) as db:
-        await (recorder := Recorder(db, Lane.SAMPLES, "benchmark")).open()
+        await (recorder := Recorder(db, Lane.SAMPLES, "benchmark", {})).open()
         copy_s = record_s = 0
         for first in range(0, len(rows), 500):
             began = time.perf_counter()

@@ -9,13 +9,16 @@ import pytest
 
 from tests.iec104 import until
 from tiepoint.audit.bus_retention import trim
-from tiepoint.runtime.bus import FencedError
+from tiepoint.runtime.bus import Fence, FencedError
 from tiepoint.runtime.clock import StationClock
-from tiepoint.runtime.commands import STORE_WITHIN_S, Desk
+from tiepoint.runtime.commands import STORE_WITHIN_S, Desk, InDoubtError
+from tiepoint.runtime.heartbeats import leases
+from tiepoint.runtime.log import Switchboard
 from tiepoint_proto.events import (
     CommandConfirmed,
     CommandReceived,
     CommandRefused,
+    GatewayTookOver,
     Lane,
     LocalModeChanged,
     Moment,
@@ -86,17 +89,34 @@ async def test_a_command_that_a_crash_left_unanswered_is_answered_as_its_sender_
 
 
 async def test_a_writer_that_has_fallen_behind_is_fenced_off(rig):
-    log = await rig.join()
-    first = await log.post(LocalModeChanged(True), after=0).stored
-    await log.post(LocalModeChanged(False), after=first).stored
+    successor, fence = await rig.join(), asyncio.Future()
+    fence.set_result(Fence("tiepoint.demo.gateway_took_over", await successor.post(GatewayTookOver("a")).stored))
+    log = Switchboard(rig.bus, ()).open("demo", fence)
+    desk = await open_desk(log)
+    assert await desk.submit(LIMIT)
+    await until(lambda: rig.events(CommandConfirmed))
+    await successor.post(GatewayTookOver("b")).stored
+    with pytest.raises(InDoubtError):
+        await desk.submit(LIMIT)
     with pytest.raises(FencedError):
-        await log.post(LocalModeChanged(True), after=first).stored
+        await log.post(LocalModeChanged(True)).stored
+    assert log.overtaken.is_set()
+    assert len(await rig.events(CommandReceived, CommandConfirmed, CommandRefused, LocalModeChanged)) == 2
+
+
+async def test_a_replica_that_stood_still_does_not_say_no_to_what_its_successor_may_have_confirmed(rig):
+    await rig.join()
+    log = Switchboard(rig.bus, (), may_act=lambda: False).open("demo")
+    desk = await open_desk(log)
+    with pytest.raises(InDoubtError):
+        await desk.submit(LIMIT, ago(log, STORE_WITHIN_S))
 
 
 async def test_the_retry_of_a_fenced_write_that_did_succeed_is_a_success(rig):
     await rig.join()
     subject = "tiepoint.demo.local_mode_changed"
-    assert await rig.bus.store(subject, b"x", "id", after=0) == await rig.bus.store(subject, b"x", "id", after=0)
+    first, again = [await rig.bus.store(subject, b"x", "id", Fence(subject, 0)) for _ in range(2)]
+    assert first == again
 
 
 async def test_an_arbiter_that_catches_up_does_not_act_out_history(rig):
@@ -141,6 +161,20 @@ async def test_an_event_that_cannot_be_decoded_raises_an_alarm(rig):
     await rig.bus.store("tiepoint.demo.command_confirmed", b"{}", "x")
     assert await log.latest(CommandConfirmed) is None
     assert "cannot be decoded" in log.problem
+
+
+async def test_a_snapshot_that_cannot_be_decoded_lifts_no_limit(rig):
+    await rig.start("arbiter")
+    await (await open_desk(rig.log)).submit(LIMIT)
+    await (await open_desk(rig.log, RequestReceived)).submit(Command("trader", Control.LIMIT_KW, 900))
+    await decided_on_all(rig)
+    await rig.stop("arbiter")
+    for _ in range(2):
+        await trim(rig.bus, Lane.LOG, await rig.bus.head(), datetime.now(UTC) + timedelta(days=1))
+        await rig.bus.store("tiepoint.demo.target_decided", b"noise", str(await rig.bus.head()))
+    await rig.run("arbiter")
+    assert (await decided_on_all(rig)).limit_kw == 500
+    assert "cannot be decoded" in (await leases(rig.bus, "arbiter"))[0].problems["demo"]
 
 
 def test_the_stations_time_ignores_a_step_of_the_hosts_clock():

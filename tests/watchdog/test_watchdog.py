@@ -30,7 +30,7 @@ def test_after_a_reboot_the_timer_goes_on_by_the_time_of_day(station):
 def test_a_service_is_in_trouble_when_it_says_so_or_falls_silent():
     now = 0
     roll = Roll(lambda: now)
-    roll.note(Heartbeat("audit", ["a", "b"], {"b": "cannot record"}))
+    roll.note(Heartbeat(service="audit", replica="1", ready=frozenset("ab"), problems={"b": "cannot record"}))
     assert [roll.problem("audit", station) for station in "ab"] == [None, "cannot record"]
     now = 6
     assert roll.problem("audit", "a") == "is not running"

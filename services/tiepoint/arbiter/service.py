@@ -1,4 +1,4 @@
-"""Feeds the rules from the log, and stores each decision, fenced against any other arbiter."""
+"""Feeds the rules from the log, and stores each decision."""
 
 from importlib.metadata import version
 from typing import Any
@@ -6,8 +6,8 @@ from typing import Any
 from msgspec.structs import replace
 
 from tiepoint.arbiter.rules import Arbiter
-from tiepoint.runtime.host import Context, Service
 from tiepoint.runtime.log import StationLog, Stored
+from tiepoint.runtime.service import Context, Service
 from tiepoint_proto.events import (
     ARBITER_INPUTS,
     CommandConfirmed,
@@ -36,7 +36,7 @@ async def serve(station: Station, log: StationLog) -> None:
         await _announce(station, log, afresh=last is None)
         await feed.rewind(last.event.seen if last else 0, *ARBITER_INPUTS)
         arbiter = Arbiter(station, last.event.standing if last else Standing())
-        fence, tripped = last.seq if last else 0, last_trip.event.seen if last_trip else 0
+        tripped = last_trip.event.seen if last_trip else 0
         expired: set[Command] = set()
         wait_s: float | None = 0
         while True:
@@ -47,7 +47,7 @@ async def serve(station: Station, log: StationLog) -> None:
                     if _opens_breaker(stored) and stored.seq > tripped:
                         _trip(arbiter, stored, log)
                 decided = TargetDecided(arbiter.target, arbiter.standing, inputs[-1].seq)
-                fence = await log.post(decided, inputs[-1].envelope.id, after=fence).stored
+                await log.post(decided, inputs[-1].envelope.id).stored
                 expired.clear()
             log.ready = True
             wait_s = await _expire(arbiter.standing, expired, log)

@@ -10,6 +10,7 @@ from urllib.parse import urlsplit
 import asyncpg
 
 from tiepoint.runtime.sockets import why
+from tiepoint.runtime.urls import with_password
 from tiepoint_proto.errors import BadInputError
 
 if TYPE_CHECKING:
@@ -42,6 +43,7 @@ _APPEND_ONLY = """
 
 @contextlib.asynccontextmanager
 async def connect(url: str) -> AsyncIterator[Connection]:
+    url = with_password(url)
     try:
         connection = await asyncpg.connect(url, timeout=5)
     except (*ERRORS, ValueError) as error:
@@ -88,13 +90,17 @@ async def append(connection: Connection, table: str, rows: Sequence[tuple[object
         await connection.execute(insert, *zip(*rows, strict=True))
 
 
-async def allow_appending(connection: Connection, role: str) -> None:
-    """Lets `role` read and add to the record, and no more."""
-    name = await connection.fetchval("SELECT quote_ident(rolname) FROM pg_roles WHERE rolname = $1", role)
-    if name is None:
-        raise BadInputError(f"--writer: the database has no role {role!r}; create it first")
+async def allow_appending(connection: Connection, role: str, password: str | None = None) -> None:
+    """Lets `role` read and add to the record, and no more. With a password, it is made if it is not there."""
+    name, literal = (await connection.fetch("SELECT quote_ident($1), quote_literal($2::text)", role, password))[0]
+    if not await connection.fetchval("SELECT 1 FROM pg_roles WHERE rolname = $1", role):
+        if password is None:
+            raise BadInputError(f"--writer: the database has no role {role!r}; create it first")
+        await connection.execute(f"CREATE ROLE {name} LOGIN")
     if await connection.fetchval(_OWNS, role):
         raise BadInputError(f"--writer: {role!r} has the owner's rights, so it cannot be held to appending")
+    if password:
+        await connection.execute(f"ALTER ROLE {name} PASSWORD {literal}")
     await connection.execute(_APPEND_ONLY.format(role=name))
 
 

@@ -26,28 +26,19 @@ async def prepare(folder: DataFolder, owner_url: str) -> str:
     password = folder.secret("writer.password")
     async with _once_started(owner_url) as connection:
         await database.migrate(connection)
-        if not await connection.fetchval("SELECT 1 FROM pg_roles WHERE rolname = $1", _WRITER):
-            await connection.execute(f"CREATE ROLE {_WRITER} LOGIN PASSWORD '{password}'")
-        await database.allow_appending(connection, _WRITER)
+        await database.allow_appending(connection, _WRITER, password)
     return f"postgresql://{_WRITER}:{password}@{owner_url.partition('@')[2]}"
 
 
 @contextlib.asynccontextmanager
 async def record_in(folder: DataFolder) -> AsyncIterator[Connection]:
     """With what was still only on the bus, and all of it signed. No service is started, so no plant is touched."""
-    async with contextlib.AsyncExitStack() as stack:
-        if running := folder.running():
-            nats_url, db_url = running.nats_url, running.db_url
-        else:
-            await stack.enter_async_context(folder.locked(patience_s=_DATABASE_STARTS_WITHIN_S))
-            given = folder.servers()
-            if not (given.db_url or (folder.path / "postgres").exists()):
-                raise BadInputError(f"--data: nothing has been recorded in {folder.path} yet")
-            nats_url = given.nats_url or await _start(embedded.nats_server(folder), stack)
-            db_url = given.db_url or await _start(await embedded.postgres_server(folder), stack)
-        connection = await stack.enter_async_context(
-            database.connect(db_url) if folder.servers().db_url else _once_started(db_url)
-        )
+    folder.check()
+    if site := folder.servers().site:
+        raise BadInputError(f"--data: the record of site {site.name} is in the central database; give --db")
+    if not (folder.servers().db_url or (folder.path / "postgres").exists()):
+        raise BadInputError(f"--data: nothing has been recorded in {folder.path} yet")
+    async with embedded.servers_of(folder, database=True) as (nats_url, db_url), connect(folder, db_url) as connection:
         await database.migrate(connection)
         async with Bus(nats_url, "audit").running() as bus:
             try:
@@ -60,10 +51,8 @@ async def record_in(folder: DataFolder) -> AsyncIterator[Connection]:
         yield connection
 
 
-async def _start(server: embedded.Server, stack: contextlib.AsyncExitStack) -> str:
-    stack.push_async_callback(server.child.stop)
-    await server.start()
-    return server.url
+def connect(folder: DataFolder, url: str) -> contextlib.AbstractAsyncContextManager[Connection]:
+    return database.connect(url) if folder.servers().db_url else _once_started(url)
 
 
 @contextlib.asynccontextmanager

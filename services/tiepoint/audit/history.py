@@ -47,7 +47,9 @@ class Alternative(Struct):
 async def timeline(reading: Reading, *, everything: bool) -> AsyncIterator[Envelope[Any]]:
     async for batch in reading.batches():
         for _, envelope in batch if reading.start else ():
-            if everything or (envelope.event.lane is Lane.LOG and not isinstance(envelope.event, _ROUTINE)):
+            event = envelope.event
+            notable = isinstance(event, events.SamplesDropped) or event.lane is Lane.LOG
+            if everything or (notable and not isinstance(event, _ROUTINE)):
                 yield envelope
     reading.period()
 

@@ -9,7 +9,7 @@ import msgspec
 from tiepoint.audit.chain import TABLES, Head
 from tiepoint.audit.database import Connection, append
 from tiepoint.audit.stored import latest_checkpoint
-from tiepoint.runtime.bus import Message
+from tiepoint.runtime.pull import Message
 from tiepoint_proto.events import Lane
 from tiepoint_proto.subjects import station_of
 
@@ -52,19 +52,21 @@ _read_header = msgspec.json.Decoder(_Header).decode
 class Recorder:
     """For one stream. After any error, make a new one: what it remembers may be ahead of the database."""
 
-    def __init__(self, connection: Connection, lane: Lane, stream: str) -> None:
+    def __init__(self, connection: Connection, lane: Lane, stream: str, heads: dict[str, Head]) -> None:
+        """The recorders of one lane share `heads`, since a station can move from one bus to another."""
         self._connection, self._lane, self._stream = connection, lane, stream
         self._table = TABLES[lane]
-        self.heads: dict[str, Head] = {}
+        self.heads = heads
         self.position = 0
 
-    async def open(self) -> None:
+    async def open(self) -> int:
         await self._connection.execute(
             "INSERT INTO tiepoint.positions VALUES ($1, 0) ON CONFLICT DO NOTHING", self._stream
         )
         self.position = await self._connection.fetchval(
             "SELECT seq FROM tiepoint.positions WHERE stream = $1", self._stream
         )
+        return int(self.position)
 
     async def store(self, batch: list[Message]) -> list[str]:
         """Returns the subjects of messages that were set aside."""
@@ -84,6 +86,8 @@ class Recorder:
     async def _write(self, parsed: list[_Parsed], aside: list[tuple[Any, ...]], position: int) -> None:
         connection = self._connection
         async with connection.transaction():
+            # A recorder that stands still in here must not keep its successor from the position's row.
+            await connection.execute("SET LOCAL idle_in_transaction_session_timeout = '5s'")
             move = "UPDATE tiepoint.positions SET seq = $3 WHERE stream = $1 AND seq = $2 RETURNING seq"
             if not await connection.fetchval(move, self._stream, self.position, position):
                 raise OvertakenError

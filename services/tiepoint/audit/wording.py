@@ -85,6 +85,8 @@ def event_in_words(event: Any) -> str:
             return f"{device}: {problem or 'in order'}"
         case events.HealthChanged(problems=problems):
             return "; ".join(f"{name} {problem}" for name, problem in problems.items()) or "in order"
+        case events.SamplesDropped(count=count, since=since, reason=reason):
+            return f"{count} since {time_in_words(since.at)}: {reason}"
         case events.LinkChanged(up=up, reason=reason):
             return f"{'up' if up else 'down'}: {reason}"
         case events.StatusReported(changes=changes):

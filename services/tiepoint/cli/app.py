@@ -7,12 +7,13 @@ from typing import Annotated
 
 import typer
 
-from tiepoint.cli import audit, bench, migrate, replay, site, stack, stations
+from tiepoint.cli import audit, bench, fleet, migrate, replay, site, stack, stations
 from tiepoint_proto.errors import BadInputError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for command in (
     *(bench.demo, stack.up, stack.run, stack.status, stations.check, stations.points),
+    *(fleet.apply, fleet.history, fleet.rollback, fleet.replicas, fleet.health),
     *(site.init, site.scan, site.read, audit.audit, audit.verify, replay.replay, migrate.migrate, bench.simulate),
 ):
     app.command()(command)

@@ -22,7 +22,7 @@ def demo(
     ] = None,
 ) -> None:
     """Act out a short story with the whole stack, a simulated plant and a test master."""
-    from tiepoint.runtime.host import run_until_stopped, start_logging
+    from tiepoint.runtime.process import run_until_stopped, start_logging
     from tiepoint.testbench.demo import Demo, StoryError
     from tiepoint_proto.station_file import load_profile
 
@@ -68,7 +68,7 @@ def simulate(
     ] = None,
 ) -> None:
     """Serve a simulated PV plant over Modbus, at a station file's addresses."""
-    from tiepoint.runtime.host import run_until_stopped, start_logging
+    from tiepoint.runtime.process import run_until_stopped, start_logging
     from tiepoint.testbench import skies
     from tiepoint.testbench.faults import fault
     from tiepoint.testbench.site import SimulatedSite

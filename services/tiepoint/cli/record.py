@@ -66,22 +66,22 @@ async def record(data: Path | None, db: str | None) -> AsyncIterator["Connection
         raise BadInputError(f"the database failed: {error or 'it does not answer'}") from None
 
 
-def source(data: Path | None, db: str | None) -> tuple[Path | None, str | None]:
+def source(data: Path | None, url: str | None, flag: str = "db") -> tuple[Path | None, str | None]:
     """A flag goes before a variable. Of two variables, the folder is the one that sees everything."""
-    if data and db and db == os.environ.get("TIEPOINT_DB"):
+    if data and url and url == os.environ.get(f"TIEPOINT_{flag.upper()}"):
         return data, None
-    if data and db and data == Path(os.environ.get("TIEPOINT_DATA", "")):
-        return None, db
-    if (data is None) == (db is None):
-        raise BadInputError("give either --data DIR or --db URL")
-    return data, db
+    if data and url and data == Path(os.environ.get("TIEPOINT_DATA", "")):
+        return None, url
+    if (data is None) == (url is None):
+        raise BadInputError(f"give either --data DIR or --{flag} URL")
+    return data, url
 
 
 def finish(work: Coroutine[Any, Any, T]) -> T:
     """Runs `work`. Interrupted, it still stops the servers that it started."""
     from tiepoint.audit.reading import DamagedError
     from tiepoint.cli.output import say
-    from tiepoint.runtime.host import run_until_stopped
+    from tiepoint.runtime.process import run_until_stopped
 
     logging.getLogger("pymodbus").setLevel(logging.CRITICAL)
     results = []

@@ -2,21 +2,25 @@
 
 import asyncio
 import importlib
+import logging
+import re
+import ssl
+from functools import partial
 from pathlib import Path
 from typing import Annotated
+from urllib.parse import quote
 
-import msgspec
 import typer
 
 from tiepoint.cli.output import AsJson, print_json, print_table
-from tiepoint.cli.stations import StationFiles, load_and_warn
-from tiepoint.runtime.data_folder import DataFolder
+from tiepoint.cli.stations import StationFiles, warn_about
+from tiepoint.runtime.data_folder import DataFolder, Servers, Site
 from tiepoint.runtime.sockets import free_port, listening_socket
 from tiepoint_proto.errors import BadInputError
-from tiepoint_proto.station import Station
-from tiepoint_proto.station_file import load_stations
+from tiepoint_proto.station import ID_PATTERN
+from tiepoint_proto.station_file import load_station_files
 from tiepoint_proto.toml_file import choose
-from tiepoint_proto.values import HostPort, from_text
+from tiepoint_proto.values import HostPort
 
 _USUAL_HTTP = HostPort("127.0.0.1", 8480)
 
@@ -24,20 +28,50 @@ Data = Annotated[Path, typer.Option(metavar="DIR", envvar="TIEPOINT_DATA", help=
 Http = Annotated[str | None, typer.Option(metavar="HOST:PORT", envvar="TIEPOINT_HTTP", help="Where the API listens.")]
 Nats = Annotated[str | None, typer.Option(metavar="URL", envvar="TIEPOINT_NATS", help="NATS with JetStream.")]
 Db = Annotated[str | None, typer.Option(metavar="URL", envvar="TIEPOINT_DB", help="PostgreSQL or TimescaleDB.")]
+SigningKey = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE", envvar="TIEPOINT_SIGNING_KEY", help="The audit's key; made if it is not there."),
+]
+SiteName = Annotated[
+    str | None, typer.Option(metavar="NAME", envvar="TIEPOINT_SITE", help="This is a site: a central audit records it.")
+]
+Certificate = Annotated[
+    Path | None, typer.Option("--tls-certificate", metavar="PEM", envvar="TIEPOINT_TLS_CERTIFICATE", help="For HTTPS.")
+]
+Key = Annotated[Path | None, typer.Option("--tls-key", metavar="PEM", envvar="TIEPOINT_TLS_KEY", help="For HTTPS.")]
 
 
-def up(path: StationFiles, data: Data, http: Http = None, nats: Nats = None, db: Db = None) -> None:
+def up(
+    path: StationFiles,
+    data: Data,
+    http: Http = None,
+    nats: Nats = None,
+    db: Db = None,
+    certificate: Certificate = None,
+    key: Key = None,
+    site: SiteName = None,
+    hub: Annotated[
+        str | None, typer.Option(metavar="URL", envvar="TIEPOINT_HUB", help="The central NATS's port for leaf nodes.")
+    ] = None,
+) -> None:
     """Run every service, with embedded NATS and PostgreSQL unless URLs are given."""
     from tiepoint.audit.folder import prepare
-    from tiepoint.runtime.host import run_until_stopped, start_logging
+    from tiepoint.runtime.process import run_until_stopped, start_logging
     from tiepoint.runtime.supervisor import Stack
 
-    stack = Stack(load_and_warn(path), DataFolder(data), _address(http) if http else _spare_http(), prepare)
+    if bool(site) != bool(hub) or (site and (nats or db)):
+        raise BadInputError("a site needs both --site and --hub, and takes neither --nats nor --db")
+    given = Servers(_anchored(nats), _anchored(db), Site(site_name(site), hub) if site and hub else None)
+    environment = {}
+    if _https(certificate, key) and certificate and key:
+        environment = {"TIEPOINT_TLS_CERTIFICATE": str(certificate.absolute()), "TIEPOINT_TLS_KEY": str(key.absolute())}
+    stack = Stack(path, DataFolder(data), _address(http) if http else _spare_http(), prepare, environment)
+    warn_about(stack.files.values())
 
     async def stay_up() -> None:
-        async with stack.running(_nats_url(nats), db):
-            count = len(stack.stations)
-            print(f"tiepoint ready: {count} station{'s' * (count > 1)}, API on http://{stack.http}", flush=True)
+        async with stack.running(given):
+            count, scheme = len(stack.stations), "https" if certificate else "http"
+            print(f"tiepoint ready: {count} station{'s' * (count != 1)}, API on {scheme}://{stack.http}", flush=True)
             await asyncio.Future()
 
     start_logging("up")
@@ -46,33 +80,68 @@ def up(path: StationFiles, data: Data, http: Http = None, nats: Nats = None, db:
 
 def run(
     service: Annotated[str, typer.Argument(help="gateway, arbiter, devices, telemetry, watchdog, audit or console.")],
-    stations: Annotated[
-        Path, typer.Option(metavar="FILE_OR_FOLDER", envvar="TIEPOINT_STATIONS", help="Station files.")
-    ],
     nats: Nats = None,
-    db: Db = None,
-    http: Http = None,
-    signing_key: Annotated[
+    stations: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", envvar="TIEPOINT_SIGNING_KEY", help="The audit's key; made if it is not there."),
+        typer.Option(metavar="FILE_OR_FOLDER", envvar="TIEPOINT_STATIONS", help="Station files to apply at the start."),
     ] = None,
+    state: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="DIR", envvar="TIEPOINT_STATE", help="For the spool and a quick restart. It can be shared."
+        ),
+    ] = None,
+    spool_mb: Annotated[
+        float, typer.Option(min=0.01, max=1e6, envvar="TIEPOINT_SPOOL_MB", help="The most that waits for the bus.")
+    ] = 256,
+    db: Db = None,
+    signing_key: SigningKey = None,
+    collect: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="SITE", envvar="TIEPOINT_COLLECT", help="A site whose record the audit stores. Repeatable."
+        ),
+    ] = None,
+    site: SiteName = None,
+    http: Http = None,
+    certificate: Certificate = None,
+    key: Key = None,
 ) -> None:
-    """Run one service."""
-    from tiepoint.runtime.bus import Bus
+    """Run one replica of one service."""
+    from tiepoint.runtime import memory, observe, settings
+    from tiepoint.runtime.bus import Bus, BusLostError
     from tiepoint.runtime.heartbeats import SERVICES
-    from tiepoint.runtime.host import Context, host, run_until_stopped, start_logging
+    from tiepoint.runtime.process import run_until_stopped, start_logging
+    from tiepoint.runtime.replica import Replica
+    from tiepoint.runtime.service import Context
 
-    name, url = choose(service, SERVICES, "", "service"), _nats_url(nats)
-    if url is None:
+    name = choose(service, SERVICES, "", "service")
+    if not nats:
         raise BadInputError("a service needs the bus: give --nats or TIEPOINT_NATS")
-    served = _snapshot(stations) if stations.suffix == ".json" else load_stations(stations)
+    files = load_station_files(stations) if stations else {}
 
-    async def serve() -> None:
-        context = Context(Bus(url, name), _address(http) if http else _USUAL_HTTP, db, signing_key)
-        await host(name, importlib.import_module(f"tiepoint.{name}.service").service(context), served, context.bus)
+    async def serve(url: str, folder: Path | None) -> None:
+        context = Context(
+            bus := Bus(url, name),
+            _address(http) if http else _USUAL_HTTP,
+            db,
+            signing_key,
+            https=_https(certificate, key) if name == "console" else None,
+            sites=tuple({site_name(each, "--collect") for each in collect or ()}),
+            recorded_elsewhere=bool(site),
+            state=folder,
+            spool_mb=spool_mb,
+        )
+        replica = Replica(name, importlib.import_module(f"tiepoint.{name}.service").service(context), context)
+        await replica.run(partial(settings.apply_at_start, bus, stations, files, prune=False) if stations else None)
 
     start_logging(name)
-    run_until_stopped(serve())
+    with memory.own_folder(state, name) as folder, observe.exporting(name):
+        try:
+            run_until_stopped(serve(nats, folder))
+        except BusLostError as error:
+            logging.getLogger("bus").error("%s; this process must be started again", error)
+            raise typer.Exit(1) from None
 
 
 def status(data: Data, as_json: AsJson = False) -> None:
@@ -82,9 +151,7 @@ def status(data: Data, as_json: AsJson = False) -> None:
         shown = ("ready", "http", "stations", "processes")
         print_json({"running": bool(running), "processes": []} | {k: getattr(running, k) for k in shown if running})
     elif running:
-        print(
-            f"{'Ready' if running.ready else 'Starting'}: {', '.join(running.stations)}; API on http://{running.http}"
-        )
+        print(f"{'Ready' if running.ready else 'Starting'}: {', '.join(running.stations)}; API on {running.http}")
         print_table(
             ("Process", "PID", "Restarts"), ((each.name, each.pid, each.restarts) for each in running.processes)
         )
@@ -109,15 +176,22 @@ def _spare_http() -> HostPort:
     return _USUAL_HTTP
 
 
-def _nats_url(url: str | None) -> str | None:
-    if url and not url.startswith(("nats://", "tls://")):
-        raise BadInputError("--nats: the URL must look like nats://USER:PASSWORD@HOST:PORT")
-    return url
+def site_name(text: str, flag: str = "--site") -> str:
+    if not re.match(ID_PATTERN, text):
+        raise BadInputError(f"{flag}: use letters, digits, - and _ only, at most 63")
+    return text
 
 
-def _snapshot(path: Path) -> list[Station]:
-    """What `tiepoint up` hands to its services."""
-    try:
-        return msgspec.json.decode(path.read_bytes(), type=list[Station], dec_hook=from_text)
-    except (OSError, msgspec.DecodeError) as error:
-        raise BadInputError(f"{path}: {error}; station files are TOML") from None
+def _https(certificate: Path | None, key: Path | None) -> ssl.SSLContext | None:
+    from tiepoint.runtime.urls import serving
+
+    if bool(certificate) != bool(key):
+        raise BadInputError("give both --tls-certificate and --tls-key")
+    return serving(certificate, key, "--tls-certificate") if certificate and key else None
+
+
+def _anchored(url: str | None) -> str | None:
+    """The services, and later commands, run in other folders."""
+    if not url:
+        return None
+    return re.sub(r"(?<=[?&])(password_file|ca)=(?!/|%2F)", lambda found: f"{found[0]}{quote(str(Path.cwd()))}/", url)

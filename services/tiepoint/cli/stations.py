@@ -1,5 +1,6 @@
 """Subcommands that only read station files."""
 
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated
 
@@ -15,12 +16,10 @@ from tiepoint_proto.vocabulary import UNITS
 StationFiles = Annotated[Path, typer.Argument(metavar="FILE_OR_FOLDER", help="A station file, or a folder of them.")]
 
 
-def load_and_warn(path: Path) -> list[Station]:
-    stations = load_stations(path)
+def warn_about(stations: Iterable[Station]) -> None:
     for station in stations:
         for warning in warnings_for(station):
             warn(f"station {station.id}: {warning}")
-    return stations
 
 
 def load_one(path: Path) -> Station:
@@ -32,7 +31,8 @@ def load_one(path: Path) -> Station:
 
 def check(path: StationFiles) -> None:
     """Validate station files."""
-    for station in load_and_warn(path):
+    warn_about(stations := load_stations(path))
+    for station in stations:
         print(
             f"{station.id}: in order. Profile {station.profile.name}, {station.plant.max_power_kw:g} kW, "
             f"{len(station.devices)} devices, {len(station.parties)} third parties, on {station.operator.listen}."

@@ -2,7 +2,6 @@
 
 import hashlib
 import hmac
-from dataclasses import dataclass
 from datetime import datetime
 from typing import Annotated, Any, Literal
 
@@ -11,6 +10,7 @@ from litestar import Router, delete, put
 from litestar.connection import ASGIConnection
 from litestar.datastructures import State
 from litestar.exceptions import (
+    HTTPException,
     NotAuthorizedException,
     PermissionDeniedException,
     ServiceUnavailableException,
@@ -20,18 +20,23 @@ from litestar.handlers import BaseRouteHandler
 from litestar.params import FromPath, JSONBody, RawBody
 from msgspec import Meta, Struct
 
-from tiepoint.runtime.clock import StationClock
-from tiepoint.runtime.commands import NOT_STORED, Desk
+from tiepoint.console.desks import Desks, Outcome
+from tiepoint.runtime.commands import NOT_STORED
 from tiepoint_proto.station import Station
 from tiepoint_proto.vocabulary import Command, Control
 
 
-@dataclass(frozen=True)
-class Served:
-    station: Station
-    desk: Desk
-    clock: StationClock
+class UnknownOutcomeException(HTTPException):
+    """It may or may not be carried out. Send it again."""
 
+    status_code = 504
+
+
+_FAILURES: dict[Outcome, tuple[type[HTTPException], str]] = {
+    "past": (ValidationException, "until is in the past, by the station's time"),
+    "refused": (ServiceUnavailableException, f"{NOT_STORED}; it will not be carried out"),
+    "unknown": (UnknownOutcomeException, "the console that holds the station did not answer; send it again"),
+}
 
 Until = Annotated[datetime, Meta(tz=True, description="When it ends by itself, with a time zone.")]
 
@@ -57,11 +62,11 @@ def own_party_only(connection: ASGIConnection[Any, Any, Any, State], _: BaseRout
     """Without a known token, nothing is said about which stations and parties exist."""
     scheme, _space, token = connection.headers.get("authorization", "").partition(" ")
     digest = hashlib.sha256(token.strip().encode("latin-1")).hexdigest()
-    served: dict[str, Served] = connection.app.state.served
+    stations: dict[str, Station] = connection.app.state.stations
     holders = {
         (name, party.id)
-        for name, each in served.items()
-        for party in each.station.parties
+        for name, station in stations.items()
+        for party in station.parties
         if party.token_sha256 and hmac.compare_digest(party.token_sha256.lower(), digest)
     }
     if scheme.lower() != "bearer" or not token.strip() or not holders:
@@ -70,7 +75,11 @@ def own_party_only(connection: ASGIConnection[Any, Any, Any, State], _: BaseRout
         raise PermissionDeniedException("this token is not that party's at that station")
 
 
-_REFUSALS = [ValidationException, NotAuthorizedException, PermissionDeniedException, ServiceUnavailableException]
+_REFUSALS: list[type[HTTPException]] = [
+    NotAuthorizedException,
+    PermissionDeniedException,
+    *(kind for kind, _ in _FAILURES.values()),
+]
 
 
 @put("/limits/{party:str}", summary="Set a party's limit", raises=_REFUSALS)
@@ -79,13 +88,13 @@ async def set_limit(
 ) -> Limit:
     """Replaces the party's earlier limit. Success means that it is stored and will be carried out."""
     values = {Control.LIMIT_KW: data.kw, Control.LIMIT_PERCENT: data.percent}
-    await _set(state.served[station], party, data, body, values, "give either kw or percent")
+    await _set(state.desks, station, party, data, body, values, "give either kw or percent")
     return data
 
 
 @delete("/limits/{party:str}", summary="Lift a party's limit", raises=_REFUSALS)
 async def lift_limit(state: State, station: FromPath[str], party: FromPath[str]) -> None:
-    await _submit(state.served[station], Command(party, Control.LIMIT_KW, None))
+    await _submit(state.desks, station, Command(party, Control.LIMIT_KW, None))
 
 
 @put("/reactive/{party:str}", summary="Set a party's reactive function", raises=_REFUSALS)
@@ -97,17 +106,18 @@ async def set_reactive(
         raise ValidationException("cos_phi must not be 0")
     values = {Control.Q_KVAR: data.kvar, Control.COS_PHI: data.cos_phi}
     values |= {Control(f"{data.curve}_on"): 1} if data.curve else {}
-    await _set(state.served[station], party, data, body, values, "give one of kvar, cos_phi and curve")
+    await _set(state.desks, station, party, data, body, values, "give one of kvar, cos_phi and curve")
     return data
 
 
 @delete("/reactive/{party:str}", summary="Lift a party's reactive function", raises=_REFUSALS)
 async def lift_reactive(state: State, station: FromPath[str], party: FromPath[str]) -> None:
-    await _submit(state.served[station], Command(party, Control.Q_KVAR, None))
+    await _submit(state.desks, station, Command(party, Control.Q_KVAR, None))
 
 
 async def _set(
-    served: Served,
+    desks: Desks,
+    station: str,
     party: str,
     data: Limit | ReactiveFunction,
     body: bytes,
@@ -121,14 +131,12 @@ async def _set(
     given = [(control, value) for control, value in values.items() if value is not None]
     if len(given) != 1:
         raise ValidationException(exactly_one)
-    if data.until and data.until <= served.clock.time_at(served.clock.now()):
-        raise ValidationException("until is in the past, by the station's time")
-    await _submit(served, Command(party, *given[0], until=data.until))
+    await _submit(desks, station, Command(party, *given[0], until=data.until))
 
 
-async def _submit(served: Served, command: Command) -> None:
-    if not await served.desk.submit(command):
-        raise ServiceUnavailableException(f"{NOT_STORED}; it will not be carried out")
+async def _submit(desks: Desks, station: str, command: Command) -> None:
+    if failure := _FAILURES.get(await desks.submit(station, command)):
+        raise failure[0](failure[1])
 
 
 router = Router(

@@ -1,4 +1,4 @@
-"""Serves third parties: HTTP for all of the process's stations, and Modbus for each party that has it."""
+"""Serves third parties: HTTP for the whole fleet, and Modbus for each party that has it."""
 
 import asyncio
 import contextlib
@@ -15,12 +15,12 @@ from litestar.openapi.plugins import JsonRenderPlugin
 from litestar.openapi.spec import Components, SecurityScheme
 
 from tiepoint.console import routes
-from tiepoint.console.routes import Served
+from tiepoint.console.desks import Desks
 from tiepoint.console.trader_server import TraderServer
 from tiepoint.runtime.commands import Desk
-from tiepoint.runtime.host import Context, Service
 from tiepoint.runtime.log import StationLog, Stored
-from tiepoint.runtime.sockets import listening_socket
+from tiepoint.runtime.service import Context, Service
+from tiepoint.runtime.sockets import is_here, listening_socket
 from tiepoint_proto.events import RequestReceived, Sampled, TargetDecided
 from tiepoint_proto.station import Station
 
@@ -28,14 +28,14 @@ MAX_BODY_BYTES = 4096
 
 
 def service(context: Context) -> Service:
-    served: dict[str, Served] = {}
+    desks = Desks(context.bus)
     listener = listening_socket(context.http, "--http")
 
     async def serve(station: Station, log: StationLog) -> None:
         desk = Desk(log, RequestReceived)
-        served[station.id] = Served(station, desk, log.clock)
         traders = [TraderServer(station, each.id, each.modbus, desk, log) for each in station.parties if each.modbus]
-        async with log.follow(TargetDecided, *[Sampled] * bool(traders)) as feed, asyncio.TaskGroup() as tasks:
+        follow = log.follow(TargetDecided, *[Sampled] * bool(traders))
+        async with follow as feed, desks.holding(desk, log), asyncio.TaskGroup() as tasks:
             await desk.open()
             arrived: list[Stored[Any]] = [latest] if (latest := await feed.latest(TargetDecided)) else []
             for trader in traders:
@@ -47,13 +47,21 @@ def service(context: Context) -> Service:
                 arrived = await feed.take()
 
     async def answer() -> None:
-        config = uvicorn.Config(application(served), log_config=None, log_level="warning", lifespan="off", ws="none")
+        app = application(context.stations, desks)
+        config = uvicorn.Config(app, log_config=None, log_level="warning", lifespan="off", ws="none")
+        config.load()
+        config.ssl = context.https
+        await context.settings_known.wait()  # Until then a good token would be answered with 401.
         await _Server(config).serve([listener])
 
-    return Service(serve, (TargetDecided,), answer)
+    return Service(serve, (TargetDecided,), answer, can_serve=_has_its_addresses)
 
 
-def application(served: dict[str, Served]) -> Litestar:
+def _has_its_addresses(station: Station) -> bool:
+    return all(is_here(party.modbus.listen) for party in station.parties if party.modbus)
+
+
+def application(stations: dict[str, Station], desks: Desks) -> Litestar:
     description = OpenAPIConfig(
         title="Tiepoint",
         version=version("tiepoint"),
@@ -64,7 +72,7 @@ def application(served: dict[str, Served]) -> Litestar:
     )
     return Litestar(
         [Router("/api/v1", route_handlers=[routes.router])],
-        state=State({"served": served}),
+        state=State({"stations": stations, "desks": desks}),
         openapi_config=description,
         request_max_body_size=MAX_BODY_BYTES,
         logging_config=None,

@@ -11,7 +11,7 @@ import time
 
 from tiepoint.console import trader_map
 from tiepoint.console.trader_map import KEEP_ALIVE, IllegalAddressError, IllegalValueError
-from tiepoint.runtime.commands import Desk
+from tiepoint.runtime.commands import Desk, InDoubtError
 from tiepoint.runtime.log import StationLog
 from tiepoint.runtime.sockets import listening_socket
 from tiepoint_proto.events import Sampled, TargetDecided
@@ -68,8 +68,9 @@ class TraderServer:
                 await asyncio.wait_for(self._written.wait(), self._port.keep_alive)
             except TimeoutError:
                 self._log.logger.warning("party %s has written nothing for %s", self._party, self._port.keep_alive)
-                if await self._hold(fallback):
-                    await self._written.wait()
+                with contextlib.suppress(InDoubtError):
+                    if await self._hold(fallback):
+                        await self._written.wait()
 
     async def _hold(self, command: Command) -> bool:
         """Traders write the same limit again and again. Only a change is a command."""
@@ -91,7 +92,7 @@ class TraderServer:
         if len(self._connections) > _MOST_CONNECTIONS:
             self._connections[0].close()
         try:
-            with contextlib.suppress(asyncio.IncompleteReadError, OSError):
+            with contextlib.suppress(asyncio.IncompleteReadError, OSError, InDoubtError):
                 while True:
                     number, protocol, length, unit = _HEADER.unpack(await reader.readexactly(_HEADER.size))
                     if protocol or not 2 <= length <= 254:

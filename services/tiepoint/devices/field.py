@@ -23,19 +23,21 @@ class Field:
         self._users: dict[Endpoint, int] = {}
 
     @contextlib.contextmanager
-    def devices(self, station: Station, say: Callable[[str], None]) -> Iterator[dict[str, Poller]]:
+    def devices(
+        self, station: Station, say: Callable[[str], None], may_write: Callable[[], bool] = lambda: True
+    ) -> Iterator[dict[str, Poller]]:
         with contextlib.ExitStack() as stack:
             found: dict[str, Poller] = {}
             for device in station.devices:
-                connect = partial(_unit, stack.enter_context(self._using(device.address)), device)
+                connect = partial(_unit, stack.enter_context(self._using(device.address, may_write)), device)
                 kind = Inverter if device.produces else Load if device.role == "load" else Poller
                 found[device.id] = kind(station, device, connect, say)
             yield found
 
     @contextlib.contextmanager
-    def _using(self, endpoint: Endpoint) -> Iterator[Line | Iec104Line]:
+    def _using(self, endpoint: Endpoint, may_write: Callable[[], bool]) -> Iterator[Line | Iec104Line]:
         if endpoint not in self._lines:
-            self._lines[endpoint] = Iec104Line(endpoint) if endpoint.scheme == "iec104" else Line(endpoint)
+            self._lines[endpoint] = (Iec104Line if endpoint.scheme == "iec104" else Line)(endpoint, may_write)
         self._users[endpoint] = self._users.get(endpoint, 0) + 1
         try:
             yield self._lines[endpoint]

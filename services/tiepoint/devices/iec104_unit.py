@@ -37,8 +37,8 @@ _COMMANDS: dict[str, Callable[[float], Any]] = {
 class Iec104Line:
     """One connection, shared by all of its common addresses, with one request under way at a time."""
 
-    def __init__(self, endpoint: Endpoint) -> None:
-        self._place = endpoint.host_port
+    def __init__(self, endpoint: Endpoint, may_write: Callable[[], bool]) -> None:
+        self._place, self._may_write = endpoint.host_port, may_write
         self._connection: Any = None
         self._turn = asyncio.Lock()
 
@@ -66,11 +66,15 @@ class Iec104Line:
                 if not (self._connection and self._connection.is_open):
                     self._connection = await iec104.connect(net.TcpAddress(self._place.host, self._place.port))
                 connection = self._connection
+                if isinstance(request, iec104.CommandMsg) and not self._may_write():
+                    raise DeviceError("this replica is not sure that it still holds the station")
                 await connection.send([request])
                 while True:
                     heard += (messages := await connection.receive())
                     if any(map(ends, messages)):
                         return heard
+        except DeviceError:
+            raise
         except Exception as error:  # hat-drivers raises plain Exception for a frame that it cannot decode.
             # Nothing numbers a request, so only a new connection keeps a late answer from passing for the next one's.
             self.close()

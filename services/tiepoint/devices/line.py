@@ -9,6 +9,7 @@ import contextlib
 import itertools
 import socket
 import struct
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
 from statistics import median_low
@@ -81,9 +82,11 @@ class _Job:
 
 
 class Line:
-    def __init__(self, endpoint: Endpoint, *, expects_silence: bool = False) -> None:
+    def __init__(
+        self, endpoint: Endpoint, may_write: Callable[[], bool] = lambda: True, *, expects_silence: bool = False
+    ) -> None:
         """Unless it `expects_silence`, as a scan does, a connection on which nothing answers is made anew."""
-        self.endpoint, self._expects_silence = endpoint, expects_silence
+        self.endpoint, self._may_write, self._expects_silence = endpoint, may_write, expects_silence
         self._numbered = endpoint.scheme == "tcp"
         self._framer = (FramerSocket if self._numbered else FramerRTU)(DecodePDU(is_server=False))
         self._loop = asyncio.get_running_loop()
@@ -180,6 +183,7 @@ class Line:
             self._asked_at.get(unit, 0) + manners.request_spacing_s,
             self._written_at.get(unit, 0) + manners.write_spacing_s if job.writes else 0,
             self._deaf_until.get(unit, 0),
+            self._loop.time() + _PATIENCE_S if job.writes and not self._may_write() else 0,
         )
 
     async def _send(self, job: _Job, now: float) -> None:

@@ -9,6 +9,7 @@ from tiepoint.devices.line import DeviceError, Priority
 from tiepoint.devices.modbus_unit import ModbusUnit
 from tiepoint.devices.registers import Block
 from tiepoint.devices.unit import Complain, Readings, Unit
+from tiepoint.runtime import observe
 from tiepoint.runtime.clock import now
 from tiepoint_proto.device_model import Register
 from tiepoint_proto.events import Moment
@@ -24,6 +25,7 @@ class Poller:
         self, station: Station, device: Device, connect: Callable[[Complain], Unit], say: Callable[[str], None]
     ) -> None:
         self.device, self._model, self._say = device, station.model_of(device), say
+        self._station = station.id
         self.unit = connect(self.complain)
         self.readings: Readings = {}
         self.ratings: Readings = {}
@@ -88,6 +90,7 @@ class Poller:
         self._blocks = unit.plan(self.polled_registers())
 
     def _failed(self, error: DeviceError) -> None:
+        observe.measure("poll.errors", 1, station=self._station, device=self.device.id)
         self._failures += 1
         self._retry_at = now().mono + _RETRY_S[min(self._failures, len(_RETRY_S) - 1)]
         if self._failures >= _FAILURES_BEFORE_UNREACHABLE or self.read_at is None:

@@ -42,7 +42,6 @@ class Pulser:
         self._within_s = station.profile.breaker_deadline
         trip_s = (relay and relay.coil.pulse) or _TRIP_PULSE_S
         self._length_s = trip_s if output is Output.TRIP_BREAKER else station.router.off_for
-        self._fence = 0
         self._resting: asyncio.Task[None] | None = None
 
     async def run(self) -> None:
@@ -51,7 +50,6 @@ class Pulser:
         try:
             async with self._log.follow(self._requested) as feed:
                 last = await self._log.latest(self._pulsed)
-                self._fence = last.seq if last else 0
                 if last and last.event.stage == "started":
                     reason = "a restart interrupted it, and it is not repeated"
                     await self._record(self._pulsed(last.event.request, "failed", reason), last.envelope.cause)
@@ -98,4 +96,4 @@ class Pulser:
             self._resting = asyncio.create_task(self._relay.switch(on=False))
 
     async def _record(self, event: Pulsed, cause: str | None) -> None:
-        self._fence = await self._log.post(event, cause, after=self._fence).stored
+        await self._log.post(event, cause).stored

@@ -2,8 +2,11 @@
 
 import asyncio
 import contextlib
+from pathlib import Path
 from statistics import fmean
 from typing import Any
+
+from msgspec.structs import asdict, replace
 
 from tiepoint.devices.field import Field
 from tiepoint.devices.inputs import InverterState
@@ -13,9 +16,11 @@ from tiepoint.devices.poller import Poller
 from tiepoint.devices.pulses import KINDS, Pulser, Relay
 from tiepoint.devices.regulator import Regulator, SetPoint
 from tiepoint.devices.signals import of_the_plant, signals_of
+from tiepoint.runtime import observe
 from tiepoint.runtime.claims import OwnClaims
-from tiepoint.runtime.host import Context, Service
-from tiepoint.runtime.log import StationLog, Stored
+from tiepoint.runtime.log import Kinds, StationLog, Stored
+from tiepoint.runtime.service import Context, Service
+from tiepoint.runtime.spool import Spool
 from tiepoint_proto.events import (
     Custody,
     CustodyChanged,
@@ -38,18 +43,25 @@ _WAIT_FOR_CUSTODY_S = 0.02
 
 
 def service(context: Context) -> Service:
-    field = Field()
+    field, spool = Field(), Spool(context.bus, context.state, context.spool_mb * 1e6)
 
     async def serve(station: Station, log: StationLog) -> None:
-        with field.devices(station, log.logger.warning) as devices:
-            await Site(station, log, devices).run()
+        with field.devices(station, log.logger.warning, log.may_act) as devices:
+            await Site(station, log, devices, spool).run()
 
-    return Service(serve, (TargetDecided, *(requested for requested, _ in KINDS.values())))
+    follows: Kinds = (TargetDecided, *(requested for requested, _ in KINDS.values()))
+    return Service(
+        serve, follows, spool.run, can_serve=_has_its_ports, depends_on=lambda each: replace(each, parties=())
+    )
+
+
+def _has_its_ports(station: Station) -> bool:
+    return all(Path(each.address.serial[0]).exists() for each in station.devices if each.address.scheme == "rtu")
 
 
 class Site:
-    def __init__(self, station: Station, log: StationLog, devices: dict[str, Poller]) -> None:
-        self._station, self._log, self._devices = station, log, devices
+    def __init__(self, station: Station, log: StationLog, devices: dict[str, Poller], spool: Spool) -> None:
+        self._station, self._log, self._devices, self._spool = station, log, devices, spool
         self._loads = {name: each for name, each in devices.items() if isinstance(each, Load)}
         self._inverters = {name: each for name, each in self._devices.items() if isinstance(each, Inverter)}
         for inverter in self._inverters.values():
@@ -152,7 +164,7 @@ class Site:
         if Signal.LOCAL_MODE in signals:
             self._note_local_mode(bool(signals[Signal.LOCAL_MODE]))
         if signals:
-            self._log.post(Sampled(signals), moment=now)
+            self._spool.put(self._log.wrap(Sampled(signals), moment=now))
 
     def _note_problem(self, name: str, device: Poller) -> None:
         problem = device.problem
@@ -220,6 +232,8 @@ class Site:
                 after_s = max(0.0, round(inverter.applied_at.seconds_since(decision.envelope), 4))
                 limit_kw, q_kvar = (None if value is None else round(value, 3) for value in set_points[name])
                 writes.append(Write(name, after_s, limit_kw, q_kvar, inverter.problem or inverter.write_problem))
+                observe.measure("target.write", after_s, station=self._station.id)
+                observe.stage("device_written", decision.envelope.id, inverter.applied_at.at, **asdict(writes[-1]))
         finally:
             if writes:
                 self._log.post(TargetWritten(tuple(writes)), decision.envelope.id)

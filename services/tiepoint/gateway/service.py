@@ -8,10 +8,12 @@ from tiepoint.gateway.apci import LinkError
 from tiepoint.gateway.connection import Connection
 from tiepoint.gateway.image import Image
 from tiepoint.gateway.session import Commanded, Outgoing, Refused, Synchronised
-from tiepoint.runtime.commands import Desk
-from tiepoint.runtime.host import Context, Service
+from tiepoint.runtime import observe
+from tiepoint.runtime.commands import Desk, InDoubtError
 from tiepoint.runtime.log import StationLog, Stored
-from tiepoint.runtime.sockets import listening_socket
+from tiepoint.runtime.service import Context, Service
+from tiepoint.runtime.sockets import is_here, listening_socket
+from tiepoint.runtime.urls import serving
 from tiepoint_proto.events import (
     GATEWAY_STARTED,
     ClockSynchronised,
@@ -38,7 +40,12 @@ _MAX_WAITING_COMMANDS = 256
 
 
 def service(context: Context) -> Service:
-    return Service(lambda station, log: Gateway(station, log).run(), FOLLOWS)
+    return Service(
+        lambda station, log: Gateway(station, log).run(),
+        FOLLOWS,
+        can_serve=lambda station: is_here(station.operator.listen),
+        depends_on=lambda station: (station.profile, station.operator),
+    )
 
 
 class Gateway:
@@ -52,11 +59,13 @@ class Gateway:
         """As the log has it. None until it is known."""
         self._freshest: Moment | None = None
         self._last_receipt_sent = 0
-        self._silence = asyncio.get_running_loop().call_later(_STARTING_S, self._lose_contact)
 
     async def run(self) -> None:
-        listener = listening_socket(self.station.operator.listen, f"station {self.station.id}: operator.listen")
-        server = await asyncio.get_running_loop().create_server(lambda: Connection(self), sock=listener)
+        link, setting, loop = self.station.operator, f"station {self.station.id}: operator", asyncio.get_running_loop()
+        tls = serving(pem.certificate, pem.key, f"{setting}.tls", pem.master_ca) if (pem := link.tls) else None
+        listener = listening_socket(link.listen, f"{setting}.listen")
+        server = await loop.create_server(lambda: Connection(self), sock=listener, ssl=tls)
+        self._silence = loop.call_later(_STARTING_S, self._lose_contact)
         try:
             async with asyncio.TaskGroup() as tasks:
                 tasks.create_task(self._hand_in_commands())
@@ -66,6 +75,7 @@ class Gateway:
             self._silence.cancel()
             for connection in list(self._connections):
                 connection.close("the gateway stopped")
+            observe.measure("link.up", math.nan, station=self.station.id)
 
     # From the master
 
@@ -91,6 +101,7 @@ class Gateway:
     def _record_link(self, reason: str) -> None:
         """Only changes: saying "down" again after a restart would start the router's timer anew."""
         up = any(connection.started for connection in self._connections)
+        observe.measure("link.up", int(up), station=self.station.id)
         if up != self._link_up:
             self._link_up = up
             self._log.post(LinkChanged(up, reason))
@@ -128,9 +139,12 @@ class Gateway:
             wire = Wire(raw.ioa, count, connection.peer, raw.raw.hex(), sent_at, connection.link.round_trip_s)
             if isinstance(request, Refused):
                 await self._desk.refuse(OPERATOR, request.reason, wire)
-            else:
+                continue
+            try:
                 connection.session.answer(request, await self._desk.submit(request.command, arrived, wire))
-                connection.flush()
+            except InDoubtError as doubt:
+                connection.close(f"a command is left unanswered: {doubt}")
+            connection.flush()
 
     # To the master
 

@@ -3,12 +3,12 @@
 import asyncio
 import base64
 import contextlib
+import copy
 import json
 import logging
 import time
-import uuid
 from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Sequence
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import Any, NamedTuple
 from urllib.parse import urlsplit
 
@@ -16,39 +16,46 @@ import nats.errors
 from nats.aio.client import Client
 from nats.aio.msg import Msg
 
+from tiepoint.runtime import observe, streams
+from tiepoint.runtime.pull import Arrivals, Message, consumer_config, pull
+from tiepoint.runtime.urls import nats_urls, trusting
+from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.events import Lane
-from tiepoint_proto.subjects import STREAMS, subjects_of
+from tiepoint_proto.subjects import STREAMS, lane_of
 
-logger = logging.getLogger(__name__)
+logger = logging.getLogger("bus")
+
+Stop = Callable[[], Awaitable[None]]
 
 _TIMEOUT_S = 2
 _RETRY_S = 0.2
-_PULL = 500
-_NO_MESSAGE, _NAME_IN_USE, _NO_STREAM, _WRONG_LAST_SEQUENCE = 10037, 10058, 10059, 10071
-_LANE_SETTINGS: dict[Lane, dict[str, object]] = {
-    # A publish is retried for as long as the bus is away, and must still be recognised when it comes back.
-    Lane.LOG: {"duplicate_window": 24 * 3600 * 10**9},
-    Lane.SAMPLES: {"duplicate_window": 120 * 10**9, "persist_mode": "async"},
-}
+_REACH_WITHIN_S = 15
+_NO_MESSAGE, _WRONG_LAST_SEQUENCE = 10037, 10071
 
 
 class FencedError(Exception):
     """Another writer got there first, so what this one knows is out of date."""
 
 
-class Message(NamedTuple):
-    seq: int
-    stored_at: datetime
+class BusLostError(Exception):
+    """What this process knows of the bus no longer holds, and only a restart mends that."""
+
+
+class Fence(NamedTuple):
+    """A write is stored only while the last message on `subject`, in the same stream, is at `position`."""
+
     subject: str
-    body: bytes
+    position: int
 
 
 class Bus:
     def __init__(self, url: str, name: str) -> None:
-        self._url, self._name = url, name
-        self._client = Client()
-        self._connected = asyncio.Event()
-        self._pulls: set[asyncio.Queue[Msg | None]] = set()
+        self._urls, ca = nats_urls(url)
+        self._name, self._tls = name, trusting(ca) if ca else None
+        self.client = Client()
+        self.site: str | None = None
+        self._connected, self._came_back, self._closed = asyncio.Event(), asyncio.Event(), asyncio.Event()
+        self._pulls: set[Arrivals] = set()
         self._complaint = ""
         self._storing: dict[str, float] = {}
 
@@ -59,7 +66,13 @@ class Bus:
 
     @property
     def connected(self) -> bool:
-        return self._client.is_connected
+        return self.client.is_connected
+
+    def at(self, site: str) -> "Bus":
+        """For reading the streams of a site whose NATS is a leaf node of this one."""
+        view = copy.copy(self)
+        view.site = site
+        return view
 
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator["Bus"]:
@@ -71,51 +84,82 @@ class Bus:
             connecting.cancel()
             self._complaint = "closing"
             with contextlib.suppress(Exception):
-                await asyncio.wait_for(self._client.close(), 1)
+                await asyncio.wait_for(self.client.close(), 1)
 
-    async def store(self, subject: str, body: bytes, message_id: str, after: int | None = None) -> int:
-        """Returns the position once stored. With `after`, only if that is the subject's last position."""
-        headers = {"Nats-Msg-Id": message_id}
-        if after is not None:
-            headers["Nats-Expected-Last-Subject-Sequence"] = str(after)
+    @contextlib.asynccontextmanager
+    async def reached(self, within_s: float = _REACH_WITHIN_S) -> AsyncIterator["Bus"]:
+        """For a command that someone waits for."""
+        async with self.running():
+            try:
+                await asyncio.wait_for(self._connected.wait(), within_s)
+            except TimeoutError:
+                raise BadInputError(f"cannot use {self._place}: {self._complaint or 'no answer'}") from None
+            yield self
+
+    async def until_closed(self) -> None:
+        """The client gives up for good when the server ends a connection with an error, such as a revoked password."""
+        await self._closed.wait()
+        raise BusLostError(f"{self._place} closed the connection: {self.client.last_error}")
+
+    async def store(
+        self, subject: str, body: bytes, message_id: str, fence: Fence | None = None, traceparent: str | None = None
+    ) -> int:
+        """Returns the position once stored."""
+        headers = {"Nats-Msg-Id": message_id} | ({"traceparent": traceparent} if traceparent else {})
+        if fence:
+            headers["Nats-Expected-Last-Subject-Sequence-Subject"] = fence.subject
+            headers["Nats-Expected-Last-Subject-Sequence"] = str(fence.position)
         self._storing[message_id] = time.monotonic()
         try:
-            answer = await self._ask(subject, body, headers, expected=(_WRONG_LAST_SEQUENCE,))
+            answer = await self.ask(subject, body, headers, expected=(_WRONG_LAST_SEQUENCE,))
         finally:
             self._storing.pop(message_id, None)
         if "error" not in answer:
             return int(answer["seq"])
         # A retry of a fenced publish that did succeed is refused too.
-        last = await self.last(subject)
+        last = await self.last(subject, lane_of(subject))
         if last and last.body == body:
             return last.seq
-        raise FencedError(f"another process has written to {subject}")
+        raise FencedError(f"another process has written to {fence.subject if fence else subject}")
 
-    async def tell(self, subject: str, body: bytes) -> None:
-        """To whoever listens now. Nothing is kept for later."""
+    async def tell(self, subject: str, body: bytes, headers: dict[str, str] | None = None) -> None:
+        """Without waiting, and not at all while the bus is away."""
         if self.connected:
             with contextlib.suppress(nats.errors.Error, OSError):
-                await self._client.publish(subject, body)
+                await self.client.publish(subject, body, headers=headers)
 
-    async def listen(self, subject: str, receive: Callable[[bytes], None]) -> Callable[[], Awaitable[None]]:
-        """Live messages only. Returns the way to stop."""
+    async def request(self, subject: str, body: bytes, within_s: float, headers: dict[str, str] | None = None) -> bytes:
+        """One try. The client waits with `asyncio.wait_for`, which loses a cancellation that meets the reply."""
+        task = asyncio.current_task()
+        assert task
+        cancellations = task.cancelling()
+        try:
+            return (await self.client.request(subject, body, within_s, headers=headers)).data
+        finally:
+            if task.cancelling() > cancellations:
+                raise asyncio.CancelledError
+
+    async def listen(self, subject: str, receive: Callable[[Msg], object]) -> Stop:
+        """Live messages only."""
 
         async def deliver(message: Msg) -> None:
-            receive(message.data)
+            receive(message)
 
         async def stop() -> None:
             with contextlib.suppress(nats.errors.Error, OSError):
                 await subscription.unsubscribe()
 
         await self._connected.wait()
-        subscription = await self._client.subscribe(subject, cb=deliver)
+        subscription = await self.client.subscribe(subject, cb=deliver)
         return stop
 
     async def last(self, subject: str, lane: Lane = Lane.LOG) -> Message | None:
         return await self._get(lane, last_by_subj=subject)
 
-    async def next(self, subject: str, after: int) -> Message | None:
-        return await self._get(Lane.LOG, next_by_subj=subject, seq=after + 1)
+    async def all_on(self, subject: str, lane: Lane = Lane.LOG, after: int = 0) -> AsyncIterator[Message]:
+        while message := await self._get(lane, next_by_subj=subject, seq=after + 1):
+            after = message.seq
+            yield message
 
     async def first_since(self, lane: Lane, time: datetime) -> int:
         """The position of the first message stored at or after `time`, or of the next to come."""
@@ -129,67 +173,41 @@ class Bus:
     async def head(self, lane: Lane = Lane.LOG) -> int:
         return int((await self.info(lane))["state"]["last_seq"])
 
+    async def making(self, lane: Lane) -> str:
+        return str((await self.info(lane))["config"]["metadata"][streams.MAKING])
+
     async def api(self, endpoint: str, request: dict[str, Any], expected: Sequence[int] = ()) -> dict[str, Any]:
-        return await self._ask(f"$JS.API.{endpoint}", json.dumps(request).encode(), None, expected)
+        await self._connected.wait()
+        return await self._api(endpoint, request, expected)
 
     async def tail(self, lane: Lane, subjects: Sequence[str], after: int) -> AsyncGenerator[list[Message], None]:
         """Every message past `after`, once and in order, in batches of whatever has arrived."""
+        stream, made, last = STREAMS[lane], await self.making(lane), None
         while True:
-            async with contextlib.aclosing(self._pull(lane, subjects, after)) as batches:
-                async for batch in batches:
-                    after = batch[-1].seq
-                    yield batch
+            if lane is Lane.SAMPLES:  # A crash can cost this stream its end, whose positions are then used again.
+                since = last.stored_at + timedelta(microseconds=2) if last else None
+                after = min(after, await self.first_since(lane, since) - 1 if since else await self.head(lane))
+            request = {"stream_name": stream, "config": consumer_config(subjects, after)}
+            consumer = (await self.api(f"CONSUMER.CREATE.{stream}", request))["name"]
+            if await self.making(lane) != made:
+                raise BusLostError(f"the stream {stream} was set up anew")
+            self._pulls.add(arrived := Arrivals())
+            try:
+                batches = pull(self.client, self._endpoint(f"CONSUMER.MSG.NEXT.{stream}.{consumer}"), arrived)
+                async with contextlib.aclosing(batches):
+                    async for batch in batches:
+                        after = (last := batch[-1]).seq
+                        observe.measure("consumer.lag", last.pending, stream=stream, site=self.site or "")
+                        yield batch
+            finally:
+                self._pulls.discard(arrived)
 
-    async def _pull(self, lane: Lane, subjects: Sequence[str], after: int) -> AsyncGenerator[list[Message], None]:
-        """Ends at the first sign of a lost message, so that the caller starts again from what it has."""
-        config = {
-            "deliver_policy": "by_start_sequence",
-            "opt_start_seq": after + 1,
-            "filter_subjects": list(subjects),
-            "ack_policy": "none",
-            "mem_storage": True,
-            "num_replicas": 1,
-            "inactive_threshold": 10 * 10**9,
-        }
-        stream = STREAMS[lane]
-        consumer = await self.api(f"CONSUMER.CREATE.{stream}", {"stream_name": stream, "config": config})
-        arrived: asyncio.Queue[Msg | None] = asyncio.Queue()
-        inbox = self._client.new_inbox()
-        subscription = await self._client.subscribe(inbox, cb=arrived.put)
-        self._pulls.add(arrived)
-        request = json.dumps({"batch": _PULL, "expires": 2 * 10**9}).encode()
-        delivered = outstanding = 0
-        try:
-            while True:
-                if not outstanding:
-                    await self._client.publish(f"$JS.API.CONSUMER.MSG.NEXT.{stream}.{consumer['name']}", request, inbox)
-                    outstanding = _PULL
-                async with asyncio.timeout(2 + _TIMEOUT_S):
-                    messages = [await arrived.get()]
-                messages += [arrived.get_nowait() for _ in range(arrived.qsize())]
-                batch = []
-                for message in messages:
-                    if message is None:
-                        return
-                    if not message.reply:
-                        # An expired pull says how much it still owed: less than we wait for means a loss.
-                        if (message.headers or {}).get("Nats-Pending-Messages") != str(outstanding):
-                            return
-                        outstanding = 0
-                        continue
-                    metadata = message.metadata
-                    delivered, outstanding = delivered + 1, outstanding - 1
-                    if metadata.sequence.consumer != delivered:
-                        return
-                    batch.append(Message(metadata.sequence.stream, metadata.timestamp, message.subject, message.data))
-                if batch:
-                    yield batch
-        except (TimeoutError, nats.errors.Error):
-            return
-        finally:
-            self._pulls.discard(arrived)
-            with contextlib.suppress(nats.errors.Error, OSError):
-                await subscription.unsubscribe()
+    async def ask(
+        self, subject: str, body: bytes, headers: dict[str, str] | None = None, expected: Sequence[int] = ()
+    ) -> dict[str, Any]:
+        """JetStream's answer, once that is a success or one of the `expected` errors."""
+        await self._connected.wait()
+        return await self._ask(subject, body, headers, expected)
 
     async def _get(self, lane: Lane, **request: object) -> Message | None:
         answer = await self.api(f"STREAM.MSG.GET.{STREAMS[lane]}", request, expected=(_NO_MESSAGE,))
@@ -198,20 +216,24 @@ class Bus:
         body = base64.b64decode(found.get("data", ""))
         return Message(found["seq"], datetime.fromisoformat(found["time"]), found["subject"], body)
 
+    def _endpoint(self, endpoint: str) -> str:
+        return f"$JS.{self.site}.API.{endpoint}" if self.site else f"$JS.API.{endpoint}"
+
+    async def _api(self, endpoint: str, request: dict[str, Any], expected: Sequence[int]) -> dict[str, Any]:
+        return await self._ask(self._endpoint(endpoint), json.dumps(request).encode(), None, expected)
+
     async def _ask(
-        self, subject: str, body: bytes, headers: dict[str, str] | None, expected: Sequence[int], early: bool = False
+        self, subject: str, body: bytes, headers: dict[str, str] | None, expected: Sequence[int]
     ) -> dict[str, Any]:
         while True:
-            if not early:
-                await self._connected.wait()
             # Never hand a request to a client that is reconnecting: it would buffer one copy per retry.
             if self.connected:
                 try:
-                    reply = await self._client.request(subject, body, _TIMEOUT_S, headers=headers)
+                    reply = await self.request(subject, body, _TIMEOUT_S, headers)
                 except (nats.errors.Error, OSError) as error:
                     await self._complain(error)
                 else:
-                    answer: dict[str, Any] = json.loads(reply.data)
+                    answer: dict[str, Any] = json.loads(reply)
                     if "error" not in answer or answer["error"].get("err_code") in expected:
                         self._complaint = ""
                         return answer
@@ -219,48 +241,48 @@ class Bus:
             await asyncio.sleep(_RETRY_S)
 
     async def _connect(self) -> None:
-        while not self._client.is_connected:
+        user = urlsplit(self._urls[0]).username or ""
+        while not self.client.is_connected:
             try:
-                await self._client.connect(
-                    self._url.split(","),
+                await self.client.connect(
+                    self._urls,
                     name=f"tiepoint {self._name}",
+                    inbox_prefix=f"_INBOX.{user if user.isalnum() else self._name}",
+                    tls=self._tls,
                     max_reconnect_attempts=-1,
                     reconnect_time_wait=_RETRY_S,  # type: ignore[arg-type]
                     ping_interval=2,
                     max_outstanding_pings=3,
                     error_cb=self._complain,
                     reconnected_cb=self._reconnected,
+                    closed_cb=self._was_closed,
                 )
             except (nats.errors.Error, OSError) as error:
                 await self._complain(error)
                 await asyncio.sleep(1)
-        for lane in STREAMS:
-            await self._ensure_stream(lane)
-        self._connected.set()
-
-    async def _ensure_stream(self, lane: Lane) -> None:
-        """No age or size limit: only the audit removes events, and only those that it has stored."""
-
-        async def ask(verb: str, request: dict[str, Any], *expected: int) -> dict[str, Any]:
-            endpoint = f"$JS.API.STREAM.{verb}.{STREAMS[lane]}"
-            return await self._ask(endpoint, json.dumps(request).encode(), None, expected, early=True)
-
-        subjects = subjects_of(lane)
-        config = (await ask("INFO", {}, _NO_STREAM)).get("config")
-        if config is None:
-            new = {"name": STREAMS[lane], "subjects": subjects, "metadata": {"tiepoint.id": uuid.uuid4().hex}}
-            await ask("CREATE", new | _LANE_SETTINGS[lane], _NAME_IN_USE)
-        elif not set(subjects) <= set(config["subjects"]):
-            await ask("UPDATE", config | {"subjects": sorted({*subjects, *config["subjects"]})})
+        while True:  # A server that restarts has forgotten the leases' stream.
+            self._came_back.clear()
+            for lane in reversed(STREAMS):
+                await streams.ensure(self._api, lane)
+            self._connected.set()
+            await self._came_back.wait()
 
     async def _reconnected(self) -> None:
         logger.info("the bus is back")
         self._complaint = ""
+        self._came_back.set()
         for arrived in self._pulls:
             arrived.put_nowait(None)
+
+    async def _was_closed(self) -> None:
+        self._closed.set()
 
     async def _complain(self, error: Exception) -> None:
         if not self._complaint:
             self._complaint = str(error) or type(error).__name__
-            place = urlsplit(self._url.split(",")[0]).netloc.rpartition("@")[2]
-            logger.warning("the bus at %s does not answer (%s); trying again", place, self._complaint)
+            logger.warning("%s does not answer (%s); trying again", self._place, self._complaint)
+
+    @property
+    def _place(self) -> str:
+        address = urlsplit(self._urls[0]).netloc.rpartition("@")[2]
+        return f"the bus of site {self.site}" if self.site else f"the bus at {address}"

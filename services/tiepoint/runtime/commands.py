@@ -6,14 +6,19 @@ stored as `CommandReceived`, which nothing acts on, and only a sender that saw t
 """
 
 import asyncio
-import contextlib
 
+from tiepoint.runtime import observe
+from tiepoint.runtime.bus import FencedError
 from tiepoint.runtime.log import StationLog
 from tiepoint_proto.events import CommandConfirmed, CommandReceived, CommandRefused, Moment, Wire
 from tiepoint_proto.vocabulary import Command
 
 STORE_WITHIN_S = 10.0
 NOT_STORED = f"the bus did not store it within {STORE_WITHIN_S:g} s"
+
+
+class InDoubtError(Exception):
+    """Another replica may have confirmed the command in this one's place, so the sender must not be told no."""
 
 
 class Desk:
@@ -47,16 +52,22 @@ class Desk:
         arrived = arrived or log.clock.now()
         cause, stored = None, False
         try:
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(STORE_WITHIN_S - log.clock.age_s(arrived)), self._turn:
-                    await self._open.wait()
-                    received = log.post(self._kind(command, wire), moment=arrived)
-                    cause = received.envelope.id
-                    await received.stored
-                    stored = True
+            async with asyncio.timeout(STORE_WITHIN_S - log.clock.age_s(arrived)), self._turn:
+                await self._open.wait()
+                received = log.post(self._kind(command, wire), moment=arrived)
+                cause = received.envelope.id
+                await received.stored
+                stored = True
+        except FencedError:
+            raise InDoubtError("another replica has taken the station over") from None
+        except TimeoutError:
+            if cause and not log.may_act():
+                raise InDoubtError("this replica stood still for longer than its lease") from None
         finally:
             answer = CommandConfirmed(command, arrived) if stored else CommandRefused(command.party, NOT_STORED, wire)
             log.post(answer, cause)
+        outcome = "confirmed" if stored else "refused"
+        observe.measure("command.answer", log.clock.age_s(arrived), station=log.station, outcome=outcome)
         return stored
 
     async def refuse(self, party: str, reason: str, wire: Wire | None = None) -> None:

@@ -34,11 +34,19 @@ class Running(msgspec.Struct):
     processes: list[Process]
 
 
+class Site(msgspec.Struct):
+    """A stack at a plant, whose record a central audit collects through the NATS at `hub`."""
+
+    name: str
+    hub: str
+
+
 class Servers(msgspec.Struct):
     """The servers that the last `tiepoint up` was given. None stands for the embedded one."""
 
     nats_url: str | None = None
     db_url: str | None = None
+    site: Site | None = None
 
 
 class _Marker(msgspec.Struct):
@@ -78,7 +86,7 @@ class DataFolder:
         """Children inherit `lock_fd`, so the folder stays locked until the last of them has gone."""
         with (self.path / "lock").open("a") as file:
             for _ in range(int(patience_s * 10) + 1):
-                if _try_lock(file.fileno(), fcntl.LOCK_EX):
+                if try_lock(file.fileno(), fcntl.LOCK_EX):
                     break
                 await asyncio.sleep(0.1)
             else:
@@ -94,7 +102,7 @@ class DataFolder:
         self.check()
         try:
             with (self.path / "lock").open() as file:
-                if _try_lock(file.fileno(), fcntl.LOCK_SH):
+                if try_lock(file.fileno(), fcntl.LOCK_SH):
                     return None
             return msgspec.json.decode((self.path / "running.json").read_bytes(), type=Running)
         except FileNotFoundError:
@@ -130,7 +138,7 @@ def write_privately(path: Path, content: bytes, draft_suffix: str) -> Path:
     return draft.replace(path)
 
 
-def _try_lock(fd: int, kind: int) -> bool:
+def try_lock(fd: int, kind: int) -> bool:
     try:
         fcntl.flock(fd, kind | fcntl.LOCK_NB)
     except BlockingIOError:

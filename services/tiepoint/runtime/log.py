@@ -5,25 +5,28 @@ import contextlib
 import logging
 import uuid
 from collections import deque
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Callable, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Any, Generic, TypeVar
 
 import msgspec
+from nats.aio.msg import Msg
 
-from tiepoint.runtime.bus import Bus, Message
+from tiepoint.runtime import observe
+from tiepoint.runtime.bus import Bus, Fence, FencedError
 from tiepoint.runtime.clock import StationClock
 from tiepoint.runtime.outbox import Outbox
+from tiepoint.runtime.pull import Message
 from tiepoint_proto import events
 from tiepoint_proto.events import ClockSynchronised, Envelope, Event, Lane, Moment
-from tiepoint_proto.subjects import ANY_STATION, station_of, subject
+from tiepoint_proto.subjects import ANY, station_of, subject
 
 E = TypeVar("E", bound=Event)
 Kinds = Sequence[type[Event]]
 
-_SAMPLES_HELD = 3600
-"""How many samples of one station wait in memory for the bus."""
+_REPORTS_HELD = 3600
+"""How many of one station's reports wait in memory for the bus. Its samples have a `Spool`."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,38 +49,53 @@ class Posted:
 
 
 class StationLog:
-    def __init__(self, station: str, bus: Bus, switchboard: "Switchboard") -> None:
-        self.station, self.bus, self._switchboard = station, bus, switchboard
+    def __init__(self, station: str, bus: Bus, switchboard: "Switchboard", fence: asyncio.Future[Fence] | None) -> None:
+        """With a `fence`, nothing is recalled or stored before it is known, and nothing is stored once it has moved."""
+        self.station, self.bus, self._switchboard, self._fence = station, bus, switchboard, fence
+        self.may_act = switchboard.may_act
+        self.overtaken = asyncio.Event()
         self.clock = StationClock()
-        self.logger = logging.getLogger(station)
+        self.logger = logging.LoggerAdapter(logging.getLogger("station"), {"station": station})
         self.ready = False
         self.problem: str | None = None
         """Goes out with the heartbeat, and so reaches the operator's equipment-fault signal."""
         self.feeds: list[Feed] = []
-        self._outboxes = {Lane.LOG: Outbox(bus), Lane.SAMPLES: Outbox(bus, _SAMPLES_HELD)}
+        self._outboxes = {Lane.LOG: Outbox(), Lane.SAMPLES: Outbox(_REPORTS_HELD)}
 
-    def post(
-        self, event: Event, cause: str | None = None, *, moment: Moment | None = None, after: int | None = None
-    ) -> Posted:
-        """Stores `event`, after all that were posted before it. `after` fences it: see `Bus.store`."""
-        envelope = self._wrap(event, cause, moment)
-        place = subject(self.station, type(event))
-        return Posted(envelope, self._outboxes[event.lane].put(place, events.encode(envelope), envelope.id, after))
+    def post(self, event: Event, cause: str | None = None, *, moment: Moment | None = None) -> Posted:
+        """Stores `event`, after all that were posted before it."""
+        envelope = self.wrap(event, cause, moment)
+        span = observe.span_of(envelope)
+
+        async def store() -> int:
+            place, body = subject(self.station, type(event)), events.encode(envelope)
+            fence = await self._fenced() if event.lane is Lane.LOG else None
+            try:
+                with span as traceparent:
+                    return await self.bus.store(place, body, envelope.id, fence, traceparent)
+            except FencedError:
+                self.overtaken.set()
+                raise
+
+        return Posted(envelope, self._outboxes[event.lane].put(store))
 
     async def tell(self, event: Event) -> None:
-        await self.bus.tell(subject(self.station, type(event)), events.encode(self._wrap(event, None, None)))
+        await self.bus.tell(subject(self.station, type(event)), events.encode(self.wrap(event)))
 
     async def latest(self, kind: type[E]) -> Stored[E] | None:
-        message = await self.bus.last(subject(self.station, kind), kind.lane)
-        return self.read(message) if message else None
+        """The last that can be decoded, once all that this process has posted is there too."""
+        await self._fenced()
+        await self._outboxes[kind.lane].drain()
+        if message := await self.bus.last(subject(self.station, kind), kind.lane):
+            return self.read(message) or next(reversed(await self.since([kind], 0)), None)
+        return None
 
     async def since(self, kinds: Kinds, after: int) -> list[Stored[Any]]:
-        found = []
-        for kind in kinds:
-            position = after
-            while message := await self.bus.next(subject(self.station, kind), position):
-                position = message.seq
-                found.append(self.read(message))
+        found = [
+            self.read(message)
+            for kind in kinds
+            async for message in self.bus.all_on(subject(self.station, kind), kind.lane, after)
+        ]
         return sorted(filter(None, found), key=lambda stored: stored.seq)
 
     @contextlib.asynccontextmanager
@@ -92,10 +110,18 @@ class StationLog:
                 if kind.lane is not Lane.LOG:
                     stack.push_async_callback(await self.bus.listen(subject(self.station, kind), feed.hear))
             if synchronised := await self.latest(ClockSynchronised):
-                self.deliver(synchronised)
+                self._deliver(synchronised)
             yield feed
 
-    def deliver(self, stored: Stored[Any]) -> None:
+    def receive(self, message: Message) -> None:
+        fence = self._fence.result() if self._fence and self._fence.done() else None
+        if fence and message.subject == fence.subject and message.seq > fence.position:
+            self.overtaken.set()
+        if stored := self.read(message):
+            observe.heard(stored.envelope, message.traceparent)
+            self._deliver(stored)
+
+    def _deliver(self, stored: Stored[Any]) -> None:
         if isinstance(stored.event, ClockSynchronised):
             self.clock.synchronise(stored.envelope, stored.envelope.station_at)
         for feed in self.feeds:
@@ -114,7 +140,10 @@ class StationLog:
             await outbox.drain(2 if self.bus.connected else 0)
             outbox.close()
 
-    def _wrap(self, event: Event, cause: str | None, moment: Moment | None) -> Envelope[Any]:
+    async def _fenced(self) -> Fence | None:
+        return await asyncio.shield(self._fence) if self._fence else None
+
+    def wrap(self, event: Event, cause: str | None = None, moment: Moment | None = None) -> Envelope[Any]:
         moment = moment or self.clock.now()
         return Envelope(
             moment.at,
@@ -178,23 +207,23 @@ class Feed:
             self._waiting.append(stored)
             self._arrived.set()
 
-    def hear(self, body: bytes) -> None:
-        if stored := self._log.read(Message(0, self._log.clock.now().at, "a live subject", body)):
+    def hear(self, live: Msg) -> None:
+        if stored := self._log.read(Message(0, self._log.clock.now().at, live.subject, live.data)):
             self.put(stored)
 
 
 class Switchboard:
     """One consumer for the whole process, however many stations it serves."""
 
-    def __init__(self, bus: Bus, kinds: Kinds) -> None:
-        self._bus = bus
+    def __init__(self, bus: Bus, kinds: Kinds, may_act: Callable[[], bool] = lambda: True) -> None:
+        self._bus, self.may_act = bus, may_act
         followed: set[type[Event]] = {*kinds, ClockSynchronised}
-        self._subjects = [subject(ANY_STATION, kind) for kind in followed if kind.lane is Lane.LOG]
+        self._subjects = [subject(ANY, kind) for kind in followed if kind.lane is Lane.LOG]
         self.logs: dict[str, StationLog] = {}
         self.started = asyncio.Event()
 
-    def open(self, station: str) -> StationLog:
-        self.logs[station] = StationLog(station, self._bus, self)
+    def open(self, station: str, fence: asyncio.Future[Fence] | None = None) -> StationLog:
+        self.logs[station] = StationLog(station, self._bus, self, fence)
         return self.logs[station]
 
     async def run(self) -> None:
@@ -202,5 +231,5 @@ class Switchboard:
         self.started.set()
         async for batch in self._bus.tail(Lane.LOG, self._subjects, head):
             for message in batch:
-                if (log := self.logs.get(station_of(message.subject))) and (stored := log.read(message)):
-                    log.deliver(stored)
+                if log := self.logs.get(station_of(message.subject)):
+                    log.receive(message)

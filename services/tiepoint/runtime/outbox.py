@@ -2,36 +2,32 @@
 
 import asyncio
 from collections import deque
-from typing import NamedTuple
+from collections.abc import Awaitable, Callable
 
-from tiepoint.runtime.bus import Bus, FencedError
+from tiepoint.runtime.bus import FencedError
 
-
-class Letter(NamedTuple):
-    subject: str
-    body: bytes
-    id: str
-    after: int | None
-    stored: asyncio.Future[int]
+Send = Callable[[], Awaitable[int]]
 
 
 class Outbox:
-    def __init__(self, bus: Bus, capacity: int | None = None) -> None:
+    def __init__(self, capacity: int | None = None) -> None:
         """Past `capacity`, the oldest waiting event is dropped."""
-        self._bus = bus
-        self._waiting: deque[Letter] = deque(maxlen=capacity)
+        self._waiting: deque[tuple[Send, asyncio.Future[int]]] = deque(maxlen=capacity)
         self._sending: asyncio.Task[None] | None = None
 
-    def put(self, subject: str, body: bytes, message_id: str, after: int | None) -> asyncio.Future[int]:
+    def put(self, send: Send) -> asyncio.Future[int]:
         stored: asyncio.Future[int] = asyncio.get_running_loop().create_future()
-        self._waiting.append(Letter(subject, body, message_id, after, stored))
+        if len(self._waiting) == self._waiting.maxlen:
+            self._waiting[0][1].cancel()
+        self._waiting.append((send, stored))
         if self._sending is None or self._sending.done():
             self._sending = asyncio.create_task(self._send())
         return stored
 
-    async def drain(self, timeout_s: float) -> None:
-        if self._sending:
-            await asyncio.wait([self._sending], timeout=timeout_s)
+    async def drain(self, timeout_s: float | None = None) -> None:
+        """Waits for what has been put so far."""
+        if self._sending and not self._sending.done():
+            await asyncio.wait([self.put(lambda: asyncio.sleep(0, 0))], timeout=timeout_s)
 
     def close(self) -> None:
         if self._sending:
@@ -39,12 +35,13 @@ class Outbox:
 
     async def _send(self) -> None:
         while self._waiting:
-            letter = self._waiting.popleft()
+            send, stored = self._waiting.popleft()
             try:
-                position = await self._bus.store(letter.subject, letter.body, letter.id, letter.after)
+                position = await send()
             except FencedError as error:
-                if not letter.stored.done():
-                    letter.stored.set_exception(error)
+                if not stored.done():
+                    stored.set_exception(error)
+                    stored.exception()  # Most posters do not wait.
             else:
-                if not letter.stored.done():
-                    letter.stored.set_result(position)
+                if not stored.done():
+                    stored.set_result(position)

@@ -4,7 +4,9 @@ import errno
 import os
 import random
 import socket
+import time
 from collections import deque
+from functools import lru_cache
 
 from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.values import HostPort
@@ -27,6 +29,21 @@ def listening_socket(address: HostPort, setting: str) -> socket.socket:
         raise BadInputError(
             f"{setting}: cannot listen on {address}: {_ADVICE.get(error.errno or 0, why(error))}"
         ) from None
+
+
+def is_here(address: HostPort) -> bool:
+    """Whether this host has the address now. A floating one comes and goes."""
+    return _is_here(address.host, int(time.monotonic()))
+
+
+@lru_cache(4096)
+def _is_here(host: str, _second: int) -> bool:
+    try:
+        with socket.socket(socket.AF_INET6 if ":" in host else socket.AF_INET) as probe:
+            probe.bind((host, 0))
+    except OSError:
+        return False
+    return True
 
 
 def free_port() -> int:

@@ -8,17 +8,17 @@ import shutil
 import sys
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable
+from pathlib import Path
 
-from tiepoint.runtime import embedded
+from tiepoint.runtime import embedded, settings
 from tiepoint.runtime.bus import Bus
 from tiepoint.runtime.children import Child
 from tiepoint.runtime.data_folder import DataFolder, Process, Running, Servers
 from tiepoint.runtime.heartbeats import SERVICES, Roll
 from tiepoint.runtime.sockets import listening_socket
-from tiepoint_proto import events
 from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.station import Station
-from tiepoint_proto.station_file import listeners
+from tiepoint_proto.station_file import listeners, load_station_files
 from tiepoint_proto.values import HostPort
 
 logger = logging.getLogger("supervisor")
@@ -31,6 +31,7 @@ _STOP_ORDER = (
 )
 _BAD_INPUT = 2
 _RESTART_EVERY_S = 2.0
+_BUS_ANSWERS_WITHIN_S = 3
 _SAY_WAITING_AFTER_S = 20
 _REVIVE_AFTER_S, _ROOM_BYTES = 15, 1 << 20
 
@@ -38,28 +39,40 @@ _REVIVE_AFTER_S, _ROOM_BYTES = 15, 1 << 20
 class Stack:
     def __init__(
         self,
-        stations: list[Station],
+        path: Path,
         folder: DataFolder,
         http: HostPort,
         prepare_record: Callable[[DataFolder, str], Awaitable[str]],
+        environment: dict[str, str] | None = None,
     ) -> None:
         """`prepare_record` sets up the embedded database, and returns the URL by which the audit is to write."""
-        self.stations, self.folder, self.http, self._prepare_record = stations, folder, http, prepare_record
+        self.folder, self.http, self._prepare_record = folder, http, prepare_record
+        self._path, self.files, self._environment = path, load_station_files(path), environment or {}
+        self.stations: dict[str, Station] = {}
         self.children: dict[str, Child] = {}
         self.nats_url = self.db_url = ""
         self._ready = False
         self._roll = Roll()
 
     @contextlib.asynccontextmanager
-    async def running(self, nats_url: str | None = None, db_url: str | None = None) -> AsyncIterator["Stack"]:
+    async def running(self, given: Servers | None = None) -> AsyncIterator["Stack"]:
         """Enters once every station listens and has tried its devices."""
+        given = given or Servers()
         self.folder.create()
         async with self.folder.locked():
             self._check_ports()
             try:
-                await self._start(nats_url, db_url)
+                self.folder.remember(given)
+                self.nats_url = given.nats_url or await self._start(embedded.nats_server(self.folder, given.site))
                 async with Bus(self.nats_url, "up").running() as bus, asyncio.TaskGroup() as tasks:
+                    applying = tasks.create_task(
+                        settings.apply_at_start(bus, self._path, self.files, prune=not given.nats_url)
+                    )
+                    await asyncio.wait([applying], timeout=_BUS_ANSWERS_WITHIN_S)
+                    await self._start_services(given)
                     supervising = [tasks.create_task(self._supervise()), tasks.create_task(self._revive_the_bus())]
+                    self.stations = await applying
+                    supervising.append(tasks.create_task(self._follow_settings(bus)))
                     await self._wait_until_ready(bus)
                     yield self
                     for task in supervising:
@@ -69,46 +82,50 @@ class Stack:
                     await asyncio.gather(*(self.children[name].stop() for name in names if name in self.children))
 
     def _check_ports(self) -> None:
-        for station in self.stations:
+        for station in self.files.values():
             for key, address in listeners(station).items():
                 listening_socket(address, f"station {station.id}: {key}").close()
         listening_socket(self.http, "--http").close()
 
-    async def _start(self, nats_url: str | None, db_url: str | None) -> None:
-        # A restarted service must see the settings that the others have, whatever happened to the files since.
-        snapshot = self.folder.write("stations.json", events.encode(self.stations))
-        self.folder.remember(Servers(nats_url, db_url))
-        self.nats_url = nats_url or await self._start_server(embedded.nats_server(self.folder))
-        shared = {"TIEPOINT_STATIONS": str(snapshot), "TIEPOINT_NATS": self.nats_url, "TIEPOINT_HTTP": str(self.http)}
+    async def _start_services(self, given: Servers) -> None:
+        shared = {"TIEPOINT_HTTP": str(self.http), "TIEPOINT_STATE": str(self.folder.path / "state")}
+        shared |= self._environment | {"TIEPOINT_STATIONS": "", "TIEPOINT_SITE": given.site.name if given.site else ""}
+
+        def start(name: str, **environment: str) -> None:
+            environment["TIEPOINT_NATS"] = given.nats_url or embedded.url_of_service(self.nats_url, name)
+            command = [sys.executable, "-P", "-m", "tiepoint", "run", name]
+            self.children[name] = Child(name, command, shared | environment, keep_fd=self.folder.lock_fd)
+            self.children[name].start()
+
         for name in SERVICES:
             if name != "audit":
-                self._start_service(name, shared)
-        self.db_url = db_url or await self._start_server(await embedded.postgres_server(self.folder))
-        writer_url = db_url or await self._prepare_record(self.folder, self.db_url)
-        record = {"TIEPOINT_DB": writer_url, "TIEPOINT_SIGNING_KEY": str(self.folder.signing_key)}
-        self._start_service("audit", shared | record)
+                start(name)
+        if not given.site:
+            self.db_url = given.db_url or await self._start(await embedded.postgres_server(self.folder))
+            writer_url = given.db_url or await self._prepare_record(self.folder, self.db_url)
+            start("audit", TIEPOINT_DB=writer_url, TIEPOINT_SIGNING_KEY=str(self.folder.signing_key))
         self._announce()
 
-    async def _start_server(self, server: embedded.Server) -> str:
+    async def _start(self, server: embedded.Server) -> str:
         self.children[server.child.name] = server.child
         await server.start()
         return server.url
 
-    def _start_service(self, name: str, environment: dict[str, str]) -> None:
-        command = [sys.executable, "-P", "-m", "tiepoint", "run", name]
-        self.children[name] = Child(name, command, environment, keep_fd=self.folder.lock_fd)
-        self.children[name].start()
-
     async def _wait_until_ready(self, bus: Bus) -> None:
         roll, started = self._roll, time.monotonic()
         await roll.listen(bus)
-        while late := [n for n in SERVICES if not all(roll.ever_heard(n, each.id) for each in self.stations)]:
+        services = [name for name in SERVICES if name in self.children]
+        while late := [n for n in services if not all(roll.ever_heard(n, station) for station in self.stations)]:
             if time.monotonic() - started > _SAY_WAITING_AFTER_S:
                 logger.warning("still waiting for %s", ", ".join(late))
                 started = time.monotonic()
             await asyncio.sleep(0.05)
         self._ready = True
         self._announce()
+
+    async def _follow_settings(self, bus: Bus) -> None:
+        async for _ in settings.follow(bus, self.stations):
+            self._announce()
 
     async def _supervise(self) -> None:
         while True:
@@ -139,7 +156,7 @@ class Stack:
             Process(child.name, child.process.pid if child.process else None, child.restarts)
             for child in self.children.values()
         ]
-        stations = [station.id for station in self.stations]
+        stations = sorted(self.stations)
         try:
             self.folder.announce(
                 Running(os.getpid(), self._ready, str(self.http), self.nats_url, self.db_url, stations, processes)

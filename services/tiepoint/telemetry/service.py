@@ -4,10 +4,11 @@ import time
 from typing import Any
 
 from tiepoint.runtime.heartbeats import Roll
-from tiepoint.runtime.host import Context, Service
 from tiepoint.runtime.log import StationLog, Stored
+from tiepoint.runtime.service import Context, Service
 from tiepoint.telemetry.picture import Picture
 from tiepoint.telemetry.rules import Changes, Measurements, Statuses
+from tiepoint.telemetry.settling import Settling
 from tiepoint_proto.events import (
     CommandConfirmed,
     HealthChanged,
@@ -47,6 +48,8 @@ class Telemetry:
         self._seen = 0
         self._problems: dict[str, str] = {}
         self._sampled = self._metered = False
+        self._command: Stored[CommandConfirmed] | None = None
+        self._settling: Settling | None = None
 
     async def run(self) -> None:
         log = self._log
@@ -74,14 +77,19 @@ class Telemetry:
                 self._picture.add(signals, now)
                 self._sampled = True
                 self._metered |= Signal.ACTIVE_POWER in signals
+                if self._settling and self._settling.is_over_with(stored.envelope):
+                    self._settling = None
             case CommandConfirmed(command=command):
-                self._seen = stored.seq
+                self._seen, self._command = stored.seq, stored
                 if recent:
                     self._post(self._statuses.receipt(command, now), stored.envelope.id)
                     self._follow_the_plant(now)
             case TargetDecided(target=target, standing=standing):
                 if recent and self._picture.decision and self._picture.decision[0] != target:
                     self._follow_the_plant(now)
+                    decision, last = stored.envelope, self._command
+                    commanded = last.event.received if last and last.envelope.id == decision.cause else decision
+                    self._settling = Settling(self._station, decision, commanded)
                 self._picture.decision = target, standing
             case HealthChanged(problems=problems):
                 self._problems = problems

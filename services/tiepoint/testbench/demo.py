@@ -51,7 +51,7 @@ class Demo:
         token, self.file = secrets.token_urlsafe(), folder / "station.toml"
         self.file.write_text(station_text(token, profile))
         (self.station,) = load_stations(self.file)
-        self.stack = Stack([self.station], DataFolder(folder / "data"), HostPort("127.0.0.1", free_port()), prepare)
+        self.stack = Stack(self.file, DataFolder(folder / "data"), HostPort("127.0.0.1", free_port()), prepare)
         self.trader = ThirdParty(self.stack.http, self.station.id, "trader", token)
         self._site, self._master = SimulatedSite(self.station), Master(self.station)
         self._pause_s, self._started = pause_s, time.monotonic()

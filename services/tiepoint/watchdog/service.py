@@ -5,8 +5,8 @@ from typing import Any
 
 from tiepoint.runtime.claims import OwnClaims
 from tiepoint.runtime.heartbeats import SERVICES, Roll
-from tiepoint.runtime.host import Context, Service
 from tiepoint.runtime.log import StationLog, Stored
+from tiepoint.runtime.service import Context, Service
 from tiepoint.watchdog.automation import Automation
 from tiepoint.watchdog.rules import Outage, after_link_change
 from tiepoint_proto.events import HealthChanged, LinkChanged, Moment, RouterResetRequested, Sampled, TargetDecided
@@ -20,9 +20,12 @@ _STARTING_S = 15.0
 
 
 def service(context: Context) -> Service:
+    # At a site, a cut line to the central audit is no fault of the plant's.
+    services = [name for name in SERVICES if not (name == "audit" and context.recorded_elsewhere)]
+
     async def serve(station: Station, log: StationLog) -> None:
         async with asyncio.TaskGroup() as tasks:
-            tasks.create_task(_watch_services(context.roll, log))
+            tasks.create_task(_watch_services(services, context.roll, log))
             tasks.create_task(_run_rules(station, log))
             if station.wired(Output.ROUTER_POWER_OFF):
                 tasks.create_task(_watch_link(station, log))
@@ -36,14 +39,13 @@ async def _watch_link(station: Station, log: StationLog) -> None:
         outage = after_link_change(None, link.event.up, link.envelope) if link else Outage(log.clock.now())
         if outage and reset and (link is None or reset.seq > link.seq):
             outage = outage.after_reset(reset.envelope)
-        fence = reset.seq if reset else 0
         while True:
             for change in await feed.take(outage.reset_due_in_s(station.router, log.clock.now()) if outage else None):
                 outage = after_link_change(outage, change.event.up, change.envelope)
             now = log.clock.now()
             if outage and outage.reset_due_in_s(station.router, now) <= 0:
                 requested = RouterResetRequested(round(now.seconds_since(outage.since), 3))
-                fence = await log.post(requested, moment=now, after=fence).stored
+                await log.post(requested, moment=now).stored
                 outage = outage.after_reset(now)
 
 
@@ -70,14 +72,14 @@ async def _run_rules(station: Station, log: StationLog) -> None:
             arrived = [*await feed.take(_RULES_EVERY_S if station.all_rules else None)]
 
 
-async def _watch_services(roll: Roll, log: StationLog) -> None:
+async def _watch_services(services: list[str], roll: Roll, log: StationLog) -> None:
     last = await log.latest(HealthChanged)
     told, started = last.event.problems if last else None, log.clock.now()
     while True:
         starting = log.clock.age_s(started) < _STARTING_S
         problems = {
             name: problem
-            for name in SERVICES
+            for name in services
             if (problem := roll.problem(name, log.station)) and (roll.ever_heard(name, log.station) or not starting)
         }
         if not log.bus.connected:

@@ -1,0 +1,54 @@
+"""A process's frame: how it stops, and how it logs."""
+
+import asyncio
+import contextlib
+import json
+import logging
+import os
+import signal
+import sys
+from collections.abc import Coroutine
+from datetime import UTC, datetime
+from typing import Any
+
+from tiepoint.runtime.holding import leaves
+from tiepoint_proto.toml_file import choose
+
+
+def run_until_stopped(work: Coroutine[Any, Any, None]) -> bool:
+    """Cancels `work` on SIGTERM or SIGINT. True if it ended by itself."""
+
+    async def main() -> bool:
+        task = asyncio.create_task(work)
+        for stop in (signal.SIGTERM, signal.SIGINT):
+            asyncio.get_running_loop().add_signal_handler(stop, lambda: task.cancelling() or task.cancel())
+        with contextlib.suppress(asyncio.CancelledError):
+            await task
+        return not task.cancelled()
+
+    try:
+        return asyncio.run(main())
+    except ExceptionGroup as failure:
+        raise next(leaves(failure)) from None
+
+
+def start_logging(process: str) -> None:
+    form = choose(os.environ.get("TIEPOINT_LOG_FORMAT") or "text", ("text", "json"), "TIEPOINT_LOG_FORMAT")
+    handler = logging.StreamHandler(sys.stderr)
+    handler.setFormatter(_Formatter(process, as_json=form == "json"))
+    logging.basicConfig(level=logging.INFO, handlers=[handler])
+    logging.getLogger("pymodbus").setLevel(logging.CRITICAL)
+
+
+class _Formatter(logging.Formatter):
+    def __init__(self, process: str, *, as_json: bool) -> None:
+        super().__init__()
+        self._process, self._as_json = process, as_json
+
+    def format(self, record: logging.LogRecord) -> str:
+        at = datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds").replace("+00:00", "Z")
+        station, message = getattr(record, "station", None), super().format(record)
+        if not self._as_json:
+            return f"{at} {record.levelname} {self._process} {station or record.name}: {message}"
+        about = {"station": station} if station else {"logger": record.name}
+        return json.dumps({"at": at, "level": record.levelname, "service": self._process, **about, "message": message})

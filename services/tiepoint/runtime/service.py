@@ -1,0 +1,53 @@
+"""What a service is to the process that runs it, and what the process gives it."""
+
+import asyncio
+import ssl
+from collections.abc import Awaitable, Callable, Coroutine
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Protocol
+
+from tiepoint.runtime.bus import Bus
+from tiepoint.runtime.heartbeats import Roll
+from tiepoint.runtime.log import Kinds, StationLog
+from tiepoint_proto.station import Station
+from tiepoint_proto.values import HostPort
+
+
+@dataclass(frozen=True)
+class Context:
+    bus: Bus
+    http: HostPort
+    db_url: str | None = None
+    signing_key: Path | None = None
+    https: ssl.SSLContext | None = None
+    sites: tuple[str, ...] = ()
+    """Those whose record the audit collects."""
+    recorded_elsewhere: bool = False
+    state: Path | None = None
+    """This replica's own folder."""
+    spool_mb: float = 256
+    stations: dict[str, Station] = field(default_factory=dict)
+    """The whole fleet, kept up to date."""
+    settings_known: asyncio.Event = field(default_factory=asyncio.Event)
+    roll: Roll = field(default_factory=Roll)
+
+
+class Health(Protocol):
+    ready: bool
+    problems: dict[str, str]
+
+
+@dataclass(frozen=True)
+class Service:
+    serve: Callable[[Station, StationLog], Awaitable[None]] | None = None
+    """The work for one station. It runs until it is cancelled."""
+    follows: Kinds = ()
+    shared: Callable[[], Coroutine[Any, Any, None]] | None = None
+    """Work that every replica does once."""
+    for_the_fleet: Callable[[Health], Coroutine[Any, Any, None]] | None = None
+    """Work that one replica does while the others stand by."""
+    can_serve: Callable[[Station], bool] = lambda _: True
+    """Whether this host has what the station needs."""
+    depends_on: Callable[[Station], object] = lambda station: station
+    """A station's work starts over when this changes."""

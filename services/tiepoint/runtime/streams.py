@@ -1,0 +1,53 @@
+"""The streams that Tiepoint keeps on the bus. None has an age or size limit but the leases'."""
+
+import uuid
+from collections.abc import Awaitable, Callable, Sequence
+from typing import Any
+
+from tiepoint_proto.events import Lane
+from tiepoint_proto.subjects import STREAMS, subjects_of
+
+Api = Callable[[str, dict[str, Any], Sequence[int]], Awaitable[dict[str, Any]]]
+"""Takes an endpoint of JetStream's API, a request, and the error codes that are an answer."""
+
+LEASE_S = 5
+MAKING = "tiepoint.id"
+"""A stream that is set up anew counts from 1 again, so a position belongs to the making that this key names."""
+
+_NAME_IN_USE, _NO_STREAM, _NOT_CLUSTERED = 10058, 10059, 10074
+_SECOND = 10**9
+_SETTINGS: dict[Lane, dict[str, object]] = {
+    # A publish is retried for as long as the bus is away, and must still be recognised when it comes back.
+    Lane.LOG: {"duplicate_window": 24 * 3600 * _SECOND},
+    Lane.SAMPLES: {"duplicate_window": 120 * _SECOND},
+    Lane.SETTINGS: {},
+    # In memory, so that renewals neither wear a flash disk nor stop when it is full.
+    Lane.LEASES: {
+        "max_age": LEASE_S * _SECOND,
+        "max_msgs_per_subject": 1,
+        "storage": "memory",
+        "discard": "new",
+        "allow_rollup_hdrs": True,
+        "allow_direct": True,
+        "deny_delete": True,
+    },
+}
+_ON_ONE_SERVER: dict[Lane, dict[str, object]] = {Lane.SAMPLES: {"persist_mode": "async"}}
+
+
+async def ensure(api: Api, lane: Lane) -> None:
+    subjects, name = subjects_of(lane), STREAMS[lane]
+    config = (await api(f"STREAM.INFO.{name}", {}, [_NO_STREAM])).get("config")
+    if config is None:
+        for config in configs(lane):
+            answer = await api(f"STREAM.CREATE.{name}", config, [_NAME_IN_USE, _NOT_CLUSTERED])
+            if answer.get("error", {}).get("err_code") != _NOT_CLUSTERED:
+                return
+    elif not set(subjects) <= set(config["subjects"]):
+        await api(f"STREAM.UPDATE.{name}", config | {"subjects": sorted({*subjects, *config["subjects"]})}, [])
+
+
+def configs(lane: Lane) -> list[dict[str, Any]]:
+    """For a new stream: on a cluster, and failing that on one server."""
+    config = {"name": STREAMS[lane], "subjects": subjects_of(lane), "metadata": {MAKING: uuid.uuid4().hex}}
+    return [config | _SETTINGS[lane] | size for size in ({"num_replicas": 3}, _ON_ONE_SERVER.get(lane, {}))]

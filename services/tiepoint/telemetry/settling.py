@@ -1,0 +1,40 @@
+"""Follows the meter after a decision, for the command's trace and the deadline's margin. Only the audit judges."""
+
+from tiepoint.runtime import observe
+from tiepoint_proto.events import Envelope, Moment, Sampled, TargetDecided
+from tiepoint_proto.station import Station
+from tiepoint_proto.vocabulary import Signal
+
+_BAND = 0.005
+"""As a share of the maximum: how far over a limit is under it, and how little of a change is rest."""
+_REST_S = 1.0
+
+
+class Settling:
+    def __init__(self, station: Station, decision: Envelope[TargetDecided], commanded: Moment) -> None:
+        self._station, self._decision, self._commanded = station, decision, commanded
+        self._band_kw = _BAND * station.plant.max_power_kw
+        self._limit_kw = decision.event.target.limit_kw
+        self._under = self._limit_kw is None
+        self._resting: tuple[Moment, float, float] | None = None
+
+    def is_over_with(self, sample: Envelope[Sampled]) -> bool:
+        signals, left_s = sample.event.signals, self._station.deadline_s - sample.seconds_since(self._commanded)
+        p_kw, q_kvar = signals.get(Signal.ACTIVE_POWER), signals.get(Signal.REACTIVE_POWER, 0)
+        if p_kw is not None and sample.seconds_since(self._decision) > 0:
+            if not self._under and p_kw <= (self._limit_kw or 0) + self._band_kw:
+                self._under = True
+                observe.measure("deadline.margin", left_s, station=self._station.id)
+            rest = self._resting
+            if not rest or max(abs(p_kw - rest[1]), abs(q_kvar - rest[2])) > self._band_kw:
+                self._resting = sample, p_kw, q_kvar
+            elif self._under and sample.seconds_since(rest[0]) >= _REST_S:
+                observe.stage("settled", self._decision.id, rest[0].at, p_kw=p_kw, q_kvar=q_kvar)
+                return True
+        if left_s > 0:
+            return False
+        if not self._under:
+            observe.measure("deadline.margin", 0, station=self._station.id)
+        error = None if self._under else "the meter did not show the limit within the deadline"
+        observe.stage("not_settled", self._decision.id, sample.at, p_kw=p_kw, error=error)
+        return True
