@@ -1,12 +1,17 @@
 """`tiepoint` as a user runs it."""
 
 import asyncio
+import contextlib
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
 
-from tests.iec104 import until
+from tests.iec104 import Master, set_point, until
+from tests.stations import TOKEN
+from tiepoint.testbench.demo import station_text
+from tiepoint_proto.station_file import load_stations
 
 TIEPOINT = str(Path(sys.executable).with_name("tiepoint"))
 
@@ -23,11 +28,14 @@ def alive(pid):
 
 
 class Up:
-    def __init__(self, file, data, *arguments):
+    def __init__(self, file, data, *arguments, **variables):
         self.data, self.output = data, data.with_suffix(".log")
         with self.output.open("w") as output:
             self.process = subprocess.Popen(
-                [TIEPOINT, "up", file, "--data", data, *arguments], stdout=output, stderr=output
+                [TIEPOINT, "up", file, "--data", data, *arguments],
+                stdout=output,
+                stderr=output,
+                env=os.environ | variables,
             )
 
     async def __aenter__(self):
@@ -50,3 +58,29 @@ class Up:
     @property
     def running(self):
         return json.loads((self.data / "running.json").read_text())
+
+
+async def json_of(*arguments):
+    done = await asyncio.to_thread(tiepoint, *arguments, "--json")
+    assert done.stdout, done.stderr
+    return json.loads(done.stdout)
+
+
+async def command(station, kw):
+    """Limits the station as its operator does, connecting again until that is confirmed."""
+
+    async def confirmed():
+        with contextlib.suppress(OSError, AssertionError), contextlib.closing(await Master.connect(station)) as master:
+            asking = asyncio.create_task(master.request(set_point(301, kw)))
+            await asyncio.wait([asking, master.reading], return_when=asyncio.FIRST_COMPLETED)
+            return not asking.cancel() and asking.result()
+        return False
+
+    await until(confirmed, 90)
+
+
+def station_files(folder, count):
+    folder.mkdir(exist_ok=True)
+    for number in range(count):
+        (folder / f"{number}.toml").write_text(station_text(TOKEN).replace('"demo"', f'"plant-{number}"'))
+    return load_stations(folder)

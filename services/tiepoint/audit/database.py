@@ -82,6 +82,20 @@ async def migrate(connection: Connection) -> list[str]:
         raise BadInputError("this role may not change the schema; run `tiepoint migrate` as its owner") from None
 
 
+def portable(migrations: set[str]) -> list[str]:
+    """Those that shape the tables, with or without TimescaleDB."""
+    return sorted(name for name in migrations if not name.startswith(_TIMESCALE))
+
+
+async def migrate_to(connection: Connection, migrations: list[str]) -> None:
+    """For a backup of the release that had these."""
+    if unknown := set(migrations) - _MIGRATIONS.keys():
+        raise BadInputError(f"the backup was written by a newer Tiepoint ({min(unknown)}); upgrade this one")
+    if not set(portable(await applied_migrations(connection))) <= set(migrations):
+        raise BadInputError("that database has a newer schema than the backup; give one that was never migrated")
+    await _apply(connection, sorted(migrations))
+
+
 async def append(connection: Connection, table: str, rows: Sequence[tuple[object, ...]]) -> None:
     """One statement for all the rows. Unlike COPY, that also works through PGlite, where TimescaleDB is tested."""
     if rows:

@@ -7,14 +7,15 @@ from typing import Annotated
 
 import typer
 
-from tiepoint.cli import audit, bench, fleet, migrate, replay, site, stack, stations
+from tiepoint.cli import audit, backup, bench, credentials, fleet, migrate, replay, site, stack, stations
 from tiepoint_proto.errors import BadInputError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for command in (
     *(bench.demo, stack.up, stack.run, stack.status, stations.check, stations.points),
     *(fleet.apply, fleet.history, fleet.rollback, fleet.replicas, fleet.health),
-    *(site.init, site.scan, site.read, audit.audit, audit.verify, replay.replay, migrate.migrate, bench.simulate),
+    *(site.init, site.scan, site.read, audit.audit, audit.verify, replay.replay),
+    *(migrate.migrate, backup.backup, backup.restore, credentials.secrets, bench.simulate),
 ):
     app.command()(command)
 

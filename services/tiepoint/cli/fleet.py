@@ -38,12 +38,19 @@ def apply(
     prune: Annotated[
         bool, typer.Option("--prune", help="Also remove every station that is not in these files.")
     ] = False,
+    changed: Annotated[
+        bool, typer.Option("--changed", help="Only files that have changed since they were last applied, as `up` does.")
+    ] = False,
     dry_run: DryRun = False,
 ) -> None:
     """Add and change stations while the others run on."""
     files = load_station_files(path)
     warn_about(files.values())
-    finish(_revise(data, nats, lambda history: history.applying(files, prune=prune), "apply", dry_run))
+
+    def changes(history: "History") -> "list[Change]":
+        return history.starting(path, files, prune=prune) if changed else history.applying(files, prune=prune)
+
+    finish(_revise(data, nats, changes, "apply", dry_run))
 
 
 def rollback(

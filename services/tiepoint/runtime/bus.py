@@ -10,7 +10,7 @@ import time
 from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Sequence
 from datetime import datetime, timedelta
 from typing import Any, NamedTuple
-from urllib.parse import urlsplit
+from urllib.parse import unquote, urlsplit
 
 import nats.errors
 from nats.aio.client import Client
@@ -24,6 +24,8 @@ from tiepoint_proto.events import Lane
 from tiepoint_proto.subjects import STREAMS, lane_of
 
 logger = logging.getLogger("bus")
+# asyncio says this of the client at the end of every connection over TLS.
+logging.getLogger("asyncio").addFilter(lambda record: "from eof_received() has no effect" not in record.getMessage())
 
 Stop = Callable[[], Awaitable[None]]
 
@@ -241,13 +243,17 @@ class Bus:
             await asyncio.sleep(_RETRY_S)
 
     async def _connect(self) -> None:
-        user = urlsplit(self._urls[0]).username or ""
+        first = urlsplit(self._urls[0])
+        user = unquote(first.username or "")
         while not self.client.is_connected:
             try:
                 await self.client.connect(
                     self._urls,
                     name=f"tiepoint {self._name}",
                     inbox_prefix=f"_INBOX.{user if user.isalnum() else self._name}",
+                    # From a URL, the client would take a password with its escapes.
+                    user=user if first.password else None,
+                    password=first.password and unquote(first.password),
                     tls=self._tls,
                     max_reconnect_attempts=-1,
                     reconnect_time_wait=_RETRY_S,  # type: ignore[arg-type]
@@ -263,9 +269,16 @@ class Bus:
         while True:  # A server that restarts has forgotten the leases' stream.
             self._came_back.clear()
             for lane in reversed(STREAMS):
-                await streams.ensure(self._api, lane)
+                await self._ensure(lane)
             self._connected.set()
             await self._came_back.wait()
+
+    async def _ensure(self, lane: Lane) -> None:
+        """A user that may not set a stream up gets no answer, and looks again whether another has."""
+        while True:
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(_TIMEOUT_S + _RETRY_S / 2):
+                    return await streams.ensure(self._api, lane)
 
     async def _reconnected(self) -> None:
         logger.info("the bus is back")

@@ -34,20 +34,21 @@ def with_password(url: str) -> str:
 
 
 def nats_urls(text: str, flag: str = "--nats") -> tuple[list[str], Path | None]:
-    """A cluster's are separated by commas, with the options once at the end. Also gives the CA's file."""
+    """Of `SCHEME://USER@HOST:PORT,HOST:PORT?OPTIONS`: a URL for each server, and the CA's file."""
     addresses, _, query = text.partition("?")
     options = dict(parse_qsl(query))
     if unknown := options.keys() - {"password_file", "ca"}:
         raise BadInputError(f"{flag}: unknown option {min(unknown)!r}; there are password_file and ca")
-    urls = [each.strip() for each in addresses.split(",")]
+    first, *others = (each.strip() for each in addresses.split(","))
+    before_host = first[: max(first.rfind("@") + 1, first.find("://") + 3)]
+    urls = [first, *(each if "://" in each else before_host + each for each in others)]
     try:
         if not all(each.scheme in ("nats", "tls") and each.hostname and each.port != 0 for each in map(urlsplit, urls)):
             raise ValueError
     except ValueError:
         raise BadInputError(f"{flag}: the URL must look like nats://USER:PASSWORD@HOST:PORT, or tls://") from None
-    return [with_password(f"{url}?{query}").partition("?")[0] for url in urls], (
-        Path(options["ca"]) if "ca" in options else None
-    )
+    ca = Path(options["ca"]) if "ca" in options else None
+    return [with_password(f"{url}?{query}").partition("?")[0] for url in urls], ca
 
 
 def trusting(ca: Path) -> ssl.SSLContext:
