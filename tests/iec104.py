@@ -95,9 +95,9 @@ class Master:
         self.reading = asyncio.create_task(self._read(reader))
 
     @classmethod
-    async def connect(cls, station, start=True, source=None, acknowledging=True):
+    async def connect(cls, station, start=True, source=None, acknowledging=True, tls=None):
         place = station.operator.listen
-        master = cls(*await asyncio.open_connection(place.host, place.port, local_addr=source and (source, 0)))
+        master = cls(*await asyncio.open_connection(place.host, place.port, local_addr=source and (source, 0), ssl=tls))
         master.acknowledging = acknowledging
         if start:
             master.writer.write(u_frame(STARTDT))
@@ -147,5 +147,5 @@ class Master:
                     self.controls.append(frame[0])
                     if frame[0] == TESTFR and self.acknowledging:
                         self.writer.write(u_frame(TESTFR_CON))
-        except (asyncio.IncompleteReadError, ConnectionError):
+        except (asyncio.IncompleteReadError, OSError):
             self.writer.close()

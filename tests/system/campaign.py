@@ -1,6 +1,6 @@
 """Commands a fleet while its processes are killed and frozen, then checks from the master's and the plant's side.
 
-    python -m tests.system.campaign [FAULTS [SEED]]
+    python -m tests.system.campaign [FAULTS [SEED [REPLICAS]]]
 
 The seed fixes the faults and the commands. Where each fault falls among them is left to chance.
 """
@@ -11,29 +11,33 @@ import json
 import logging
 import os
 import random
+import shutil
 import signal
 import sys
 import tempfile
 import time
 from collections import Counter
+from itertools import pairwise
 from pathlib import Path
 
 from tests.iec104 import Master, double, set_point, until
 from tests.stations import TOKEN
-from tests.system.stack import Up, alive, tiepoint
+from tests.system.spares import Spares
+from tests.system.stack import Up, alive, station_files, tiepoint
 from tiepoint.audit import database
-from tiepoint.testbench.demo import station_text
+from tiepoint.runtime.heartbeats import SERVICES
 from tiepoint.testbench.site import SimulatedSite
 from tiepoint.testbench.third_party import ThirdParty
 from tiepoint_proto import events
-from tiepoint_proto.station_file import load_stations
 from tiepoint_proto.values import HostPort
 from tiepoint_proto.vocabulary import OPERATOR, Control
 
 CEILING_KW = 1500
 """Every limit is below this, so the plant must never be seen above it."""
-# Most freezes are short. One of 12 s outlasts the 10 s in which a command must be stored.
-FREEZES_S = (0.5, 1, 2, 3, 12)
+# One of 7 s outlasts a lease, and one of 12 s the 10 s in which a command must be stored.
+FREEZES_S = (0.5, 2, 3, 7, 12)
+REPEAT_S = 4
+ROUTER = f'[router]\nfirst_reset_after = "1s"\nrepeat_every = "{REPEAT_S}s"\noff_for = "500ms"\n'
 
 
 class Plant:
@@ -73,6 +77,9 @@ class Plant:
             draw = self._chance.random()
             if draw < 0.1:
                 await self.operator(Control.OPEN_BREAKER, 1)
+            elif draw < 0.2 and self.master:
+                self.master.close()  # For long enough to have the router reset.
+                await asyncio.sleep(self._chance.uniform(1, 3))
             elif draw < 0.7:
                 await self.operator(Control.LIMIT_KW, next(self._values))
             else:
@@ -97,22 +104,32 @@ class Plant:
         last = {each.party: each for each in confirmed if each.control is Control.LIMIT_KW}
         if set(decided[-1].standing.in_force) != set(last.values()):
             yield f"{decided[-1].standing.in_force} stands, not {last}"
+        for output, kind in ("trip_breaker", events.TripPulsed), ("router_power_off", events.RouterPulsed):
+            stages = [each.event for each in record if isinstance(each.event, kind)]
+            started = [each.request for each in stages if each.stage == "started"]
+            pulses, done = self.site.devices["cabinet"].pulses[output], sum(each.stage == "done" for each in stages)
+            if len(set(started)) < len(started) or not done <= len(pulses) <= len(started):
+                yield f"{len(pulses)} pulses of {output} for {len(set(started))} started and {done} done"
+        link = [each for each in record if isinstance(each.event, events.LinkChanged | events.RouterResetRequested)]
+        for before, after in pairwise(link):
+            both = {type(before.event), type(after.event)} == {events.RouterResetRequested}
+            if both and after.seconds_since(before) < REPEAT_S - 0.01:
+                yield f"the router was reset again after {after.seconds_since(before):.1f} s"
         trips = [each.event for each in record if isinstance(each.event, events.TripPulsed)]
-        started = [each.request for each in trips if each.stage == "started"]
-        pulses, done = self.site.devices["cabinet"].pulses["trip_breaker"], sum(each.stage == "done" for each in trips)
-        if len(set(started)) < len(started) or not done <= len(pulses) <= len(started):
-            yield f"{len(pulses)} trip pulses for {len(set(started))} started and {done} done"
         if sum(each.stage != "started" for each in trips) != stored[OPERATOR, Control.OPEN_BREAKER, 1]:
             yield "a breaker command has no outcome, or two"
         if self.peak_kw > CEILING_KW:
             yield f"the plant reached {self.peak_kw:.0f} kW"
 
 
-async def inject(up, chance):
+async def inject(up, spares, chance):
     name = chance.choice(sorted(each["name"] for each in up.running["processes"]))
+    spare = chance.random() < 0.5 and spares.children.get(name)
     freeze_s = chance.choice(FREEZES_S) if chance.random() < 0.3 else None
 
     def pid():
+        if spare:
+            return spare.process.pid
         return next(each["pid"] for each in up.running["processes"] if each["name"] == name)
 
     await until(lambda: alive(pid()), 60)
@@ -128,25 +145,25 @@ async def inject(up, chance):
     return f"{'froze' if freeze_s else 'killed'} {name}"
 
 
-async def campaign(folder, faults, seed, stations=3):
+async def campaign(folder, faults, seed, replicas=2, stations=3):
     """Returns the complaints, and a tally of what was done."""
     chance, files = random.Random(seed), folder / "stations"
-    files.mkdir()
-    for number in range(stations):
-        (files / f"{number}.toml").write_text(station_text(TOKEN).replace('"demo"', f'"plant-{number}"'))
-    plants = [Plant(station, seed + number) for number, station in enumerate(load_stations(files))]
+    plants = [Plant(station, seed + number) for number, station in enumerate(station_files(files, stations, ROUTER))]
     complaints, tally, stop = [], Counter(), asyncio.Event()
     async with contextlib.AsyncExitStack() as stack:
         for plant in plants:
             await stack.enter_async_context(plant.site.running())
         up = await stack.enter_async_context(Up(files, folder / "data"))
+        spares = await (await stack.enter_async_context(Spares(up))).start(*SERVICES * (replicas > 1))
+        # Later than a lease runs out, so that the other replica takes over, and then hands back.
+        stack.callback(asyncio.create_task(spares.keep_restarting(after_s=7)).cancel)
         for plant in plants:
             plant.trader = ThirdParty(HostPort.parse(up.running["http"]), plant.station.id, "trader", TOKEN)
             await settle(plant, CEILING_KW - 50)
             stack.callback(asyncio.create_task(plant.keep_watching()).cancel)
         commanding = [asyncio.create_task(plant.keep_commanding(stop)) for plant in plants]
         for _ in range(faults):
-            tally[await inject(up, chance)] += 1
+            tally[await inject(up, spares, chance)] += 1
         stop.set()
         await asyncio.gather(*commanding)
         await asyncio.gather(*(settle(plant, 50) for plant in plants))
@@ -166,6 +183,8 @@ async def campaign(folder, faults, seed, stations=3):
             complaints += [f"{plant.station.id}: {each}" for each in found]
             tally.update({True: "confirmed", False: "refused", None: "unanswered"}[entry[3]] for entry in plant.answers)
             tally.update(f"{each['control']} audited as {each['outcome']}" for each in audit["commands"])
+            tally.update({f"pulses of {name}": len(at) for name, at in plant.site.devices["cabinet"].pulses.items()})
+        for plant in plants:
             plant.master.close()
     return complaints, tally
 
@@ -175,16 +194,18 @@ async def settle(plant, kw):
     await until(lambda: plant.operator(Control.LIMIT_KW, kw), 90)
     await until(lambda: plant.party(kw + 1), 90)
     await until(lambda: kw - 30 <= plant.site.plant.p_kw <= kw, 90)
+    await until(lambda: not plant.site.devices["cabinet"].is_on("router_power_off"), 90)
 
 
 if __name__ == "__main__":
     logging.getLogger("pymodbus").setLevel(logging.CRITICAL)
-    faults, seed = (*map(int, sys.argv[1:]), *(200, 1)[len(sys.argv) - 1 :])
+    faults, seed, replicas = (*map(int, sys.argv[1:]), *(200, 1, 2)[len(sys.argv) - 1 :])
     began = time.monotonic()
     with tempfile.TemporaryDirectory() as scratch:
-        complaints, tally = asyncio.run(campaign(Path(scratch), faults, seed))
-        print(Path(scratch, "data.log").read_text() if complaints else "", end="")
-    print(f"{faults} faults with seed {seed}, in {time.monotonic() - began:.0f} s")
+        complaints, tally = asyncio.run(campaign(Path(scratch), faults, seed, replicas))
+        if complaints:
+            print("The logs and the record are in", shutil.copytree(scratch, f"{scratch}-kept"))
+    print(f"{faults} faults with seed {seed} and {replicas} of each service, in {time.monotonic() - began:.0f} s")
     print(
         *(f"{count:6} {what}" for what, count in sorted(tally.items())), *complaints or ["Nothing was lost."], sep="\n"
     )

@@ -60,10 +60,10 @@ class Up:
         return json.loads((self.data / "running.json").read_text())
 
 
-async def json_of(*arguments):
+async def json_of(*arguments, or_none=False):
     done = await asyncio.to_thread(tiepoint, *arguments, "--json")
-    assert done.stdout, done.stderr
-    return json.loads(done.stdout)
+    assert done.stdout or or_none, done.stderr
+    return json.loads(done.stdout or "null")
 
 
 async def command(station, kw):
@@ -79,8 +79,8 @@ async def command(station, kw):
     await until(confirmed, 90)
 
 
-def station_files(folder, count):
+def station_files(folder, count, more=""):
     folder.mkdir(exist_ok=True)
     for number in range(count):
-        (folder / f"{number}.toml").write_text(station_text(TOKEN).replace('"demo"', f'"plant-{number}"'))
+        (folder / f"{number}.toml").write_text(station_text(TOKEN).replace('"demo"', f'"plant-{number}"') + more)
     return load_stations(folder)

@@ -15,7 +15,7 @@ import typer
 from tiepoint.cli.output import AsJson, print_json, print_table
 from tiepoint.cli.stations import StationFiles, warn_about
 from tiepoint.runtime.data_folder import DataFolder, Servers, Site
-from tiepoint.runtime.sockets import free_port, listening_socket
+from tiepoint.runtime.sockets import free_port
 from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.station import ID_PATTERN
 from tiepoint_proto.station_file import load_station_files
@@ -65,7 +65,9 @@ def up(
     environment = {}
     if _https(certificate, key) and certificate and key:
         environment = {"TIEPOINT_TLS_CERTIFICATE": str(certificate.absolute()), "TIEPOINT_TLS_KEY": str(key.absolute())}
-    stack = Stack(path, DataFolder(data), _address(http) if http else _spare_http(), prepare, environment)
+    # Several stacks may run side by side without being told their ports.
+    address = _address(http) if http else HostPort(_USUAL_HTTP.host, free_port(_USUAL_HTTP.port))
+    stack = Stack(path, DataFolder(data), address, prepare, environment)
     warn_about(stack.files.values())
 
     async def stay_up() -> None:
@@ -165,15 +167,6 @@ def _address(text: str) -> HostPort:
         return HostPort.parse(text)
     except ValueError as error:
         raise BadInputError(f"--http: {error}") from None
-
-
-def _spare_http() -> HostPort:
-    """Several stacks may run side by side without being told their ports."""
-    try:
-        listening_socket(_USUAL_HTTP, "--http").close()
-    except BadInputError:
-        return HostPort("127.0.0.1", free_port())
-    return _USUAL_HTTP
 
 
 def site_name(text: str, flag: str = "--site") -> str:

@@ -52,14 +52,11 @@ async def check_unused(bus: Bus) -> None:
 
 async def load(bus: Bus, lane: Lane, file: IO[bytes], about: dict[str, Any], *, same_making: bool) -> None:
     """A database that has gone on since the backup must take the stream for a new one, and read it from its start."""
-    name = STREAMS[lane]
+    name, config = STREAMS[lane], (await bus.info(lane))["config"]
+    config["metadata"] |= {streams.MAKING: about["making"]} if same_making else {}
     async with _answering(lane):
         await remove(bus, lane)
-        for config in streams.configs(lane):
-            config["metadata"] |= {streams.MAKING: about["making"]} if same_making else {}
-            answer = await _ask(bus, f"STREAM.RESTORE.{name}", {"config": config, "state": about["state"]})
-            if answer.get("error", {}).get("err_code") != streams.NOT_CLUSTERED:
-                break
+        answer = await _ask(bus, f"STREAM.RESTORE.{name}", {"config": config, "state": about["state"]})
         place = _success(answer)["deliver_subject"]
         while chunk := file.read(_CHUNK):
             if refusal := await bus.request(place, chunk, _ANSWER_WITHIN_S):

@@ -46,13 +46,13 @@ def _is_here(host: str, _second: int) -> bool:
     return True
 
 
-def free_port() -> int:
+def free_port(preferred: int | None = None) -> int:
     """One for a server that is to start soon, and to restart on it later.
 
     The system's own choice would be among the ports of outgoing connections, any of which could take it meanwhile.
     A name in Linux's abstract namespace keeps other Tiepoint processes from choosing it too.
     """
-    for port in random.SystemRandom().sample(_BELOW_OUTGOING, 200):
+    for port in filter(None, (preferred, *random.SystemRandom().sample(_BELOW_OUTGOING, 200))):
         claim = socket.socket(socket.AF_UNIX)
         try:
             claim.bind(f"\0tiepoint-port-{port}")

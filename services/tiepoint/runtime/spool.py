@@ -54,17 +54,21 @@ class Spool:
         finally:
             if self._sending and self._bus.connected:
                 await asyncio.wait(self._sending.values(), timeout=1)
-            for task in self._sending.values():
-                task.cancel()
+            if sending := [task for task in self._sending.values() if task.cancel()]:
+                await asyncio.wait(sending)
 
     def put(self, sample: Envelope[Sampled]) -> None:
         """The disk is touched only while an earlier sample of the station is still under way."""
         if sample.station not in self._sending:
             self._send(sample.station, sample)
-            return
+        else:
+            self._keep(sample, "NULL")
+
+    def _keep(self, sample: Envelope[Sampled], place: str) -> None:
+        """`place` is SQL for its number. NULL puts it last."""
         body = events.encode(sample)
         try:
-            self._db.execute("INSERT INTO samples (station, body) VALUES (?, ?)", (sample.station, body))
+            self._db.execute(f"INSERT INTO samples VALUES ({place}, ?, ?)", (sample.station, body))
         except sqlite3.Error as error:
             self._drop(sample, f"the spool failed: {error}")
             return
@@ -86,6 +90,8 @@ class Spool:
                     sample = sample and await self._store(sample)
             finally:
                 del self._sending[station]
+                if sample:
+                    self._keep(sample, "(SELECT coalesce(min(n), 1) - 1 FROM samples)")
 
         if station not in self._sending:
             self._sending[station] = asyncio.create_task(send(sample))

@@ -14,7 +14,7 @@ LEASE_S = 5
 MAKING = "tiepoint.id"
 """A stream that is set up anew counts from 1 again, so a position belongs to the making that this key names."""
 
-_NAME_IN_USE, NO_STREAM, NOT_CLUSTERED = 10058, 10059, 10074
+_NAME_IN_USE, NO_STREAM, _NOT_CLUSTERED = 10058, 10059, 10074
 _SECOND = 10**9
 _SETTINGS: dict[Lane, dict[str, object]] = {
     # A publish is retried for as long as the bus is away, and must still be recognised when it comes back.
@@ -39,15 +39,15 @@ async def ensure(api: Api, lane: Lane) -> None:
     subjects, name = subjects_of(lane), STREAMS[lane]
     config = (await api(f"STREAM.INFO.{name}", {}, [NO_STREAM])).get("config")
     if config is None:
-        for config in configs(lane):
-            answer = await api(f"STREAM.CREATE.{name}", config, [_NAME_IN_USE, NOT_CLUSTERED])
-            if answer.get("error", {}).get("err_code") != NOT_CLUSTERED:
+        for config in _configs(lane):
+            answer = await api(f"STREAM.CREATE.{name}", config, [_NAME_IN_USE, _NOT_CLUSTERED])
+            if answer.get("error", {}).get("err_code") != _NOT_CLUSTERED:
                 return
     elif not set(subjects) <= set(config["subjects"]):
         await api(f"STREAM.UPDATE.{name}", config | {"subjects": sorted({*subjects, *config["subjects"]})}, [])
 
 
-def configs(lane: Lane) -> list[dict[str, Any]]:
+def _configs(lane: Lane) -> list[dict[str, Any]]:
     """For a new stream: on a cluster, and failing that on one server."""
     config = {"name": STREAMS[lane], "subjects": subjects_of(lane), "metadata": {MAKING: uuid.uuid4().hex}}
     return [config | _SETTINGS[lane] | size for size in ({"num_replicas": 3}, _ON_ONE_SERVER.get(lane, {}))]

@@ -1,0 +1,72 @@
+from collections import Counter
+
+from hypothesis import given
+from hypothesis import strategies as st
+from msgspec.structs import replace
+
+from tiepoint.runtime.heartbeats import Heartbeat
+from tiepoint.runtime.leases import Tenure, should_hold
+from tiepoint.runtime.streams import LEASE_S
+
+STATIONS = [f"plant-{number}" for number in range(600)]
+
+
+def replica(name, **state):
+    return Heartbeat(service="gateway", replica=name, seed=name, **{"steady": True} | state)
+
+
+def takers(station, replicas):
+    return [me.replica for me in replicas if should_hold(station, me, [each for each in replicas if each is not me])]
+
+
+@given(st.lists(st.tuples(st.booleans(), st.booleans()), min_size=1, max_size=5), st.sampled_from(STATIONS))
+def test_a_free_station_has_exactly_one_taker_and_an_able_one_if_there_is_any(states, station):
+    replicas = [
+        replica(str(n), steady=steady, unable=frozenset([station] * unable))
+        for n, (steady, unable) in enumerate(states)
+    ]
+    (taker,) = takers(station, replicas)
+    assert not replicas[int(taker)].unable or all(each.unable for each in replicas)
+
+
+def test_shares_are_even_and_a_replica_that_goes_moves_only_its_own():
+    three = [replica(name) for name in "abc"]
+    before, after = ({name: takers(name, each)[0] for name in STATIONS} for each in (three, three[:2]))
+    assert all(160 < count < 240 for count in Counter(before.values()).values())
+    assert {before[name] for name in STATIONS if before[name] != after[name]} == {"c"}
+
+
+def test_a_station_is_given_up_before_it_is_taken_and_only_to_a_steady_replica():
+    station = next(name for name in STATIONS if takers(name, [replica("a"), replica("b")]) == ["b"])
+    holder = replica("a", ready=frozenset([station]))
+    assert takers(station, [holder, replica("b", steady=False)]) == ["a"]
+    assert takers(station, [holder, replica("b")]) == []
+    assert takers(station, [holder, replica("b", unable=frozenset([station]))]) == ["a"]
+
+
+def test_a_station_follows_its_address():
+    station = frozenset(["plant-0"])
+    for holder, other in ("ab", "ba"):
+        lost_it = replica(holder, ready=station, unable=station)
+        assert takers("plant-0", [lost_it, replica(other)]) == []
+        assert takers("plant-0", [replace(lost_it, ready=frozenset()), replica(other)]) == [other]
+
+
+def test_a_replica_stops_acting_before_its_lease_can_have_run_out():
+    tenure = Tenure()
+    assert not tenure.holds(0)
+    tenure.renewed(asked_at=10)
+    assert (tenure.holds(12), tenure.holds(10 + LEASE_S - 0.5)) == (True, False)
+
+
+def test_it_goes_on_without_the_bus_but_not_straight_after_standing_still():
+    tenure = Tenure()
+    tenure.renewed(asked_at=0)
+    for now in range(2, 100, 2):
+        assert tenure.holds(now)
+        tenure.unanswered(now)
+    acts = []
+    for now in (200, 202, 204):
+        tenure.unanswered(now)
+        acts.append(tenure.holds(now))
+    assert acts == [False, False, True]
