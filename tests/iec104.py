@@ -101,7 +101,9 @@ class Master:
         master.acknowledging = acknowledging
         if start:
             master.writer.write(u_frame(STARTDT))
-            await until(lambda: STARTDT_CON in master.controls)
+            await until(lambda: STARTDT_CON in master.controls or master.closed)
+            if STARTDT_CON not in master.controls:
+                raise ConnectionResetError("the station hung up before it confirmed STARTDT")
         return master
 
     @property
