@@ -142,6 +142,7 @@ services:
       <<: *environment
       TIEPOINT_NATS: tls://console@${NATS_SERVERS:-nats:4222}?ca=/run/secrets/ca.pem&password_file=/run/secrets/nats-console.password
       TIEPOINT_HTTP: 0.0.0.0:8480
+      TIEPOINT_WEBHOOK: ${WEBHOOK:-}
       TIEPOINT_TLS_CERTIFICATE: /run/secrets/console.pem
       TIEPOINT_TLS_KEY: /run/secrets/console-key.pem
     secrets: [ca.pem, nats-console.password, console.pem, console-key.pem]

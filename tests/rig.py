@@ -3,10 +3,15 @@
 import asyncio
 import contextlib
 import importlib
+import secrets
 from pathlib import Path
+
+import httpx
 
 from tests.iec104 import Master, until
 from tests.stations import TOKEN, make_station
+from tiepoint.runtime import access
+from tiepoint.runtime.access import TokenMade, digest
 from tiepoint.runtime.bus import Bus
 from tiepoint.runtime.embedded import url_of_service
 from tiepoint.runtime.heartbeats import SERVICES, Roll
@@ -29,7 +34,7 @@ class Rig(contextlib.AsyncExitStack):
         super().__init__()
         self.nats, self.db_url, self.site, self.log = nats, None, None, None
         self.http = HostPort("127.0.0.1", free_port())
-        self.tasks = {}
+        self.tasks, self.context = {}, {}
 
     async def start(self, *services, prepare=None, **changes):
         """`prepare` gets the simulated site before anything runs; `changes` are to the station."""
@@ -61,7 +66,7 @@ class Rig(contextlib.AsyncExitStack):
         await roll.listen(self.bus)
         await self.apply(self.station)
         for name in services:
-            context = Context(Bus(url_of_service(self.nats.url, name), name), self.http, self.db_url)
+            context = Context(Bus(url_of_service(self.nats.url, name), name), self.http, self.db_url, **self.context)
             service = importlib.import_module(f"tiepoint.{name}.service").service(context)
             self.tasks[name] = asyncio.create_task(Replica(name, service, context).run())
         if wait:
@@ -88,6 +93,28 @@ class Rig(contextlib.AsyncExitStack):
         master = await Master.connect(self.station, **options)
         self.callback(master.close)
         return master
+
+    async def client(self, name, role, *stations, party=None):
+        """For the API, with a new token. It returns once the console knows that."""
+        token = secrets.token_urlsafe()
+        made = TokenMade(
+            by="test", name=name, sha256=digest(token), role=role, stations=stations or ("*",), party=party
+        )
+        await access.post(self.bus, made)
+        client = httpx.AsyncClient(
+            base_url=f"http://{self.http}/api/v1",
+            headers={"Authorization": f"Bearer {token}"},
+            timeout=30,
+            verify=False,
+        )
+        self.push_async_callback(client.aclose)
+
+        async def is_known():
+            return (await client.get("/stations")).is_success
+
+        await until(is_known)
+        client.token = token
+        return client
 
     async def events(self, *kinds):
         return [stored.event for stored in await self.log.since(kinds, 0)]

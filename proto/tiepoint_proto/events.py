@@ -28,6 +28,8 @@ class Lane(Enum):
     """Not stored: it only repeats what stored events imply."""
     SETTINGS = "settings"
     """No events: every version of every station's settings."""
+    ACCESS = "access"
+    """No station's events: who was given a token, and who signed in."""
     LEASES = "leases"
     """No events: a key-value bucket with each replica's last heartbeat."""
 
@@ -87,6 +89,9 @@ class CommandReceived(Event, frozen=True):
 
 class RequestReceived(CommandReceived, frozen=True):
     """The same, from a third party."""
+
+    by: str | None = None
+    """The name of the credential that it came with."""
 
 
 class CommandConfirmed(Event, frozen=True):
@@ -202,6 +207,8 @@ class TargetWritten(Event, frozen=True):
 class DeviceChanged(Event, frozen=True):
     device: str
     problem: str | None
+    problems: dict[str, str] | None = None
+    """Those of all devices, in the last change of a cycle."""
 
 
 class Pulsed(Event, frozen=True):
@@ -245,6 +252,13 @@ class MeasurementsRefreshed(Event, frozen=True):
     values: Values
 
 
+class MarginMeasured(Event, frozen=True):
+    """What was left of the deadline when the meter met the limit of its cause; 0 if it did not. It is no verdict."""
+
+    lane = Lane.SAMPLES
+    margin_s: float
+
+
 class StatusAcknowledged(Event, frozen=True):
     """The master has acknowledged every status report up to this position."""
 
@@ -267,6 +281,48 @@ class ReceiptSent(Event, frozen=True):
 
 class StatusQueueOverflowed(Event, frozen=True):
     queue_length: int
+
+
+# The control room
+
+
+class Alarm(Struct, frozen=True):
+    """It is listed until it has both cleared and been acknowledged."""
+
+    id: str
+    priority: Literal["high", "low"]
+    text: str
+    raised_at: _Time
+    cleared_at: _Time | None = None
+    acknowledged_by: str | None = None
+
+
+class AlarmsChanged(Event, frozen=True):
+    change: Literal["raised", "cleared", "acknowledged"]
+    changed: tuple[Alarm, ...]
+    listed: tuple[Alarm, ...]
+
+
+class AlarmsNotified(Event, frozen=True):
+    """The webhook has had every change of the alarms up to this position."""
+
+    position: int
+
+
+class Scheduled(Struct, frozen=True, rename={"start": "from"}):
+    """A limit that the console hands in when its time comes. Its id is the command's slot."""
+
+    command: Command
+    start: _Time
+    by: str
+    begun: bool = False
+
+
+class ScheduleChanged(Event, frozen=True):
+    change: Literal["added", "begun", "withdrawn", "ended"]
+    entry: Scheduled
+    by: str
+    schedule: tuple[Scheduled, ...]
 
 
 # The link and the stack
@@ -329,6 +385,7 @@ AnyEvent = (
     | StationConfigured | LocalModeChanged | TargetDecided | TripRequested | TripDeclined
     | Sampled | SamplesDropped | CustodyChanged | TargetWritten | DeviceChanged | TripPulsed | RouterPulsed
     | StatusReported | MeasurementsReported | MeasurementsRefreshed
+    | MarginMeasured | AlarmsChanged | AlarmsNotified | ScheduleChanged
     | StatusAcknowledged | MeasurementsAcknowledged | ReceiptSent | StatusQueueOverflowed
     | LinkChanged | ClockSynchronised | RouterResetRequested | HealthChanged
     | GatewayTookOver | ArbiterTookOver | DevicesTookOver | TelemetryTookOver | WatchdogTookOver | ConsoleTookOver

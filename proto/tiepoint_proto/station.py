@@ -9,7 +9,7 @@ from msgspec import Meta, field
 from tiepoint_proto.device_model import Address, DeviceModel, Register, WordOrder
 from tiepoint_proto.profile import Profile, Technology
 from tiepoint_proto.values import Duration, Endpoint, HostPort, Section, check_networks
-from tiepoint_proto.vocabulary import AUTOMATIC, OPERATOR, OUTSIDE, Output, Role, Signal
+from tiepoint_proto.vocabulary import NO_PARTIES, OUTSIDE, Output, Role, Signal
 
 SUNSPEC = "sunspec"
 SHED = "shed"
@@ -232,7 +232,7 @@ class Party(Section, frozen=True, kw_only=True):
     modbus: TraderPort | None = None
 
     def __post_init__(self) -> None:
-        if self.id.lower() in (OPERATOR, OUTSIDE, AUTOMATIC):
+        if self.id.lower() in NO_PARTIES:
             raise ValueError(f"the id {self.id!r} is reserved; choose another")
 
 

@@ -6,6 +6,7 @@ STREAMS = {
     Lane.LOG: "TIEPOINT_LOG",
     Lane.SAMPLES: "TIEPOINT_SAMPLES",
     Lane.SETTINGS: "TIEPOINT_SETTINGS",
+    Lane.ACCESS: "TIEPOINT_ACCESS",
     Lane.LEASES: "KV_TIEPOINT_LEASES",
 }
 ANY = "*"
@@ -23,14 +24,20 @@ def lease_subject(service: str, replica: str) -> str:
     return f"$KV.TIEPOINT_LEASES.{service}.{replica}"
 
 
-def desk_subject(station: str) -> str:
-    """Where one console hands a command to the console that holds the station."""
-    return f"tiepoint-desk.{station}"
+def access_subject(topic: str) -> str:
+    return f"tiepoint-access.{topic}"
+
+
+def question_subject(service: str, station: str) -> str:
+    """Where the replica that holds the station answers a console."""
+    return f"tiepoint-ask.{service}.{station}"
+
+
+_WHOLE = {Lane.SETTINGS: settings_subject(ANY), Lane.ACCESS: access_subject(ANY), Lane.LEASES: "$KV.TIEPOINT_LEASES.>"}
 
 
 def subjects_of(lane: Lane) -> list[str]:
-    whole = {Lane.SETTINGS: [settings_subject(ANY)], Lane.LEASES: ["$KV.TIEPOINT_LEASES.>"]}
-    return whole.get(lane) or [subject(ANY, kind) for kind in KINDS if kind.lane is lane]
+    return [_WHOLE[lane]] if lane in _WHOLE else [subject(ANY, kind) for kind in KINDS if kind.lane is lane]
 
 
 def station_of(subject: str) -> str:
@@ -38,6 +45,6 @@ def station_of(subject: str) -> str:
 
 
 def lane_of(subject: str) -> Lane:
-    """Of an event, or of settings."""
-    _, _, *kind = subject.split(".")
-    return next((each.lane for each in KINDS if [each.kind()] == kind), Lane.SETTINGS)
+    first, *_, last = subject.split(".")
+    whole = (lane for lane, pattern in _WHOLE.items() if pattern.startswith(f"{first}."))
+    return next(whole, None) or next(each.lane for each in KINDS if each.kind() == last)

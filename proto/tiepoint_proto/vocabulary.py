@@ -14,6 +14,8 @@ OUTSIDE = "outside"
 """Whoever wrote a limit into the plant without going through Tiepoint."""
 AUTOMATIC = "automatic"
 """The station's own rules."""
+NO_PARTIES = (OPERATOR, OUTSIDE, AUTOMATIC)
+"""Those who command without being a third party."""
 
 
 class Control(StrEnum):
@@ -124,6 +126,7 @@ def _span(first: Signal, last: Signal) -> tuple[Signal, ...]:
 METERED = _span(Signal.ACTIVE_POWER, Signal.FREQUENCY)
 CONTACTS = _span(Signal.BREAKER_CLOSED, Signal.ROCOF)
 LINE_VOLTAGES = _span(Signal.VOLTAGE_12, Signal.VOLTAGE_31)
+PROTECTION = _span(Signal.RELAY_FAULT, Signal.ROCOF)
 WEATHER = _span(Signal.IRRADIANCE, Signal.WIND_SPEED)
 REACTIVE = frozenset({Signal.REACTIVE_POWER, Signal.POWER_FACTOR, Control.Q_KVAR, Control.COS_PHI})
 LIMITS = frozenset({Control.LIMIT_KW, Control.LIMIT_PERCENT, Control.FULL_CUT})

@@ -142,7 +142,8 @@ class Story:
     async def export(self, path, verdict="pass"):
         self.sign()
         header = evidence.Header(Question(self.station.id), verdict, "0.1.0", self.closing_number, 0)
-        await evidence.write(path, self, header, compressed=path.suffix == ".gz")
+        with path.open("wb") as file:
+            await evidence.write(file, self, header, compressed=path.suffix == ".gz")
         return path
 
     async def store(self, db):

@@ -25,9 +25,8 @@ async def audit(db, start=None, end=None):
 async def through_a_file(db, path, start=None, end=None):
     question = Question("demo", start, end)
     excerpt = await stored.excerpt_for(db, question, must_be_signed=True)
-    await evidence.write(
-        path, excerpt, evidence.Header(question, "pass", "", excerpt.closing_number, 0), compressed=False
-    )
+    with path.open("wb") as file:
+        await evidence.write(file, excerpt, evidence.Header.of(excerpt, question, "pass"), compressed=False)
     return (await examine(Reading(evidence.EvidenceFile(path), question, [PUBLIC]))).audit
 
 

@@ -273,3 +273,19 @@ async def test_our_own_limit_is_not_taken_for_anothers_after_a_restart(rig):
     await rig.run("devices")
     await until(lambda: rig.site.plant.p_kw > 1700)
     assert set(master.values(123)) <= {0}
+
+
+async def test_nor_is_one_that_was_written_while_the_bus_was_away(rig, tmp_path):
+    rig.context["state"] = tmp_path
+    await rig.start()
+    await limited(rig)
+    await rig.stop("gateway", "arbiter", "telemetry")
+    await rig.nats.child.stop()
+    inverter = rig.site.inverters["inverter-1"].inverter
+    before, rig.site.plant.load_kw = inverter.limit_percent, 100
+    await until(lambda: inverter.limit_percent > before + 2)
+    await rig.stop("devices")
+    await rig.nats.start()
+    await rig.run("gateway", "arbiter", "devices", "telemetry")
+    assert await (await rig.master()).request(set_point(301, -1))
+    await until(lambda: rig.site.plant.p_kw > 1600)

@@ -1,9 +1,11 @@
+import asyncio
 from collections import Counter
 
 from hypothesis import given
 from hypothesis import strategies as st
 from msgspec.structs import replace
 
+from tiepoint.runtime import heartbeats
 from tiepoint.runtime.heartbeats import Heartbeat
 from tiepoint.runtime.leases import Tenure, should_hold
 from tiepoint.runtime.streams import LEASE_S
@@ -70,3 +72,14 @@ def test_it_goes_on_without_the_bus_but_not_straight_after_standing_still():
         tenure.unanswered(now)
         acts.append(tenure.holds(now))
     assert acts == [False, False, True]
+
+
+async def test_a_lease_that_a_restarted_server_forgot_is_waited_for(rig):
+    await rig.join()
+    asking = asyncio.create_task(heartbeats.still_holds(rig.bus, "devices", "a", "plant-0"))
+    assert not (await asyncio.wait([asking], timeout=0.3))[0]
+    await heartbeats.renew(rig.bus, Heartbeat(service="devices", replica="a", ready=frozenset(["plant-0"])))
+    assert await asking
+    await heartbeats.release(rig.bus, "devices", "a")
+    assert not await heartbeats.still_holds(rig.bus, "devices", "a", "plant-0")
+    assert not await heartbeats.still_holds(rig.bus, "devices", "never-heard-of", "plant-0")

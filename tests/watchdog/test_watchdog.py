@@ -1,7 +1,10 @@
+import asyncio
 from datetime import UTC, datetime, timedelta
 
 from tests.iec104 import INVALID, until
+from tests.stations import make_station
 from tiepoint.runtime.heartbeats import SERVICES, Heartbeat, Roll
+from tiepoint.runtime.log import StationLog
 from tiepoint.watchdog.rules import Outage, after_link_change
 from tiepoint_proto.events import HealthChanged, LinkChanged, Moment, RouterPulsed, RouterResetRequested
 
@@ -78,3 +81,22 @@ async def test_118_follows_the_real_health_of_the_services(rig, db_url):
         await rig.run(name)
         await until(lambda: master.latest(118).value == 0)
     assert {"arbiter": "is not running"} in [event.problems for event in await rig.events(HealthChanged)]
+
+
+async def test_the_router_is_not_reset_on_old_news(rig, monkeypatch):
+    log, held_back, receive = await rig.join(), [], StationLog.receive
+    rig.station = make_station(router={"first_reset_after": "1s"})
+    await log.post(LinkChanged(True, "back")).stored
+    await rig.run("watchdog")
+    monkeypatch.setattr(StationLog, "receive", lambda *heard: held_back.append(heard))
+    now = log.clock.now()
+    log.post(LinkChanged(False, "lost"), moment=Moment(now.at, now.boot, now.mono - 100))
+    log.post(LinkChanged(True, "back"))
+    await until(lambda: len(held_back) == 2)
+    receive(*held_back[0])
+    await asyncio.sleep(0.3)
+    receive(*held_back[1])
+    monkeypatch.undo()
+    await log.post(LinkChanged(False, "lost again")).stored
+    (requested,) = await until(lambda: rig.events(RouterResetRequested))
+    assert requested.down_for_s < 100

@@ -22,6 +22,7 @@ from tiepoint_proto.events import ARBITER_INPUTS, DeviceChanged, Lane, TargetDec
 Key = Ed25519PrivateKey
 
 _CONTEXT = (
+    events.AlarmsChanged,
     events.StationConfigured,
     events.TargetDecided,
     events.LocalModeChanged,

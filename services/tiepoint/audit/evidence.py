@@ -1,12 +1,14 @@
 """The evidence file: an excerpt as lines of text. docs/evidence.md specifies it."""
 
+import contextlib
 import gzip
 import zlib
 from collections.abc import AsyncIterator, Iterator
 from functools import partial
+from importlib.metadata import version
 from itertools import islice
 from pathlib import Path
-from typing import TypeVar
+from typing import IO, TypeVar
 
 import msgspec
 
@@ -33,13 +35,17 @@ class Header(msgspec.Struct, frozen=True):
     closing: int
     rows: int
 
+    @classmethod
+    def of(cls, excerpt: Excerpt, question: Question, verdict: Verdict) -> "Header":
+        return cls(question, verdict, version("tiepoint"), excerpt.closing_number, excerpt.size)
 
-async def write(path: Path, excerpt: Excerpt, header: Header, *, compressed: bool) -> None:
+
+async def write(plain: IO[bytes], excerpt: Excerpt, header: Header, *, compressed: bool) -> None:
     def signed_line(section: bytes, signed: Signed) -> bytes:
         return b"%s %s %s\n" % (section, signed.signature.hex().encode(), signed.body)
 
     # Without a name inside, which would be that of the draft.
-    with path.open("wb") as plain, gzip.GzipFile("", "wb", 4, plain) if compressed else plain as file:
+    with gzip.GzipFile("", "wb", 4, plain) if compressed else contextlib.nullcontext(plain) as file:
         file.write(b"%s %s\nheader %s\n" % (_MAGIC, _VERSION, msgspec.json.encode(header)))
         for section, signed in ((b"opening", excerpt.opening), (b"retention", excerpt.retention)):
             file.write(signed_line(section, signed) if signed else b"")

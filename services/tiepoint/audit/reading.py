@@ -10,10 +10,10 @@ import msgspec
 from tiepoint.audit.axis import Axis, Instant, Placed
 from tiepoint.audit.excerpt import Excerpt, Question
 from tiepoint.audit.integrity import Integrity
-from tiepoint.audit.wording import time_in_words
 from tiepoint_proto import events
 from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.events import Envelope, Event, Lane, StationConfigured
+from tiepoint_proto.wording import time_in_words
 
 E = TypeVar("E", bound=Event)
 Progress = Callable[[int], object]

@@ -4,10 +4,10 @@ from typing import Any
 
 from tiepoint.arbiter.rules import Arbiter
 from tiepoint.audit.findings import Divergence, Replay
-from tiepoint.audit.wording import asked, target_in_words
 from tiepoint_proto.events import ARBITER_INPUTS, Envelope, Standing, StationConfigured, TargetDecided
 from tiepoint_proto.station import Station
 from tiepoint_proto.vocabulary import Target
+from tiepoint_proto.wording import asked, target_in_words
 
 
 class Rerun:

@@ -40,7 +40,11 @@ async def seal(
 
 async def seal_all(connection: Connection, key: Key) -> None:
     for station in await stored.stations(connection):
-        await seal(connection, key, station, {lane: await head_of(connection, station, lane) for lane in TABLES})
+        await seal_to_the_end(connection, key, station)
+
+
+async def seal_to_the_end(connection: Connection, key: Key, station: str) -> None:
+    await seal(connection, key, station, {lane: await head_of(connection, station, lane) for lane in TABLES})
 
 
 async def remove_old_samples(connection: Connection, key: Key) -> None:

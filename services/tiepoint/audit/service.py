@@ -7,16 +7,18 @@ from datetime import UTC, datetime
 from itertools import product
 
 from tiepoint.audit import bus_retention, database, sealer
+from tiepoint.audit.answers import Answers
 from tiepoint.audit.chain import TABLES, Head
 from tiepoint.audit.checkpoints import Key, load_key, public
 from tiepoint.audit.database import Connection
 from tiepoint.audit.recorder import OvertakenError, Recorder
 from tiepoint.runtime.bus import Bus, BusLostError
+from tiepoint.runtime.calls import answering
 from tiepoint.runtime.heartbeats import FLEET
 from tiepoint.runtime.service import Context, Health, Service
 from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.events import Lane
-from tiepoint_proto.subjects import STREAMS, station_of
+from tiepoint_proto.subjects import ANY, STREAMS, station_of
 
 logger = logging.getLogger("recorder")
 
@@ -49,7 +51,8 @@ class Recording:
 
     async def run(self) -> None:
         try:
-            await self._keep_recording()
+            async with answering(self._buses[0], "audit", ANY, Answers(self._db_url, self._key)):
+                await self._keep_recording()
         finally:
             # So that the database alone is a whole, signed record of a stack that was stopped in good order.
             with contextlib.suppress(BadInputError, *database.ERRORS):

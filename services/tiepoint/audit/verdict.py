@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from datetime import datetime
 
 from tiepoint.audit.findings import Audit, Fleet, Verdict
-from tiepoint.audit.wording import time_in_words
+from tiepoint_proto.wording import time_in_words
 
 
 def verdict_on(audit: Audit, disorder: Sequence[datetime]) -> tuple[Verdict, list[str]]:

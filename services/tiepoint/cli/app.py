@@ -7,17 +7,31 @@ from typing import Annotated
 
 import typer
 
-from tiepoint.cli import audit, backup, bench, credentials, fleet, migrate, replay, site, stack, stations
+from tiepoint.cli import (
+    audit,
+    backup,
+    bench,
+    credentials,
+    fleet,
+    migrate,
+    replay,
+    site,
+    stack,
+    stations,
+    status,
+    tokens,
+)
 from tiepoint_proto.errors import BadInputError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for command in (
-    *(bench.demo, stack.up, stack.run, stack.status, stations.check, stations.points),
+    *(bench.demo, stack.up, stack.run, status.status, stations.check, stations.points),
     *(fleet.apply, fleet.history, fleet.rollback, fleet.replicas, fleet.health),
     *(site.init, site.scan, site.read, audit.audit, audit.verify, replay.replay),
     *(migrate.migrate, backup.backup, backup.restore, credentials.secrets, bench.simulate),
 ):
     app.command()(command)
+app.add_typer(tokens.app)
 
 
 def _show_version(asked: bool) -> None:

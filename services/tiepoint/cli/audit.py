@@ -1,7 +1,6 @@
 """Subcommands that judge the record."""
 
 from datetime import UTC, datetime
-from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -126,11 +125,9 @@ async def _export(connection: "Connection", question: "Question", trusted: list[
         question = replace(question, end=question.end and min(question.end, signed_at))
         warn("the evidence ends at the last signed checkpoint; the newest events are signed within a minute")
     examined = await _examine(excerpt, question, trusted)
-    header = evidence.Header(
-        question, examined.audit.verdict, version("tiepoint"), excerpt.closing_number, excerpt.size
-    )
-    with writing(path, "--export") as draft:
-        await evidence.write(draft, excerpt, header, compressed=path.suffix.lower() == ".gz")
+    header = evidence.Header.of(excerpt, question, examined.audit.verdict)
+    with writing(path, "--export") as draft, draft.open("wb") as file:
+        await evidence.write(file, excerpt, header, compressed=path.suffix.lower() == ".gz")
     return examined
 
 

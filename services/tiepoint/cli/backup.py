@@ -111,7 +111,7 @@ def restore(
                     loading = tables.loading(database, contents, lambda name: archive.open(f"tables/{name}"))
                     await transaction.enter_async_context(loading)
                 if bus:
-                    for lane in snapshots.LANES:
+                    for lane in (lane for lane in snapshots.LANES if lane.value in manifest.streams):
                         undoing.push_async_callback(snapshots.remove, bus, lane)
                         with archive.open(f"streams/{lane.value}") as member:
                             about = manifest.streams[lane.value]

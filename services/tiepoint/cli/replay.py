@@ -22,9 +22,6 @@ if TYPE_CHECKING:
     from tiepoint.audit.excerpt import Question
     from tiepoint.audit.reading import Reading
 
-_LOOK_BACK = timedelta(minutes=15)
-"""Far enough to find the last cyclic report of every measurement."""
-
 
 def replay(
     station: Annotated[str | None, typer.Argument(help="Not needed with --evidence.")] = None,
@@ -44,6 +41,7 @@ def replay(
 ) -> None:
     """Show the timeline of a period, the state at an instant, or what other settings would have given."""
     from tiepoint.audit.excerpt import Question
+    from tiepoint.audit.history import LOOK_BACK
     from tiepoint.cli.times import parse_time, zone_named
 
     if sum(map(bool, (at, what_if, power))) > 1 or (at and (start or end)):
@@ -51,7 +49,7 @@ def replay(
     if not (station or evidence) or (power and evidence):
         raise BadInputError("name a station, with --data or --db" + ("" if power else "; or give --evidence"))
     instant = parse_time(at, "--at", zone_named(zone), datetime.now(UTC)) if at else None
-    question = Question(station or "", *((instant - _LOOK_BACK, instant) if instant else period(start, end, zone)))
+    question = Question(station or "", *((instant - LOOK_BACK, instant) if instant else period(start, end, zone)))
     instead = load_one(what_if) if what_if else None
 
     async def show() -> None:
@@ -100,7 +98,7 @@ async def _readings(
 
 async def _timeline(reading: "Reading", everything: bool, as_json: bool) -> None:
     from tiepoint.audit.history import timeline
-    from tiepoint.audit.wording import event_in_words, time_in_words
+    from tiepoint_proto.wording import event_in_words, time_in_words
 
     opening = "["
     async for envelope in timeline(reading, everything=everything):
@@ -116,7 +114,7 @@ async def _timeline(reading: "Reading", everything: bool, as_json: bool) -> None
 
 async def _state(reading: "Reading", at: datetime, as_json: bool) -> None:
     from tiepoint.audit.history import state_at
-    from tiepoint.audit.wording import asked, target_in_words, time_in_words, values_in_words
+    from tiepoint_proto.wording import asked, target_in_words, time_in_words, values_in_words
 
     state = await state_at(reading, at)
     if as_json:
@@ -144,7 +142,7 @@ async def _state(reading: "Reading", at: datetime, as_json: bool) -> None:
 async def _what_if(read: Callable[[], "Reading"], instead: Station, as_json: bool) -> None:
     from tiepoint.audit.examine import examine
     from tiepoint.audit.history import what_if
-    from tiepoint.audit.wording import target_in_words, time_in_words
+    from tiepoint_proto.wording import target_in_words, time_in_words
 
     decisions = await what_if(read(), instead)
     was, would = (await examine(read())).audit, (await examine(read(), instead)).audit
@@ -166,7 +164,7 @@ async def _what_if(read: Callable[[], "Reading"], instead: Station, as_json: boo
 
 async def _power(question: "Question", data: Path | None, db: str | None, every: str, as_json: bool) -> None:
     from tiepoint.audit import stored
-    from tiepoint.audit.wording import time_in_words
+    from tiepoint_proto.wording import time_in_words
 
     try:
         interval = timedelta(seconds=Duration.parse(every))

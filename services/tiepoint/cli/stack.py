@@ -1,18 +1,19 @@
-"""Subcommands that run the services, or ask how they are."""
+"""Subcommands that run the services."""
 
 import asyncio
+import contextlib
 import importlib
 import logging
+import os
 import re
 import ssl
 from functools import partial
 from pathlib import Path
 from typing import Annotated
-from urllib.parse import quote
+from urllib.parse import quote, urlsplit
 
 import typer
 
-from tiepoint.cli.output import AsJson, print_json, print_table
 from tiepoint.cli.stations import StationFiles, warn_about
 from tiepoint.runtime.data_folder import DataFolder, Servers, Site
 from tiepoint.runtime.sockets import free_port
@@ -39,6 +40,10 @@ Certificate = Annotated[
     Path | None, typer.Option("--tls-certificate", metavar="PEM", envvar="TIEPOINT_TLS_CERTIFICATE", help="For HTTPS.")
 ]
 Key = Annotated[Path | None, typer.Option("--tls-key", metavar="PEM", envvar="TIEPOINT_TLS_KEY", help="For HTTPS.")]
+Webhook = Annotated[
+    str | None,
+    typer.Option(metavar="URL", envvar="TIEPOINT_WEBHOOK", help="Where alarms are posted, or a file with the URL."),
+]
 
 
 def up(
@@ -49,6 +54,7 @@ def up(
     db: Db = None,
     certificate: Certificate = None,
     key: Key = None,
+    webhook: Webhook = None,
     site: SiteName = None,
     hub: Annotated[
         str | None, typer.Option(metavar="URL", envvar="TIEPOINT_HUB", help="The central NATS's port for leaf nodes.")
@@ -62,9 +68,12 @@ def up(
     if bool(site) != bool(hub) or (site and (nats or db)):
         raise BadInputError("a site needs both --site and --hub, and takes neither --nats nor --db")
     given = Servers(_anchored(nats), _anchored(db), Site(site_name(site), hub) if site and hub else None)
-    environment = {}
+    environment = {"TIEPOINT_WEBHOOK": _webhook(webhook) or ""}
     if _https(certificate, key) and certificate and key:
-        environment = {"TIEPOINT_TLS_CERTIFICATE": str(certificate.absolute()), "TIEPOINT_TLS_KEY": str(key.absolute())}
+        environment |= {
+            "TIEPOINT_TLS_CERTIFICATE": str(certificate.absolute()),
+            "TIEPOINT_TLS_KEY": str(key.absolute()),
+        }
     # Several stacks may run side by side without being told their ports.
     address = _address(http) if http else HostPort(_USUAL_HTTP.host, free_port(_USUAL_HTTP.port))
     stack = Stack(path, DataFolder(data), address, prepare, environment)
@@ -73,7 +82,10 @@ def up(
     async def stay_up() -> None:
         async with stack.running(given):
             count, scheme = len(stack.stations), "https" if certificate else "http"
-            print(f"tiepoint ready: {count} station{'s' * (count != 1)}, API on {scheme}://{stack.http}", flush=True)
+            print(
+                f"tiepoint ready: {count} station{'s' * (count != 1)}, page and API on {scheme}://{stack.http}",
+                flush=True,
+            )
             await asyncio.Future()
 
     start_logging("up")
@@ -108,6 +120,7 @@ def run(
     http: Http = None,
     certificate: Certificate = None,
     key: Key = None,
+    webhook: Webhook = None,
 ) -> None:
     """Run one replica of one service."""
     from tiepoint.runtime import memory, observe, settings
@@ -129,6 +142,7 @@ def run(
             db,
             signing_key,
             https=_https(certificate, key) if name == "console" else None,
+            webhook=_webhook(webhook) if name == "console" else None,
             sites=tuple({site_name(each, "--collect") for each in collect or ()}),
             recorded_elsewhere=bool(site),
             state=folder,
@@ -144,22 +158,6 @@ def run(
         except BusLostError as error:
             logging.getLogger("bus").error("%s; this process must be started again", error)
             raise typer.Exit(1) from None
-
-
-def status(data: Data, as_json: AsJson = False) -> None:
-    """Show the processes of a `tiepoint up`. Exits with 1 if it is not running."""
-    running = DataFolder(data).running()
-    if as_json:
-        shown = ("ready", "http", "stations", "processes")
-        print_json({"running": bool(running), "processes": []} | {k: getattr(running, k) for k in shown if running})
-    elif running:
-        print(f"{'Ready' if running.ready else 'Starting'}: {', '.join(running.stations)}; API on {running.http}")
-        print_table(
-            ("Process", "PID", "Restarts"), ((each.name, each.pid, each.restarts) for each in running.processes)
-        )
-    else:
-        print(f"Nothing is running in {data}.")
-    raise typer.Exit(0 if running else 1)
 
 
 def _address(text: str) -> HostPort:
@@ -181,6 +179,23 @@ def _https(certificate: Path | None, key: Path | None) -> ssl.SSLContext | None:
     if bool(certificate) != bool(key):
         raise BadInputError("give both --tls-certificate and --tls-key")
     return serving(certificate, key, "--tls-certificate") if certificate and key else None
+
+
+def _webhook(text: str | None) -> str | None:
+    from tiepoint.runtime.urls import secret_in
+
+    if not text:
+        return None
+    url = (secret_in(Path(text)) if os.path.isfile(text) else text).strip()  # noqa: PTH113
+    with contextlib.suppress(ValueError):
+        if (
+            (parts := urlsplit(url)).scheme in ("http", "https")
+            and parts.hostname
+            and parts.port != 0
+            and url.isprintable()
+        ):
+            return url
+    raise BadInputError("--webhook: give a URL that starts with https:// or http://, or a file that holds one")
 
 
 def _anchored(url: str | None) -> str | None:

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 from tiepoint.audit.findings import Audit, CommandFinding, Fleet
 from tiepoint.audit.report.summary import FLEET_HEADINGS, fleet_row
-from tiepoint.audit.wording import duration_in_words, time_in_words
 from tiepoint.cli.output import print_table, say
+from tiepoint_proto.wording import duration_in_words, time_in_words
 
 _STAGES = {
     "Confirmed": "confirmed",

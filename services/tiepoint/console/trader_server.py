@@ -17,7 +17,7 @@ from tiepoint.runtime.sockets import listening_socket
 from tiepoint_proto.events import Sampled, TargetDecided
 from tiepoint_proto.station import Station, TraderPort
 from tiepoint_proto.values import is_within
-from tiepoint_proto.vocabulary import LIMITS, Command, Control, Signal
+from tiepoint_proto.vocabulary import Command, Control, Signal
 
 _HEADER = struct.Struct(">HHHB")
 _ILLEGAL_FUNCTION, _ILLEGAL_ADDRESS, _ILLEGAL_VALUE, _DEVICE_FAILURE = 1, 2, 3, 4
@@ -42,8 +42,8 @@ class TraderServer:
             self._signals |= {signal: (value, time.monotonic() - age_s) for signal, value in event.signals.items()}
             return
         self._decision = event
-        own = (each for each in event.standing.in_force if each.party == self._party and each.control in LIMITS)
-        self._own = next(own, Command(self._party, Control.LIMIT_KW, None))
+        lifted = Command(self._party, Control.LIMIT_KW, None)
+        self._own = next((each for each in event.standing.in_force if each.key == lifted.key), lifted)
         self._undecided = None if self._undecided == self._own else self._undecided
 
     async def run(self) -> None:
@@ -78,7 +78,7 @@ class TraderServer:
             if command == self._own and not self._undecided and self._log.bus.connected:
                 return True
             before, self._undecided = self._undecided, command
-            if not (stored := await self._desk.submit(command)):
+            if not (stored := await self._desk.submit(command, by=f"{self._party} over Modbus")):
                 self._undecided = before
             return stored
 

@@ -17,8 +17,9 @@ from tiepoint.devices.pulses import KINDS, Pulser, Relay
 from tiepoint.devices.regulator import Regulator, SetPoint
 from tiepoint.devices.signals import of_the_plant, signals_of
 from tiepoint.runtime import observe
+from tiepoint.runtime.calls import answering
 from tiepoint.runtime.claims import OwnClaims
-from tiepoint.runtime.log import Kinds, StationLog, Stored
+from tiepoint.runtime.log import Kinds, Posted, StationLog, Stored
 from tiepoint.runtime.service import Context, Service
 from tiepoint.runtime.spool import Spool
 from tiepoint_proto.events import (
@@ -32,6 +33,7 @@ from tiepoint_proto.events import (
     TargetWritten,
     Write,
 )
+from tiepoint_proto.questions import DeviceReading, Devices
 from tiepoint_proto.station import Station
 from tiepoint_proto.vocabulary import OUTSIDE, Command, Control, Output, Signal, Target
 
@@ -76,7 +78,7 @@ class Site:
         self._problems: dict[str, str | None] = {}
         self._local: bool | None = None
         self._custody: dict[str, Custody] = {}
-        self._custody_stored: asyncio.Future[int] | None = None
+        self._custody_posted: Posted | None = None
 
     async def run(self) -> None:
         log = self._log
@@ -85,7 +87,7 @@ class Site:
                 wired = self._station.wired(output)
                 relay = Relay(self._devices[wired[0].id].unit, wired[1]) if wired else None
                 tasks.create_task(Pulser(output, relay, self._station, log).run())
-            async with log.follow(TargetDecided) as feed:
+            async with log.follow(TargetDecided) as feed, answering(log.bus, "devices", log.station, self._readings):
                 await self._recall()
                 for device in self._devices.values():
                     tasks.create_task(device.run())
@@ -106,10 +108,12 @@ class Site:
                     decisions = await feed.take()
 
     async def _recall(self) -> None:
-        if custody := await self._log.latest(CustodyChanged):
-            self._custody = custody.event.inverters
-            for name, inverter in self._inverters.items():
-                inverter.custody = self._custody.get(name, Custody())
+        stored, latest = await self._log.latest(CustodyChanged), self._spool.noted(self._station.id)
+        if stored:
+            self._custody = stored.event.inverters
+            latest = latest if latest and latest.seconds_since(stored.envelope) > 0 else stored.envelope
+        for name, inverter in self._inverters.items():
+            inverter.custody = latest.event.inverters.get(name, Custody()) if latest else Custody()
         local = await self._log.latest(LocalModeChanged)
         self._local = bool(local and local.event.local)
         if self._local and not self._station.wired(Signal.LOCAL_MODE):
@@ -148,8 +152,7 @@ class Site:
                 signals |= signals_of(device.device, device.readings, plant, device.complain)
                 # The sample is evidence for when the meter was read, not for when the slowest inverter was.
                 now = device.read_at if device.device.role == "meter" else now
-            if device.tried:
-                self._note_problem(name, device)
+        self._note_problems()
         states = self._states()
         if charges := [kept for each in self._devices.values() if (kept := _charge(each)) is not None]:
             signals[Signal.STATE_OF_CHARGE] = round(fmean(charges), 1)
@@ -166,16 +169,34 @@ class Site:
         if signals:
             self._spool.put(self._log.wrap(Sampled(signals), moment=now))
 
-    def _note_problem(self, name: str, device: Poller) -> None:
-        problem = device.problem
-        if isinstance(device, Inverter) and not problem:
-            disobeys = name in self._regulator.active.disobedient
-            problem = device.write_problem or ("it accepts its limit and stays above it" if disobeys else None)
-        if name not in self._problems or problem != self._problems[name]:
-            if problem or self._problems.get(name):
-                self._log.logger.warning("device %s: %s", name, problem or "in order again")
-            self._problems[name] = problem
-            self._log.post(DeviceChanged(name, problem))
+    def _note_problems(self) -> None:
+        before = self._problems
+        self._problems = now = {name: self._problem_of(each) for name, each in self._devices.items() if each.tried}
+        changed = [name for name, problem in now.items() if before.get(name, "") != problem]
+        for name in changed:
+            if now[name] or before.get(name):
+                self._log.logger.warning("device %s: %s", name, now[name] or "in order again")
+            problems = {each: problem for each, problem in now.items() if problem} if name == changed[-1] else None
+            self._log.post(DeviceChanged(name, now[name], problems))
+
+    def _problem_of(self, device: Poller) -> str | None:
+        if device.problem or not isinstance(device, Inverter):
+            return device.problem
+        disobeys = device.device.id in self._regulator.active.disobedient
+        return device.write_problem or ("it accepts its limit and stays above it" if disobeys else None)
+
+    async def _readings(self, _: str, __: Devices) -> list[DeviceReading]:
+        found, states = [], self._states()
+        for name, each in self._devices.items():
+            age_s = round(self._log.clock.age_s(each.read_at), 1) if each.read_at else None
+            found.append(reading := DeviceReading(name, each.device.role, self._problems.get(name), age_s))
+            if isinstance(each, Inverter):
+                reading.rated_kw, reading.power_kw, reading.limit_kw = (
+                    each.rated_kw,
+                    states[name].p_kw,
+                    states[name].cap_kw,
+                )
+        return found
 
     def _note_local_mode(self, local: bool) -> None:
         if local != self._local:
@@ -239,17 +260,20 @@ class Site:
                 self._log.post(TargetWritten(tuple(writes)), decision.envelope.id)
 
     async def _record_custody(self) -> None:
-        """Waits a moment for the bus, but a limit never waits for long."""
+        """Waits a moment for the bus, but a limit never waits for long: then this host's disk has to do."""
         await asyncio.sleep(0)  # The other inverters of this cycle get into the same event.
         self._post_custody()
-        if self._custody_stored and self._log.bus.connected:
-            await asyncio.wait([self._custody_stored], timeout=_WAIT_FOR_CUSTODY_S)
+        if posted := self._custody_posted:
+            await asyncio.wait([posted.stored], timeout=_WAIT_FOR_CUSTODY_S if self._log.bus.connected else 0)
+            if not posted.stored.done() and self._custody_posted:
+                self._spool.note(self._custody_posted.envelope)
+                self._custody_posted = None
 
     def _post_custody(self) -> None:
         custody = {name: each.custody for name, each in self._inverters.items() if each.custody != Custody()}
         if custody != self._custody:
             self._custody = custody
-            self._custody_stored = self._log.post(CustodyChanged(custody)).stored
+            self._custody_posted = self._log.post(CustodyChanged(custody))
 
 
 def _charge(device: Poller) -> float | None:

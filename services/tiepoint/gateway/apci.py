@@ -2,7 +2,7 @@
 
 import struct
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from enum import Enum, IntEnum, auto
 from typing import NamedTuple
 
@@ -40,8 +40,9 @@ class Acknowledged(NamedTuple):
 
 
 class Link:
-    def __init__(self, settings: Operator, now: float) -> None:
-        self._settings = settings
+    def __init__(self, settings: Operator, now: float, tap: Callable[[bool, bytes], None] = lambda *_: None) -> None:
+        """`tap` gets each frame, and whether it came from the master."""
+        self._settings, self._tap = settings, tap
         self.state = State.STOPPED
         self.heard_at = now
         self._input = bytearray()
@@ -74,10 +75,10 @@ class Link:
                 raise LinkError(f"a frame gives its length as {length}")
             if len(self._input) < 2 + length:
                 return
-            frame = bytes(self._input[2 : 2 + length])
+            self._tap(True, frame := bytes(self._input[: 2 + length]))
             del self._input[: 2 + length]
             self.heard_at = now
-            yield from self._receive_frame(frame, now)
+            yield from self._receive_frame(frame[2:], now)
 
     def send(self, asdu: bytes, now: float) -> None:
         self._frame(self._sent << 1, self._received << 1, asdu)
@@ -162,4 +163,5 @@ class Link:
         self._received_times.clear()
 
     def _frame(self, first: int, second: int = 0, asdu: bytes = b"") -> None:
-        self._output += struct.pack("<BBHH", _START, 4 + len(asdu), first, second) + asdu
+        self._tap(False, frame := struct.pack("<BBHH", _START, 4 + len(asdu), first, second) + asdu)
+        self._output += frame

@@ -110,6 +110,13 @@ class Request:
         return self.raw[:2] + struct.pack("<BBH", octet, self.originator, address) + self.raw[_HEADER:]
 
 
+def items_in(raw: bytes) -> list[Item]:
+    """Those of an ASDU of a known type, each with its own address."""
+    if raw[0] not in BY_ID or len(raw) != _HEADER + raw[1] * _size(BY_ID[raw[0]]):
+        raise MalformedError("its objects cannot be read")
+    return [Item(each.address, each.elements[0], each.time) for each in _ENCODER.decode_asdu(raw)[0].ios]
+
+
 def capacity(kind: Type) -> int:
     return (_MAX_LENGTH - _HEADER) // _size(kind)
 

@@ -7,6 +7,7 @@ from typing import Protocol, cast
 from tiepoint.gateway.apci import Acknowledged, Link, LinkError, State
 from tiepoint.gateway.asdu import MalformedError
 from tiepoint.gateway.image import Image
+from tiepoint.gateway.monitor import Monitor
 from tiepoint.gateway.session import Commanded, Outgoing, Refused, Session, Synchronised
 from tiepoint.runtime.clock import StationClock
 from tiepoint_proto.events import Moment
@@ -20,6 +21,7 @@ _MAX_UNREAD_BYTES = 1 << 18
 class Owner(Protocol):
     station: Station
     image: Image
+    monitor: Monitor
     clock: StationClock
 
     def admit(self, connection: "Connection") -> bool: ...
@@ -33,7 +35,7 @@ class Connection(asyncio.Protocol):
     def __init__(self, owner: Owner) -> None:
         self._owner = owner
         self._loop = asyncio.get_running_loop()
-        self.link = Link(owner.station.operator, self._loop.time())
+        self.link = Link(owner.station.operator, self._loop.time(), lambda *seen: owner.monitor.tap(self.peer, *seen))
         self.session = Session(owner.station, owner.image)
         self.peer = ""
         self.closed = False

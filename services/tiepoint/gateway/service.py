@@ -7,8 +7,10 @@ from typing import Any
 from tiepoint.gateway.apci import LinkError
 from tiepoint.gateway.connection import Connection
 from tiepoint.gateway.image import Image
+from tiepoint.gateway.monitor import Monitor
 from tiepoint.gateway.session import Commanded, Outgoing, Refused, Synchronised
 from tiepoint.runtime import observe
+from tiepoint.runtime.calls import answering
 from tiepoint.runtime.commands import Desk, InDoubtError
 from tiepoint.runtime.log import StationLog, Stored
 from tiepoint.runtime.service import Context, Service
@@ -29,6 +31,7 @@ from tiepoint_proto.events import (
     StatusReported,
     Wire,
 )
+from tiepoint_proto.questions import Points, Traffic
 from tiepoint_proto.station import Station
 from tiepoint_proto.values import is_within
 from tiepoint_proto.vocabulary import OPERATOR
@@ -52,6 +55,7 @@ class Gateway:
     def __init__(self, station: Station, log: StationLog) -> None:
         self.station, self.clock, self._log = station, log.clock, log
         self.image = Image(station, log.clock.now().at)
+        self.monitor = Monitor(station, self.image)
         self._desk = Desk(log, CommandReceived)
         self._connections: list[Connection] = []
         self._commands: asyncio.Queue[tuple[Connection, Commanded | Refused, Moment]] = asyncio.Queue()
@@ -141,7 +145,7 @@ class Gateway:
                 await self._desk.refuse(OPERATOR, request.reason, wire)
                 continue
             try:
-                connection.session.answer(request, await self._desk.submit(request.command, arrived, wire))
+                connection.session.answer(request, await self._desk.submit(request.command, arrived, wire=wire))
             except InDoubtError as doubt:
                 connection.close(f"a command is left unanswered: {doubt}")
             connection.flush()
@@ -150,7 +154,7 @@ class Gateway:
 
     async def _follow_telemetry(self) -> None:
         log = self._log
-        async with log.follow(*FOLLOWS) as feed:
+        async with log.follow(*FOLLOWS) as feed, answering(log.bus, "gateway", log.station, self._show):
             await self._desk.open()
             link = await log.latest(LinkChanged)
             if self._link_up is None and link:
@@ -164,6 +168,9 @@ class Gateway:
                 for stored in await feed.take():
                     self._take_in(stored)
                 self._flush()
+
+    async def _show(self, _: str, question: Points | Traffic) -> object:
+        return self.monitor.points() if isinstance(question, Points) else self.monitor.frames()
 
     def _take_in(self, stored: Stored[Any]) -> None:
         event, envelope, image = stored.event, stored.envelope, self.image

@@ -182,27 +182,36 @@ class Bus:
         await self._connected.wait()
         return await self._api(endpoint, request, expected)
 
-    async def tail(self, lane: Lane, subjects: Sequence[str], after: int) -> AsyncGenerator[list[Message], None]:
-        """Every message past `after`, once and in order, in batches of whatever has arrived."""
+    async def last_on_each(self, lane: Lane, subjects: Sequence[str]) -> list[Message]:
+        """In their order, with any that were stored meanwhile."""
+        while True:
+            found, consumer = list[Message](), await self._consumer(lane, subjects, None)
+            if not consumer["num_pending"]:
+                return found
+            async with self._pulling(consumer, 0) as batches:
+                async for batch in batches:
+                    found += batch
+                    if not batch[-1].pending:
+                        return found
+
+    async def tail(
+        self, lane: Lane, subjects: Sequence[str], after: int, every_s: float = 0
+    ) -> AsyncGenerator[list[Message], None]:
+        """Every message past `after`, once and in order, in batches of whatever has arrived. See `pull`."""
         stream, made, last = STREAMS[lane], await self.making(lane), None
         while True:
             if lane is Lane.SAMPLES:  # A crash can cost this stream its end, whose positions are then used again.
                 since = last.stored_at + timedelta(microseconds=2) if last else None
                 after = min(after, await self.first_since(lane, since) - 1 if since else await self.head(lane))
-            request = {"stream_name": stream, "config": consumer_config(subjects, after)}
-            consumer = (await self.api(f"CONSUMER.CREATE.{stream}", request))["name"]
+            consumer = await self._consumer(lane, subjects, after)
             if await self.making(lane) != made:
                 raise BusLostError(f"the stream {stream} was set up anew")
-            self._pulls.add(arrived := Arrivals())
-            try:
-                batches = pull(self.client, self._endpoint(f"CONSUMER.MSG.NEXT.{stream}.{consumer}"), arrived)
-                async with contextlib.aclosing(batches):
-                    async for batch in batches:
+            async with self._pulling(consumer, every_s) as batches:
+                async for batch in batches:
+                    if batch:
                         after = (last := batch[-1]).seq
                         observe.measure("consumer.lag", last.pending, stream=stream, site=self.site or "")
-                        yield batch
-            finally:
-                self._pulls.discard(arrived)
+                    yield batch
 
     async def ask(
         self, subject: str, body: bytes, headers: dict[str, str] | None = None, expected: Sequence[int] = ()
@@ -210,6 +219,20 @@ class Bus:
         """JetStream's answer, once that is a success or one of the `expected` errors."""
         await self._connected.wait()
         return await self._ask(subject, body, headers, expected)
+
+    async def _consumer(self, lane: Lane, subjects: Sequence[str], after: int | None) -> dict[str, Any]:
+        request = {"stream_name": STREAMS[lane], "config": consumer_config(subjects, after)}
+        return await self.api(f"CONSUMER.CREATE.{STREAMS[lane]}", request)
+
+    @contextlib.asynccontextmanager
+    async def _pulling(self, consumer: dict[str, Any], every_s: float) -> AsyncIterator[AsyncIterator[list[Message]]]:
+        place = self._endpoint(f"CONSUMER.MSG.NEXT.{consumer['stream_name']}.{consumer['name']}")
+        self._pulls.add(arrived := Arrivals())
+        try:
+            async with contextlib.aclosing(pull(self.client, place, arrived, every_s)) as batches:
+                yield batches
+        finally:
+            self._pulls.discard(arrived)
 
     async def _get(self, lane: Lane, **request: object) -> Message | None:
         answer = await self.api(f"STREAM.MSG.GET.{STREAMS[lane]}", request, expected=(_NO_MESSAGE,))

@@ -6,6 +6,7 @@ stored as `CommandReceived`, which nothing acts on, and only a sender that saw t
 """
 
 import asyncio
+from typing import Any
 
 from tiepoint.runtime import observe
 from tiepoint.runtime.bus import FencedError
@@ -46,15 +47,15 @@ class Desk:
                 ).stored
         self._open.set()
 
-    async def submit(self, command: Command, arrived: Moment | None = None, wire: Wire | None = None) -> bool:
-        """True if the command is on disk and will be executed; False if it never will be."""
-        log = self._log
+    async def submit(self, command: Command, arrived: Moment | None = None, **about: Any) -> bool:
+        """True if the command is on disk and will be executed; False if it never will be. `about` is for its event."""
+        log, request = self._log, self._kind(command, **about)
         arrived = arrived or log.clock.now()
         cause, stored = None, False
         try:
             async with asyncio.timeout(STORE_WITHIN_S - log.clock.age_s(arrived)), self._turn:
                 await self._open.wait()
-                received = log.post(self._kind(command, wire), moment=arrived)
+                received = log.post(request, moment=arrived)
                 cause = received.envelope.id
                 await received.stored
                 stored = True
@@ -64,7 +65,11 @@ class Desk:
             if cause and not log.may_act():
                 raise InDoubtError("this replica stood still for longer than its lease") from None
         finally:
-            answer = CommandConfirmed(command, arrived) if stored else CommandRefused(command.party, NOT_STORED, wire)
+            answer = (
+                CommandConfirmed(command, arrived)
+                if stored
+                else CommandRefused(command.party, NOT_STORED, request.wire)
+            )
             log.post(answer, cause)
         outcome = "confirmed" if stored else "refused"
         observe.measure("command.answer", log.clock.age_s(arrived), station=log.station, outcome=outcome)

@@ -1,10 +1,12 @@
 """Each replica says every second which stations it holds, and what troubles it. That also renews its lease."""
 
+import asyncio
 import contextlib
 import re
 import socket
 import time
 from collections.abc import Callable, Collection, Iterator
+from datetime import datetime, timedelta
 
 import msgspec
 from nats.aio.msg import Msg
@@ -15,6 +17,7 @@ from tiepoint_proto.subjects import ANY, lease_subject
 
 SERVICES = ("gateway", "arbiter", "devices", "telemetry", "watchdog", "audit", "console")
 SILENT_AFTER_S = 5.0
+_RENEWED_WITHIN = timedelta(seconds=3)
 FLEET = "*"
 """Stands for every station, where one replica does a service's work for all of them."""
 
@@ -60,6 +63,16 @@ async def leases(bus: Bus, service: str = ANY, replica: str = ANY) -> list[Heart
     async for message in bus.all_on(lease_subject(service, replica), Lane.LEASES):
         found[message.subject] = _read(message.body)
     return list(filter(None, found.values()))
+
+
+async def still_holds(bus: Bus, service: str, replica: str, station: str) -> bool:
+    """A restarted server has forgotten every lease, so a missing one counts only once it could have been renewed."""
+    while not (last := await bus.last(lease_subject(service, replica), Lane.LEASES)):
+        info = await bus.info(Lane.LEASES)
+        if (datetime.fromisoformat(info["ts"]) - datetime.fromisoformat(info["created"])) > _RENEWED_WITHIN:
+            return False
+        await asyncio.sleep(0.1)
+    return bool((lease := _read(last.body)) and lease.holds(station))
 
 
 def troubles(heartbeats: list[Heartbeat], stations: Collection[str]) -> Iterator[str]:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Coroutine, Iterator
 from typing import Any
 
 from tiepoint.runtime.bus import Fence, FencedError
-from tiepoint.runtime.heartbeats import leases
+from tiepoint.runtime.heartbeats import still_holds
 from tiepoint.runtime.log import Switchboard
 from tiepoint.runtime.service import Health, Service
 from tiepoint_proto import events
@@ -94,9 +94,8 @@ class Holding:
         place, taking = subject(log.station, kind), log.wrap(kind(self._replica))
         last = await log.bus.last(place)
         holder = before.event.replica if last and (before := log.read(last)) else self._replica
-        theirs = [] if holder == self._replica else await leases(log.bus, self._name, holder)
         with contextlib.suppress(FencedError):
-            if not any(lease.holds(log.station) for lease in theirs):
+            if holder == self._replica or not await still_holds(log.bus, self._name, holder, log.station):
                 fence = Fence(place, last.seq if last else 0)
                 self._fence.set_result(
                     Fence(place, await log.bus.store(place, events.encode(taking), taking.id, fence))

@@ -3,9 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
+from tiepoint.runtime.calls import MOST_CHUNKS
 from tiepoint_proto import events
 from tiepoint_proto.events import TOOK_OVER, Event, Lane
-from tiepoint_proto.subjects import ANY, STREAMS, desk_subject, lease_subject, subject
+from tiepoint_proto.subjects import ANY, STREAMS, access_subject, lease_subject, question_subject, subject
 
 ADMIN = "tiepoint"
 SITE = "site-"
@@ -25,20 +26,25 @@ _POSTS: dict[str, tuple[type[Event], ...]] = {
         *(events.Sampled, events.SamplesDropped, events.CustodyChanged, events.TargetWritten, events.DeviceChanged),
         *(events.LocalModeChanged, events.TripPulsed, events.RouterPulsed, events.CommandConfirmed),
     ),
-    "telemetry": (events.StatusReported, events.MeasurementsReported, events.MeasurementsRefreshed),
+    "telemetry": (
+        events.StatusReported,
+        events.MeasurementsReported,
+        events.MeasurementsRefreshed,
+        events.MarginMeasured,
+    ),
     "watchdog": (events.RouterResetRequested, events.HealthChanged, events.CommandConfirmed),
-    "console": (events.RequestReceived, *_DESK),
+    "console": (events.RequestReceived, *_DESK, events.ScheduleChanged, events.AlarmsChanged, events.AlarmsNotified),
     "audit": (),
 }
 _READING = ("STREAM.INFO.*", "STREAM.MSG.GET.*", "CONSUMER.CREATE.*", "CONSUMER.MSG.NEXT.*.*")
 _TRIMMING = tuple(f"STREAM.PURGE.{STREAMS[lane]}" for lane in (Lane.LOG, Lane.SAMPLES))
 _ALSO = {
     "audit": [f"$JS.API.{each}" for each in _TRIMMING] + [f"$JS.*.API.{each}" for each in (*_READING, *_TRIMMING)],
-    "console": [desk_subject(ANY)],
+    "console": [question_subject(ANY, ANY), access_subject("session")],
 }
 
 KEPT_AT_A_SITE = [
-    *("tiepoint.>", "tiepoint-settings.>", "tiepoint-desk.>", "$KV.>"),
+    *("tiepoint.>", "tiepoint-settings.>", "tiepoint-access.>", "tiepoint-ask.>", "$KV.>"),
     *(f"$JS.*.API.STREAM.{verb}.>" for verb in ("CREATE", "UPDATE", "DELETE", "RESTORE", "MSG.DELETE")),
 ]
 """What does not cross a leaf link in either direction: the centre reads and trims, and commands nothing."""
@@ -63,6 +69,6 @@ def _rights(user: str) -> dict[str, Any]:
         *(f"$JS.API.{endpoint}" for endpoint in (*_READING, f"STREAM.CREATE.{STREAMS[Lane.LEASES]}")),
         *_ALSO.get(user, ()),
     ]
-    desks = [desk_subject(ANY)] if user == "console" else []
-    subscribe = [f"_INBOX.{user}.>", "tiepoint.>", lease_subject(ANY, ANY), *desks]
-    return {"permissions": {"publish": publish, "subscribe": subscribe, "allow_responses": bool(desks)}}
+    subscribe = [f"_INBOX.{user}.>", "tiepoint.>", lease_subject(ANY, ANY), question_subject(user, ANY)]
+    answers = {"max": MOST_CHUNKS, "expires": "2m"}
+    return {"permissions": {"publish": publish, "subscribe": subscribe, "allow_responses": answers}}

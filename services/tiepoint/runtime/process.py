@@ -38,6 +38,7 @@ def start_logging(process: str) -> None:
     handler.setFormatter(_Formatter(process, as_json=form == "json"))
     logging.basicConfig(level=logging.INFO, handlers=[handler])
     logging.getLogger("pymodbus").setLevel(logging.CRITICAL)
+    logging.getLogger("httpx").setLevel(logging.WARNING)  # It would log a webhook's whole URL.
 
 
 class _Formatter(logging.Formatter):

@@ -15,7 +15,7 @@ Arrivals = asyncio.Queue[Msg | None]
 """None ends the pull."""
 
 _BATCH = 500
-_EXPIRES_S, _SILENT_AFTER_S = 2, 4
+_EXPIRES_S, _GLANCE_S, _SILENT_AFTER_S = 2, 0.025, 4
 
 
 class Message(NamedTuple):
@@ -28,10 +28,11 @@ class Message(NamedTuple):
     """How many more were waiting for the same consumer."""
 
 
-def consumer_config(subjects: Sequence[str], after: int) -> dict[str, Any]:
+def consumer_config(subjects: Sequence[str], after: int | None) -> dict[str, Any]:
+    """Without a position, it starts with the last message on each subject."""
     return {
-        "deliver_policy": "by_start_sequence",
-        "opt_start_seq": after + 1,
+        "deliver_policy": "last_per_subject" if after is None else "by_start_sequence",
+        **({} if after is None else {"opt_start_seq": after + 1}),
         "filter_subjects": list(subjects),
         "ack_policy": "none",
         "mem_storage": True,
@@ -40,12 +41,17 @@ def consumer_config(subjects: Sequence[str], after: int) -> dict[str, Any]:
     }
 
 
-async def pull(client: Client, next_subject: str, arrived: Arrivals) -> AsyncGenerator[list[Message], None]:
-    """Ends at the first sign of a lost message, so that the caller starts again from what it has."""
+async def pull(
+    client: Client, next_subject: str, arrived: Arrivals, every_s: float = 0
+) -> AsyncGenerator[list[Message], None]:
+    """Ends at the first sign of a lost message, so that the caller starts again from what it has.
+
+    With `every_s` it only looks that often, so that a command does not wake it, and it yields empty batches too.
+    """
     inbox = client.new_inbox()
     subscription = await client.subscribe(inbox, cb=arrived.put)
-    request = json.dumps({"batch": _BATCH, "expires": _EXPIRES_S * 10**9}).encode()
-    delivered = outstanding = 0
+    request = json.dumps({"batch": _BATCH, "expires": int((_GLANCE_S if every_s else _EXPIRES_S) * 1e9)}).encode()
+    delivered = outstanding = pending = 0
     try:
         while True:
             if not outstanding:
@@ -71,8 +77,11 @@ async def pull(client: Client, next_subject: str, arrived: Arrivals) -> AsyncGen
                     return
                 place = about.sequence.stream, about.timestamp, message.subject
                 batch.append(Message(*place, message.data, headers.get("traceparent"), about.num_pending))
-            if batch:
+            if batch or every_s:
                 yield batch
+            pending = batch[-1].pending if batch else pending if outstanding else 0
+            if every_s and not outstanding and not pending:
+                await asyncio.sleep(every_s)
     except (TimeoutError, nats.errors.Error):
         return
     finally:

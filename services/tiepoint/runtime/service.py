@@ -21,6 +21,7 @@ class Context:
     db_url: str | None = None
     signing_key: Path | None = None
     https: ssl.SSLContext | None = None
+    webhook: str | None = None
     sites: tuple[str, ...] = ()
     """Those whose record the audit collects."""
     recorded_elsewhere: bool = False

@@ -101,7 +101,7 @@ class History:
 
     async def add(self, bus: Bus, changes: Iterable[Change], how: How) -> int:
         """Returns the new revision. Raises `FencedError` if someone else changes the settings meanwhile."""
-        revision, at, by = self.revision + 1, datetime.now(UTC), _who()
+        revision, at, by = self.revision + 1, datetime.now(UTC), who()
         for name, _, station, file in changes:
             raw = msgspec.Raw(events.encode(station))
             version = Version(v=FORMAT, revision=revision, at=at, by=by, how=how, id=name, file=file, settings=raw)
@@ -162,7 +162,7 @@ def _read(message: Message) -> tuple[Version, Station | None]:
     return version, version.station()
 
 
-def _who() -> str:
+def who() -> str:
     """As the host says. It is not authenticated."""
     try:
         return f"{getpass.getuser()}@{socket.gethostname()}"

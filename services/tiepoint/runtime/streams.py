@@ -21,6 +21,7 @@ _SETTINGS: dict[Lane, dict[str, object]] = {
     Lane.LOG: {"duplicate_window": 24 * 3600 * _SECOND},
     Lane.SAMPLES: {"duplicate_window": 120 * _SECOND},
     Lane.SETTINGS: {},
+    Lane.ACCESS: {},
     # In memory, so that renewals neither wear a flash disk nor stop when it is full.
     Lane.LEASES: {
         "max_age": LEASE_S * _SECOND,

@@ -89,7 +89,7 @@ class Telemetry:
                     self._follow_the_plant(now)
                     decision, last = stored.envelope, self._command
                     commanded = last.event.received if last and last.envelope.id == decision.cause else decision
-                    self._settling = Settling(self._station, decision, commanded)
+                    self._settling = Settling(self._station, self._log, decision, commanded)
                 self._picture.decision = target, standing
             case HealthChanged(problems=problems):
                 self._problems = problems

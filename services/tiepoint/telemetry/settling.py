@@ -1,7 +1,8 @@
 """Follows the meter after a decision, for the command's trace and the deadline's margin. Only the audit judges."""
 
 from tiepoint.runtime import observe
-from tiepoint_proto.events import Envelope, Moment, Sampled, TargetDecided
+from tiepoint.runtime.log import StationLog
+from tiepoint_proto.events import Envelope, MarginMeasured, Moment, Sampled, TargetDecided
 from tiepoint_proto.station import Station
 from tiepoint_proto.vocabulary import Signal
 
@@ -11,8 +12,8 @@ _REST_S = 1.0
 
 
 class Settling:
-    def __init__(self, station: Station, decision: Envelope[TargetDecided], commanded: Moment) -> None:
-        self._station, self._decision, self._commanded = station, decision, commanded
+    def __init__(self, station: Station, log: StationLog, decision: Envelope[TargetDecided], commanded: Moment) -> None:
+        self._station, self._log, self._decision, self._commanded = station, log, decision, commanded
         self._band_kw = _BAND * station.plant.max_power_kw
         self._limit_kw = decision.event.target.limit_kw
         self._under = self._limit_kw is None
@@ -24,7 +25,7 @@ class Settling:
         if p_kw is not None and sample.seconds_since(self._decision) > 0:
             if not self._under and p_kw <= (self._limit_kw or 0) + self._band_kw:
                 self._under = True
-                observe.measure("deadline.margin", left_s, station=self._station.id)
+                self._tell_margin(left_s)
             rest = self._resting
             if not rest or max(abs(p_kw - rest[1]), abs(q_kvar - rest[2])) > self._band_kw:
                 self._resting = sample, p_kw, q_kvar
@@ -34,7 +35,11 @@ class Settling:
         if left_s > 0:
             return False
         if not self._under:
-            observe.measure("deadline.margin", 0, station=self._station.id)
+            self._tell_margin(0)
         error = None if self._under else "the meter did not show the limit within the deadline"
         observe.stage("not_settled", self._decision.id, sample.at, p_kw=p_kw, error=error)
         return True
+
+    def _tell_margin(self, left_s: float) -> None:
+        observe.measure("deadline.margin", left_s, station=self._station.id)
+        self._log.post(MarginMeasured(round(max(0, left_s), 1)), self._decision.id)

@@ -41,9 +41,12 @@ async def _watch_link(station: Station, log: StationLog) -> None:
             outage = outage.after_reset(reset.envelope)
         while True:
             for change in await feed.take(outage.reset_due_in_s(station.router, log.clock.now()) if outage else None):
-                outage = after_link_change(outage, change.event.up, change.envelope)
-            now = log.clock.now()
-            if outage and outage.reset_due_in_s(station.router, now) <= 0:
+                link, outage = change, after_link_change(outage, change.event.up, change.envelope)
+            if outage and outage.reset_due_in_s(station.router, log.clock.now()) <= 0:
+                # After standing still, the timer runs out before the news that the link is back has been read.
+                if (latest := await log.latest(LinkChanged)) and (link is None or latest.seq > link.seq):
+                    continue
+                now = log.clock.now()
                 requested = RouterResetRequested(round(now.seconds_since(outage.since), 3))
                 await log.post(requested, moment=now).stored
                 outage = outage.after_reset(now)

@@ -10,10 +10,10 @@ from tiepoint.audit.judge.demands import REACTIVE_CONTROLS, Reading, demand_of
 from tiepoint.audit.judge.docket import Docket
 from tiepoint.audit.judge.meter import MeterWatch
 from tiepoint.audit.judge.trial import Case, Trial
-from tiepoint.audit.wording import target_in_words
 from tiepoint_proto import events
 from tiepoint_proto.events import ARBITER_INPUTS, Envelope
 from tiepoint_proto.vocabulary import OPERATOR, Claim, Command, Control, Target
+from tiepoint_proto.wording import target_in_words
 
 
 class Court:

@@ -5,10 +5,10 @@ from typing import Any
 from tiepoint.audit.axis import Axis, Instant
 from tiepoint.audit.findings import CommandFinding
 from tiepoint.audit.judge.trial import Case
-from tiepoint.audit.wording import asked
 from tiepoint_proto import events
 from tiepoint_proto.events import Envelope, Wire
 from tiepoint_proto.vocabulary import Command
+from tiepoint_proto.wording import asked
 
 _TAG_AHEAD_S = 1.0
 

@@ -8,7 +8,7 @@ from tiepoint.audit.examine import Examined
 from tiepoint.audit.findings import Fleet
 from tiepoint.audit.report import chart
 from tiepoint.audit.report.summary import FLEET_HEADINGS, fleet_row, sending
-from tiepoint.audit.wording import duration_in_words, time_in_words
+from tiepoint_proto.wording import duration_in_words, time_in_words
 
 _MOST_WATERFALLS = 100
 

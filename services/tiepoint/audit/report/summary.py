@@ -1,8 +1,8 @@
 """Sentences and rows that the page, the spreadsheet and the terminal share."""
 
 from tiepoint.audit.findings import Audit, CommandFinding
-from tiepoint.audit.wording import duration_in_words
 from tiepoint_proto.vocabulary import OPERATOR
+from tiepoint_proto.wording import duration_in_words
 
 FLEET_HEADINGS = (
     "Station", "Verdict", "Commands", "Missed", "Slowest", "Breaches", "Gaps", "Link up", "Lost, estimated",

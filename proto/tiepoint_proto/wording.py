@@ -6,7 +6,7 @@ from typing import Any
 import msgspec
 
 from tiepoint_proto import events
-from tiepoint_proto.vocabulary import Command, Control, Function, Target
+from tiepoint_proto.vocabulary import Command, Control, Function, Reactive, Target
 
 # When it is set, and when it is lifted or switched off.
 _ASKED = {
@@ -57,19 +57,31 @@ def asked(command: Command) -> str:
     return (lifting if lifted else setting.format(command.value)) + slot + until
 
 
+def reactive_in_words(reactive: Reactive) -> str:
+    return f"{_FUNCTIONS[reactive.function].format(reactive.value)} by {reactive.set_by}"
+
+
 def target_in_words(target: Target) -> str:
     words = "no limit" if target.limit_kw is None else f"{target.limit_kw:g} kW"
     words = ("full cut" if target.cut else words) + (f" by {target.set_by}" if target.set_by else "")
     if target.beat:
         words += ", over " + ", ".join(f"{claim.party} ({claim.kw:g} kW)" for claim in target.beat)
     if (reactive := target.reactive) and not target.cut:
-        words += f"; {_FUNCTIONS[reactive.function].format(reactive.value)} by {reactive.set_by}"
+        words += f"; {reactive_in_words(reactive)}"
     words += f"; shed {', '.join(target.shed)}" if target.shed else ""
     return words + "".join(f"; {_SWITCHES[control]}" for control in target.frequency_response)
 
 
 def event_in_words(event: Any) -> str:
     match event:
+        case events.RequestReceived(command=command, by=str(by)):
+            return f"{command.party}: {asked(command)}, by {by}"
+        case events.AlarmsChanged(change=change, changed=changed):
+            by = f" by {changed[0].acknowledged_by}" if change == "acknowledged" else ""
+            return f"{change}{by}: {'; '.join(alarm.text for alarm in changed)}"
+        case events.ScheduleChanged(change=change, entry=entry, by=by):
+            what = f"from {time_in_words(entry.start)[:19]} {asked(entry.command)}"
+            return f"{change} by {by}: {entry.command.party}, {what}"
         case events.CommandReceived() | events.CommandConfirmed() | events.CommandExpired():
             return f"{event.command.party}: {asked(event.command)}"
         case events.CommandRefused(party=party, reason=reason):

@@ -1,0 +1,119 @@
+"""What a console asks another service, and the answers. Unlike events, these are not stored."""
+
+from datetime import datetime
+from typing import Literal
+
+from msgspec import Struct
+
+from tiepoint_proto.events import Moment, Scheduled
+from tiepoint_proto.vocabulary import Command
+
+
+class Question(Struct, frozen=True, tag=True):
+    pass
+
+
+# To the console that holds the station
+
+
+class HandIn(Question, frozen=True):
+    command: Command
+    arrived: Moment
+    by: str
+
+
+class Schedule(Question, frozen=True):
+    entry: Scheduled
+
+
+class Withdraw(Question, frozen=True):
+    party: str
+    id: str
+    by: str
+
+
+class Acknowledge(Question, frozen=True):
+    ids: tuple[str, ...]
+    by: str
+
+
+# To the gateway
+
+
+class Points(Question, frozen=True):
+    pass
+
+
+class PointValue(Struct):
+    """What an interrogation would get now."""
+
+    ioa: int
+    type: str
+    name: str
+    count: float
+    """As on the wire."""
+    quality: Literal["good", "invalid", "overflow"]
+    value: float
+    """In `unit`, positive into the grid."""
+    unit: str
+
+
+class Traffic(Question, frozen=True):
+    pass
+
+
+class Frame(Struct):
+    number: int
+    at: datetime
+    peer: str
+    direction: Literal["in", "out"]
+    hex: str
+    summary: str
+    objects: list[str]
+
+
+# To devices
+
+
+class Devices(Question, frozen=True):
+    pass
+
+
+class DeviceReading(Struct):
+    id: str
+    role: str
+    problem: str | None
+    age_s: float | None
+    """Since it was last read."""
+    rated_kw: float | None = None
+    power_kw: float | None = None
+    limit_kw: float | None = None
+
+
+# To the audit
+
+
+class Period(Question, frozen=True):
+    wanted: Literal["audit", "report", "evidence"]
+    start: datetime
+    end: datetime
+
+
+class Timeline(Question, frozen=True):
+    start: datetime
+    end: datetime
+    offset: int
+    limit: int
+
+
+class Happening(Struct):
+    at: datetime
+    kind: str
+    words: str
+
+
+class StateAt(Question, frozen=True):
+    at: datetime
+
+
+AnyQuestion = HandIn | Schedule | Withdraw | Acknowledge | Points | Traffic | Devices | Period | Timeline | StateAt

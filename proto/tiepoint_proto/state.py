@@ -1,0 +1,81 @@
+"""A station's state as a fold over its events: the same for this moment and for any instant of the record."""
+
+import math
+from datetime import datetime
+from typing import Any
+
+from msgspec import Struct
+
+from tiepoint_proto import events
+from tiepoint_proto.events import Alarm, Envelope, Scheduled, Standing, Values
+from tiepoint_proto.station import Station
+from tiepoint_proto.vocabulary import OPERATOR, Signal, Target
+
+
+class Measured(Struct, gc=False):
+    value: float
+    at: datetime
+
+
+class Mishap(Struct):
+    text: str
+    at: datetime
+
+
+class State(Struct, kw_only=True):
+    station: str
+    at: datetime
+    last_event_at: datetime | None = None
+    software: str | None = None
+    target: Target = Target()
+    standing: Standing = Standing()
+    lowered_at: datetime | None = None
+    """When the limit was last lowered."""
+    margin_s: Measured | None = None
+    link_up: bool = False
+    signals: dict[Signal, Measured] = {}
+    told: Values = {}
+    """What the operator was last told, by point key."""
+    device_problems: dict[str, str] = {}
+    service_problems: dict[str, str] = {}
+    mishaps: dict[str, Mishap] = {}
+    """The last of each kind."""
+    alarms: tuple[Alarm, ...] = ()
+    schedule: tuple[Scheduled, ...] = ()
+    settings: Station | None = None
+
+    def fold(self, envelope: Envelope[Any]) -> None:
+        self.last_event_at = at = envelope.at
+        match envelope.event:
+            case events.Sampled(signals=signals):
+                self.signals |= {signal: Measured(value, at) for signal, value in signals.items()}
+            case events.StationConfigured(station=station, software=software):
+                self.settings, self.software = station, software
+            case events.TargetDecided(target=target, standing=standing):
+                self.lowered_at = at if _ceiling_kw(target) < _ceiling_kw(self.target) else self.lowered_at
+                self.target, self.standing = target, standing
+            case events.MarginMeasured(margin_s=margin_s):
+                self.margin_s = Measured(margin_s, at)
+            case events.LinkChanged(up=up):
+                self.link_up = up
+            case events.StatusReported(statuses=values) | events.MeasurementsReported(values=values):
+                self.told |= values
+            case events.DeviceChanged(problems=dict(problems)):
+                self.device_problems = dict(problems)
+            case events.DeviceChanged(device=device, problem=problem):
+                self.device_problems.pop(device, None)
+                self.device_problems |= {device: problem} if problem else {}
+            case events.HealthChanged(problems=problems):
+                self.service_problems = problems
+            case events.TripPulsed(stage="failed", reason=reason):
+                self.mishaps["trip-failed"] = Mishap(f"The breaker was not opened: {reason}", at)
+            case events.CommandRefused(party=party, reason=reason) if party == OPERATOR:
+                self.mishaps["command-refused"] = Mishap(f"A command of the operator was refused: {reason}", at)
+            case events.AlarmsChanged(listed=listed):
+                self.alarms = listed
+            case events.ScheduleChanged(schedule=schedule):
+                self.schedule = schedule
+
+
+def _ceiling_kw(target: Target) -> float:
+    return math.inf if target.limit_kw is None else target.limit_kw

@@ -1,0 +1,90 @@
+"""What is an alarm, and how one lives: raised, cleared and acknowledged. Pure: time is an argument."""
+
+from collections.abc import Collection, Iterator
+from typing import Literal, NamedTuple
+
+from msgspec.structs import replace
+
+from tiepoint.console.views import summary
+from tiepoint_proto.events import Alarm, AlarmsChanged, Moment
+from tiepoint_proto.state import State
+from tiepoint_proto.station import Station
+from tiepoint_proto.vocabulary import PROTECTION, Signal
+
+_CLEARS_AFTER_S = 3.0
+_MISHAP_LASTS_S = 60.0
+
+
+class Condition(NamedTuple):
+    id: str
+    priority: Literal["high", "low"]
+    text: str
+    delay_s: float = 0
+    """It must hold for this long, so that a restart or one lost poll raises nothing."""
+
+
+def conditions(station: Station, state: State) -> Iterator[Condition]:
+    """A stale reading counts as it was last read: ignorance clears no alarm."""
+    seen, signals = summary(station, state), {signal: each.value for signal, each in state.signals.items()}
+    deadline = seen.deadline
+    if seen.over_limit and deadline and deadline.state == "running":
+        if deadline.margin_s < station.deadline_s / 2:
+            yield Condition("deadline", "high", "Half of the deadline is gone, and the plant is still above its limit")
+    elif seen.over_limit:
+        yield Condition("over-limit", "high", "The plant is above its limit", 3)
+    if not state.link_up:
+        yield Condition("link", "high", "The operator's link is down", 10)
+    if any(device.role == "meter" for device in station.devices) and (not seen.power or seen.power.stale):
+        yield Condition("meter", "high", "There is no reading of the meter", 10)
+    if signals.get(Signal.BREAKER_OPEN) or signals.get(Signal.BREAKER_CLOSED) == 0:
+        yield Condition("breaker", "high", "The breaker is not closed")
+    if seen.local:
+        yield Condition("local-mode", "low", "In local mode: the operator's commands are not carried out")
+    for signal in filter(signals.get, PROTECTION):
+        yield Condition(f"protection:{signal}", "high", f"Protection: {signal.replace('_', ' ')}")
+    for name, problem in state.service_problems.items():
+        yield Condition(f"service:{name}", "low" if name == "audit" else "high", f"Service {name} {problem}", 5)
+    for name, problem in state.device_problems.items():
+        yield Condition(f"device:{name}", "low", f"Device {name}: {problem}", 5)
+    for name, mishap in state.mishaps.items():
+        if (state.at - mishap.at).total_seconds() < _MISHAP_LASTS_S:
+            yield Condition(name, "high", mishap.text)
+
+
+class Alarms:
+    def __init__(self, listed: Collection[Alarm]) -> None:
+        self._listed = {alarm.id: alarm for alarm in listed}
+        self._differs_since: dict[str, Moment] = {}
+
+    def observe(self, found: Collection[Condition], now: Moment) -> Iterator[AlarmsChanged]:
+        holding = {each.id: each for each in found}
+        active = {name for name, alarm in self._listed.items() if not alarm.cleared_at}
+        self._differs_since = {name: self._differs_since.get(name, now) for name in sorted(active ^ holding.keys())}
+        raised, cleared = [], []
+        for name, since in list(self._differs_since.items()):
+            condition = holding.get(name)
+            if now.seconds_since(since) >= (condition.delay_s if condition else _CLEARS_AFTER_S):
+                del self._differs_since[name]
+                if condition:
+                    raised.append(Alarm(name, condition.priority, condition.text, now.at))
+                else:
+                    cleared.append(replace(self._listed[name], cleared_at=now.at))
+        yield from self._change("raised", raised)
+        yield from self._change("cleared", cleared)
+
+    def acknowledge(self, ids: Collection[str], by: str) -> Iterator[AlarmsChanged]:
+        waiting = (each for each in self._listed.values() if each.id in ids and not each.acknowledged_by)
+        return self._change("acknowledged", [replace(alarm, acknowledged_by=by) for alarm in waiting])
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._listed
+
+    def _change(
+        self, change: Literal["raised", "cleared", "acknowledged"], alarms: list[Alarm]
+    ) -> Iterator[AlarmsChanged]:
+        if alarms:
+            merged = self._listed | {alarm.id: alarm for alarm in alarms}
+            self._listed = {
+                name: each for name, each in merged.items() if not (each.cleared_at and each.acknowledged_by)
+            }
+            yield AlarmsChanged(change, tuple(alarms), tuple(self._listed.values()))

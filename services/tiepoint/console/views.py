@@ -1,0 +1,188 @@
+"""A station's state as people are shown it: in the API, the page and the terminal. Pure."""
+
+from datetime import datetime
+from typing import Literal
+
+from msgspec import Struct
+from msgspec.structs import asdict, replace
+
+from tiepoint_proto.events import Alarm
+from tiepoint_proto.state import State
+from tiepoint_proto.station import Station
+from tiepoint_proto.vocabulary import LIMITS, METERED, NO_PARTIES, UNITS, Command, Control, Signal
+from tiepoint_proto.wording import asked, reactive_in_words
+
+_TOLERANCE = 0.005
+"""Of the maximum, as the audit's default."""
+_SOMEONE_ELSE = "another party"
+
+
+class Value(Struct):
+    value: float
+    unit: str
+    at: datetime
+    stale: bool
+
+
+class Deadline(Struct):
+    """Of the limit in force. It is for watching; the audit judges."""
+
+    state: Literal["running", "met", "missed"]
+    margin_s: float
+    """What is left of it, or what was left when the meter met the limit."""
+
+
+class Summary(Struct, kw_only=True):
+    id: str
+    max_power_kw: float
+    link: Literal["up", "down", "unknown"]
+    local: bool
+    power: Value | None
+    limit_kw: float | None
+    set_by: str | None
+    over_limit: bool
+    deadline: Deadline | None
+    alarms: int
+    unacknowledged: int
+    worst_alarm: Alarm | None
+
+
+class ClaimView(Struct):
+    party: str
+    kw: float
+    words: str
+    wins: bool
+    until: datetime | None
+    id: str | None
+    """Of the scheduled limit or the rule that it comes from."""
+
+
+class ScheduledLimit(Struct, rename={"start": "from"}):
+    id: str
+    party: str
+    kw: float | None
+    percent: float | None
+    start: datetime
+    until: datetime | None
+    by: str
+
+
+class Detail(Summary, kw_only=True):
+    at: datetime
+    profile: str
+    deadline_s: float
+    breaker: Literal["closed", "open", "undetermined", "unknown"]
+    measurements: dict[str, Value]
+    claims: list[ClaimView]
+    """The lowest first."""
+    deferred: list[str]
+    """The operator's commands that wait for the return to remote."""
+    reactive: str | None
+    scheduled: list[ScheduledLimit]
+    listed_alarms: list[Alarm]
+    problems: dict[str, str]
+
+
+def summary(station: Station, state: State, party: str | None = None) -> Summary:
+    """A `party` is not told which other party holds the plant."""
+    power, limit_kw, max_kw = (
+        _value(station, state, Signal.ACTIVE_POWER),
+        state.target.limit_kw,
+        station.plant.max_power_kw,
+    )
+    over = bool(power and limit_kw is not None and power.value > limit_kw + _TOLERANCE * max_kw)
+    return Summary(
+        id=station.id,
+        max_power_kw=max_kw,
+        link="unknown" if state.service_problems.keys() & {"gateway", "bus"} else "up" if state.link_up else "down",
+        local=state.standing.local,
+        power=power,
+        limit_kw=limit_kw,
+        set_by=state.target.set_by and _named(state.target.set_by, party),
+        over_limit=over,
+        deadline=_deadline(station, state, over),
+        alarms=len(state.alarms),
+        unacknowledged=sum(not alarm.acknowledged_by for alarm in state.alarms),
+        worst_alarm=min(state.alarms, key=urgency, default=None),
+    )
+
+
+def detail(station: Station, state: State, party: str | None = None) -> Detail:
+    values = {str(signal): _value(station, state, signal) for signal in (*METERED, Signal.AVAILABLE_POWER)}
+    reactive = state.target.reactive
+    return Detail(
+        **asdict(summary(station, state, party)),
+        at=state.at,
+        profile=station.profile.name,
+        deadline_s=float(station.deadline_s),
+        breaker=_breaker(station, state),
+        measurements={name: value for name, value in values.items() if value},
+        claims=_claims(station, state, party),
+        deferred=list(map(asked, state.standing.deferred)),
+        reactive=reactive_in_words(replace(reactive, set_by=_named(reactive.set_by, party))) if reactive else None,
+        scheduled=[
+            scheduled_limit(each.command, each.start, each.by)
+            for each in sorted(state.schedule, key=lambda each: each.start)
+            if not each.begun and party in (None, each.command.party)
+        ],
+        listed_alarms=sorted(state.alarms, key=urgency),
+        problems=state.device_problems | state.service_problems,
+    )
+
+
+def scheduled_limit(command: Command, start: datetime, by: str) -> ScheduledLimit:
+    kw, percent = (command.value, None) if command.control is Control.LIMIT_KW else (None, command.value)
+    return ScheduledLimit(command.slot, command.party, kw, percent, start, command.until, by)
+
+
+def urgency(alarm: Alarm) -> tuple[object, ...]:
+    return bool(alarm.cleared_at), alarm.priority != "high", bool(alarm.acknowledged_by), -alarm.raised_at.timestamp()
+
+
+def problems_first(station: Summary) -> tuple[object, ...]:
+    """An alarm takes seconds to be raised, and needs a console. What can be seen without one comes next."""
+    doubtful = station.over_limit or station.link != "up" or not station.power or station.power.stale
+    return *(urgency(station.worst_alarm)[:3] if station.worst_alarm else (not doubtful, 2, 2)), station.id
+
+
+def _value(station: Station, state: State, signal: Signal) -> Value | None:
+    if not (last := state.signals.get(signal)):
+        return None
+    stale = (state.at - last.at).total_seconds() > station.plant.stale_after_s
+    return Value(last.value, UNITS.get(signal, ""), last.at, stale)
+
+
+def _deadline(station: Station, state: State, over: bool) -> Deadline | None:
+    if state.target.limit_kw is None or not state.lowered_at:
+        return None
+    if (margin := state.margin_s) and margin.at >= state.lowered_at:
+        return Deadline("met" if margin.value else "missed", margin.value)
+    left_s = round(station.deadline_s - (state.at - state.lowered_at).total_seconds(), 1)
+    return Deadline("running", left_s) if left_s > 0 else Deadline("missed", 0) if over else None
+
+
+def _breaker(station: Station, state: State) -> Literal["closed", "open", "undetermined", "unknown"]:
+    closed, opened = (_value(station, state, each) for each in (Signal.BREAKER_CLOSED, Signal.BREAKER_OPEN))
+    says_closed = {bool(each.value) == (each is closed) for each in (closed, opened) if each and not each.stale}
+    if len(says_closed) != 1:
+        return "undetermined" if says_closed else "unknown"
+    return "closed" if True in says_closed else "open"
+
+
+def _claims(station: Station, state: State, party: str | None) -> list[ClaimView]:
+    """The arbiter's own ranking, with the command behind each claim."""
+    target, max_kw = state.target, station.plant.max_power_kw
+    per_unit = {Control.LIMIT_KW: 1, Control.LIMIT_PERCENT: max_kw / 100, Control.FULL_CUT: 0}
+    claims = []
+    for each in state.standing.in_force:
+        if each.control in LIMITS and each.value is not None and (each.value or each.control is not Control.FULL_CUT):
+            name, words = _named(each.party, party), asked(replace(each, slot="", until=None))
+            until, slot = (None, "") if name == _SOMEONE_ELSE else (each.until, each.slot)
+            claim = ClaimView(name, min(each.value * per_unit[each.control], max_kw), words, False, until, slot or None)
+            claims.append((claim.kw, each.party != target.set_by, each.control is not Control.FULL_CUT, claim))
+    ranked = [claim for *_, claim in sorted(claims, key=lambda each: each[:3])]
+    return [replace(claim, wins=claim is ranked[0]) for claim in ranked]
+
+
+def _named(holder: str, party: str | None) -> str:
+    return holder if party is None or holder in (party, *NO_PARTIES) else _SOMEONE_ELSE

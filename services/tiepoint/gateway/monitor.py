@@ -1,0 +1,83 @@
+"""The link as an engineer wants to see it: the latest frames, decoded, and the points as the master would get them."""
+
+import itertools
+import struct
+import time
+from collections import deque
+from datetime import UTC, datetime
+
+from tiepoint.gateway import asdu, counts
+from tiepoint.gateway.apci import Unnumbered
+from tiepoint.gateway.asdu import TYPES, Cause, Item, MalformedError
+from tiepoint.gateway.image import Image
+from tiepoint_proto.questions import Frame, PointValue
+from tiepoint_proto.station import Station
+from tiepoint_proto.vocabulary import UNITS
+
+_FRAMES_KEPT = 200
+_TYPE_NAMES = {kind.id: name for name, kind in TYPES.items()}
+_CAUSES = {cause.value: cause.name.lower().replace("_", " ") for cause in Cause}
+_FUNCTIONS = {each.value: each.name.replace("_CON", " con") + " act" * ("_" not in each.name) for each in Unnumbered}
+
+
+class Monitor:
+    def __init__(self, station: Station, image: Image) -> None:
+        self._station, self._image = station, image
+        self._numbers = itertools.count(1)
+        self._frames: deque[tuple[int, float, str, bool, bytes]] = deque(maxlen=_FRAMES_KEPT)
+
+    def tap(self, peer: str, incoming: bool, frame: bytes) -> None:
+        """Nothing is decoded until someone looks."""
+        self._frames.append((next(self._numbers), time.time(), peer, incoming, frame))
+
+    def frames(self) -> list[Frame]:
+        names = {point.ioa: point.name for point in self._station.profile.points}
+        return [
+            Frame(
+                n, datetime.fromtimestamp(at, UTC), peer, "in" if incoming else "out", raw.hex(" "), *_read(raw, names)
+            )
+            for n, at, peer, incoming, raw in reversed(self._frames)
+        ]
+
+    def points(self) -> list[PointValue]:
+        found = []
+        for point, value, valid, _ in map(self._image.reading, self._image.points):
+            element = counts.to_element(point, value, valid, self._station.operator)
+            overflows = point.is_measurement and element[1] & counts.OVERFLOW
+            meaning = point.signal or point.echo_of
+            found.append(
+                PointValue(
+                    *(point.ioa, point.type, point.name, element[0] & 3 if point.is_status else element[0]),
+                    quality="invalid" if not valid else "overflow" if overflows else "good",
+                    value=value,
+                    unit=UNITS.get(meaning, "") if meaning else "",
+                )
+            )
+        return sorted(found, key=lambda each: each.ioa)
+
+
+def _read(frame: bytes, names: dict[int, str]) -> tuple[str, list[str]]:
+    (first, second), data = struct.unpack_from("<HH", frame, 2), frame[6:]
+    if first & 1:
+        return f"S, received {second >> 1}" if first == 1 else f"U, {_FUNCTIONS.get(first, 'unknown')}", []
+    summary = f"I {first >> 1}, received {second >> 1}"
+    try:
+        request = asdu.Request(data)
+        cause, kind = request.cause & 0x3F, _TYPE_NAMES.get(request.type_id, f"type {request.type_id}")
+        summary += f": {kind}, {'negative ' * (request.cause != cause)}{_CAUSES.get(cause, f'cause {cause}')}"
+        summary += f"{', test' * request.is_test}, station {request.common_address}"
+        return summary, [_in_words(kind, item, names) for item in asdu.items_in(data) if item.ioa or item.time]
+    except MalformedError as error:
+        return summary, [str(error)]
+
+
+def _in_words(kind: str, item: Item, names: dict[int, str]) -> str:
+    words = [f"{item.ioa} {names.get(item.ioa, '(unknown)')}"] if item.ioa else []
+    if item.element and item.ioa:
+        count = item.element[0] if len(item.element) == 2 else item.element[0] & 3
+        flag = ("invalid" if kind.startswith("M_") else "select") if item.element[-1] & counts.INVALID else ""
+        words.append(f"= {count:g} {flag}".rstrip())
+    if tag := item.time:
+        day = f"{2000 + tag.years}-{tag.months:02}-{tag.day_of_month:02}"
+        words.append(f"at {day} {tag.hours:02}:{tag.minutes:02}:{tag.milliseconds / 1000:06.3f}")
+    return " ".join(words)
