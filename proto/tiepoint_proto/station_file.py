@@ -95,7 +95,12 @@ def load_profile(name: object, overrides: object = None) -> Profile:
 
 
 def profile_names() -> list[str]:
-    return sorted(file.name.removesuffix(".toml") for file in _PROFILES.iterdir())
+    return sorted(file.name.removesuffix(".toml") for file in _PROFILES.iterdir() if file.is_file())
+
+
+def shipped_steps(profile: str) -> dict[str, Any]:
+    """The profile's acceptance test, which only commissioning reads."""
+    return _profile_table(f"steps/{profile}")
 
 
 def listeners(station: Station) -> dict[str, HostPort]:

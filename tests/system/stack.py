@@ -16,8 +16,8 @@ from tiepoint_proto.station_file import load_stations
 TIEPOINT = str(Path(sys.executable).with_name("tiepoint"))
 
 
-def tiepoint(*arguments, **options):
-    return subprocess.run([TIEPOINT, *map(str, arguments)], capture_output=True, text=True, timeout=180, **options)
+def tiepoint(*arguments, timeout=180, **options):
+    return subprocess.run([TIEPOINT, *map(str, arguments)], capture_output=True, text=True, timeout=timeout, **options)
 
 
 def alive(pid):

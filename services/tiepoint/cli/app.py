@@ -11,10 +11,12 @@ from tiepoint.cli import (
     audit,
     backup,
     bench,
+    commission,
     credentials,
     fleet,
     migrate,
     replay,
+    scada,
     site,
     stack,
     stations,
@@ -27,7 +29,8 @@ app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_
 for command in (
     *(bench.demo, stack.up, stack.run, status.status, stations.check, stations.points),
     *(fleet.apply, fleet.history, fleet.rollback, fleet.replicas, fleet.health),
-    *(site.init, site.scan, site.read, audit.audit, audit.verify, replay.replay),
+    *(site.init, site.scan, site.read, commission.commission, scada.scada),
+    *(audit.audit, audit.verify, replay.replay),
     *(migrate.migrate, backup.backup, backup.restore, credentials.secrets, bench.simulate),
 ):
     app.command()(command)

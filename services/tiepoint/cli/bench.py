@@ -1,7 +1,6 @@
 """Subcommands that run the simulated plant."""
 
 import asyncio
-import os
 import sys
 import tempfile
 from pathlib import Path
@@ -9,8 +8,13 @@ from typing import Annotated
 
 import typer
 
+from tiepoint.cli.output import require_writable
 from tiepoint.cli.stations import load_one
-from tiepoint_proto.errors import BadInputError
+
+Faults = Annotated[
+    list[str] | None,
+    typer.Option("--fault", metavar="DEVICE:FAULT[=N][@AFTER]", help="Such as inverter-1:silent@30s. Repeatable."),
+]
 
 
 def demo(
@@ -24,10 +28,11 @@ def demo(
     """Act out a short story with the whole stack, a simulated plant and a test master."""
     from tiepoint.runtime.process import run_until_stopped, start_logging
     from tiepoint.testbench.demo import Demo, StoryError
+    from tiepoint.testbench.master import NoAnswerError
     from tiepoint_proto.station_file import load_profile
 
-    if report and (report.is_dir() or not os.access(report.parent, os.W_OK)):
-        raise BadInputError(f"--report: cannot write {report}")
+    if report:
+        require_writable(report, "--report")
 
     async def act(folder: Path) -> None:
         story = Demo(folder, load_profile(profile).name, pause)
@@ -37,6 +42,7 @@ def demo(
                 raise StoryError("the audit did not pass it")
             if stay:
                 print(f"Still running; Ctrl-C ends it. The station file is {story.file}. Try:")
+                print(f"  the page at http://{story.stack.http}, with the token {await story.sign_in_token()}")
                 print(f"  tiepoint status --data {story.stack.folder.path}")
                 print(f"  tiepoint replay demo --data {story.stack.folder.path}")
                 print(f"  curl -X PUT --json '{{\"kw\": 700}}' -H 'Authorization: Bearer {story.trader.token}' \\")
@@ -48,7 +54,7 @@ def demo(
         Path(folder).chmod(0o711)
         try:
             run_until_stopped(act(Path(folder)))
-        except StoryError as error:
+        except (StoryError, NoAnswerError) as error:
             print(f"tiepoint: the demo failed: {error}", file=sys.stderr)
             raise typer.Exit(1) from None
 
@@ -62,15 +68,12 @@ def simulate(
     file: Annotated[Path, typer.Argument(help="The station file whose devices are to be simulated.")],
     clouds: Annotated[bool, typer.Option("--clouds", help="Let clouds pass over the inverters.")] = False,
     series: Annotated[Path | None, typer.Option(metavar="CSV", help="Play a recorded series of power.")] = None,
-    faults: Annotated[
-        list[str] | None,
-        typer.Option("--fault", metavar="DEVICE:FAULT[=N][@AFTER]", help="Such as inverter-1:silent@30s. Repeatable."),
-    ] = None,
+    faults: Faults = None,
 ) -> None:
     """Serve a simulated PV plant over Modbus, at a station file's addresses."""
     from tiepoint.runtime.process import run_until_stopped, start_logging
     from tiepoint.testbench import skies
-    from tiepoint.testbench.faults import fault
+    from tiepoint.testbench.faults import schedule
     from tiepoint.testbench.site import SimulatedSite
 
     station, recorded = load_one(file), skies.recorded(series) if series else None
@@ -79,8 +82,7 @@ def simulate(
         site = SimulatedSite(station)
         for seed, inverter in enumerate(site.plant.inverters):
             inverter.sky = recorded or (skies.clouds(seed) if clouds else inverter.sky)
-        for after_s, inject in [fault(site, text) for text in faults or ()]:
-            asyncio.get_running_loop().call_later(after_s, inject)
+        schedule(site, faults or ())
         async with site.running():
             print(f"simulating {station.id} on {', '.join(each.endpoint for each in site.endpoints)}", flush=True)
             await asyncio.Future()

@@ -1,12 +1,15 @@
 """What subcommands print."""
 
+import os
 import sys
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import Annotated
 
 import msgspec
 import typer
 
+from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.events import encode
 
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON, and nothing else.")]
@@ -31,6 +34,12 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> No
     with console.capture() as captured:
         console.print(table)
     print("\n".join(line.rstrip() for line in captured.get().splitlines()))
+
+
+def require_writable(file: Path, flag: str) -> None:
+    """Asked before long work, so that its result is not lost."""
+    if file.is_dir() or not (file.parent.is_dir() and os.access(file if file.exists() else file.parent, os.W_OK)):
+        raise BadInputError(f"{flag}: cannot write {file}")
 
 
 def warn(message: str) -> None:

@@ -76,7 +76,7 @@ def up(
         }
     # Several stacks may run side by side without being told their ports.
     address = _address(http) if http else HostPort(_USUAL_HTTP.host, free_port(_USUAL_HTTP.port))
-    stack = Stack(path, DataFolder(data), address, prepare, environment)
+    stack = Stack(path, load_station_files(path), DataFolder(data), address, prepare, environment)
     warn_about(stack.files.values())
 
     async def stay_up() -> None:

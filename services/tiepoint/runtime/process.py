@@ -16,11 +16,12 @@ from tiepoint_proto.toml_file import choose
 
 
 def run_until_stopped(work: Coroutine[Any, Any, None]) -> bool:
-    """Cancels `work` on SIGTERM or SIGINT. True if it ended by itself."""
+    """Cancels `work` on SIGTERM, SIGINT, or SIGHUP outside nohup. True if it ended by itself."""
 
     async def main() -> bool:
         task = asyncio.create_task(work)
-        for stop in (signal.SIGTERM, signal.SIGINT):
+        hang_up = [signal.SIGHUP] * (signal.getsignal(signal.SIGHUP) != signal.SIG_IGN)
+        for stop in (signal.SIGTERM, signal.SIGINT, *hang_up):
             asyncio.get_running_loop().add_signal_handler(stop, lambda: task.cancelling() or task.cancel())
         with contextlib.suppress(asyncio.CancelledError):
             await task
@@ -34,9 +35,10 @@ def run_until_stopped(work: Coroutine[Any, Any, None]) -> bool:
 
 def start_logging(process: str) -> None:
     form = choose(os.environ.get("TIEPOINT_LOG_FORMAT") or "text", ("text", "json"), "TIEPOINT_LOG_FORMAT")
+    level = choose(os.environ.get("TIEPOINT_LOG_LEVEL") or "info", ("info", "warning", "error"), "TIEPOINT_LOG_LEVEL")
     handler = logging.StreamHandler(sys.stderr)
     handler.setFormatter(_Formatter(process, as_json=form == "json"))
-    logging.basicConfig(level=logging.INFO, handlers=[handler])
+    logging.basicConfig(level=level.upper(), handlers=[handler])
     logging.getLogger("pymodbus").setLevel(logging.CRITICAL)
     logging.getLogger("httpx").setLevel(logging.WARNING)  # It would log a webhook's whole URL.
 

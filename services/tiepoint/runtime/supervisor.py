@@ -18,7 +18,7 @@ from tiepoint.runtime.heartbeats import SERVICES, Roll
 from tiepoint.runtime.sockets import listening_socket
 from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.station import Station
-from tiepoint_proto.station_file import listeners, load_station_files
+from tiepoint_proto.station_file import listeners
 from tiepoint_proto.values import HostPort
 
 logger = logging.getLogger("supervisor")
@@ -40,6 +40,7 @@ class Stack:
     def __init__(
         self,
         path: Path,
+        files: dict[Path, Station],
         folder: DataFolder,
         http: HostPort,
         prepare_record: Callable[[DataFolder, str], Awaitable[str]],
@@ -47,7 +48,7 @@ class Stack:
     ) -> None:
         """`prepare_record` sets up the embedded database, and returns the URL by which the audit is to write."""
         self.folder, self.http, self._prepare_record = folder, http, prepare_record
-        self._path, self.files, self._environment = path, load_station_files(path), environment or {}
+        self._path, self.files, self._environment = path, files, environment or {}
         self.stations: dict[str, Station] = {}
         self.children: dict[str, Child] = {}
         self.nats_url = self.db_url = ""

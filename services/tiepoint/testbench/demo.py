@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import hashlib
 import secrets
 import time
 from collections.abc import AsyncIterator, Awaitable
@@ -17,6 +16,8 @@ from tiepoint.audit.folder import prepare, record_in
 from tiepoint.audit.reading import Reading
 from tiepoint.audit.report.page import station_page
 from tiepoint.audit.stored import excerpt_for
+from tiepoint.runtime import access
+from tiepoint.runtime.bus import Bus
 from tiepoint.runtime.data_folder import DataFolder
 from tiepoint.runtime.sockets import free_port
 from tiepoint.runtime.supervisor import Stack
@@ -25,6 +26,7 @@ from tiepoint.testbench.site import SimulatedSite
 from tiepoint.testbench.third_party import ThirdParty
 from tiepoint_proto.profile import Point
 from tiepoint_proto.station_file import load_stations
+from tiepoint_proto.subjects import ANY
 from tiepoint_proto.values import HostPort
 from tiepoint_proto.vocabulary import Control, Signal
 
@@ -42,7 +44,7 @@ def station_text(token: str, profile: str = "hedno") -> str:
         profile=profile,
         operator_port=free_port(),
         modbus_port=free_port(),
-        token_sha256=hashlib.sha256(token.encode()).hexdigest(),
+        token_sha256=access.digest(token),
     )
 
 
@@ -51,7 +53,13 @@ class Demo:
         token, self.file = secrets.token_urlsafe(), folder / "station.toml"
         self.file.write_text(station_text(token, profile))
         (self.station,) = load_stations(self.file)
-        self.stack = Stack(self.file, DataFolder(folder / "data"), HostPort("127.0.0.1", free_port()), prepare)
+        self.stack = Stack(
+            self.file,
+            {self.file: self.station},
+            DataFolder(folder / "data"),
+            HostPort("127.0.0.1", free_port()),
+            prepare,
+        )
         self.trader = ThirdParty(self.stack.http, self.station.id, "trader", token)
         self._site, self._master = SimulatedSite(self.station), Master(self.station)
         self._pause_s, self._started = pause_s, time.monotonic()
@@ -77,6 +85,16 @@ class Demo:
         await self._scene("The trader lifts its limit. The operator's is next.", _ok(self.trader.lift()), 1000)
         await self._scene("The operator lifts its own.", master.command(percent.ioa, percent.cancel or 100), free_kw)
 
+    async def sign_in_token(self) -> str:
+        """An administrator's, for the page."""
+        token = secrets.token_urlsafe()
+        made = access.TokenMade(
+            by="demo", name="demo", sha256=access.digest(token), role="administrator", stations=(ANY,)
+        )
+        async with Bus(self.stack.nats_url, "demo").running() as bus:
+            await access.post(bus, made)
+        return token
+
     async def judge(self, report: Path) -> Audit:
         """As `tiepoint audit demo --data DIR --html FILE` would."""
         question = Question(self.station.id)
@@ -98,9 +116,9 @@ class Demo:
             raise StoryError(f"refused: {line}")
         for tenth in range(int(10 * self.station.deadline_s)):
             told = self._master.latest.get(power.ioa)
-            if told and told.valid and -_WITHIN_KW <= told.value * power.scale - expected_kw <= 3:
+            if told and told.valid and -_WITHIN_KW <= told.count * power.scale - expected_kw <= 3:
                 self._show_power(
-                    f"the master reads {told.value * power.scale:.0f} kW after {time.monotonic() - began:.1f} s"
+                    f"the master reads {told.count * power.scale:.0f} kW after {time.monotonic() - began:.1f} s"
                 )
                 await asyncio.sleep(self._pause_s)
                 return

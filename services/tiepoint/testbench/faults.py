@@ -1,8 +1,9 @@
 """The faults that the simulated plant can be told to have. docs/simulation.md lists them."""
 
+import asyncio
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 from tiepoint.testbench.devices import SunSpecInverter
@@ -60,6 +61,11 @@ FAULTS = {
 class Fault(NamedTuple):
     after_s: float
     inject: Callable[[], object]
+
+
+def schedule(site: SimulatedSite, texts: Iterable[str]) -> None:
+    for after_s, inject in [fault(site, text) for text in texts]:
+        asyncio.get_running_loop().call_later(after_s, inject)
 
 
 def fault(site: SimulatedSite, text: str) -> Fault:

@@ -1,24 +1,26 @@
 """An IEC 60870-5-104 master on c104, as a program: JSON lines in, JSON lines out.
 
 c104 is a stack that Tiepoint did not write, which is what makes it a witness. It is under the GPL, so it runs only
-here, in a process of its own.
+here, in a process of its own. An answer is true, false, or in words why there was none.
 """
 
 import json
+import socket
 import sys
 import threading
 import time
+from collections.abc import Callable
 from typing import Any
 
 import c104
 
-_CONNECT_WITHIN_S = 10
+_CONNECT_WITHIN_S, _ANSWER_WITHIN_S = 5, 12
+_NEGATIVE, _UNKNOWN = 0x40, {44: "type", 45: "cause", 46: "common address", 47: "object address"}
 _PRINTING = threading.Lock()
+_DOUBLE = (c104.Double.INTERMEDIATE, c104.Double.OFF, c104.Double.ON, c104.Double.INDETERMINATE)
 _VALUES: dict[str, Any] = {
     "C_SC_NA_1": bool,
-    "C_DC_NA_1": lambda count: (c104.Double.INTERMEDIATE, c104.Double.OFF, c104.Double.ON, c104.Double.INDETERMINATE)[
-        count
-    ],
+    "C_DC_NA_1": lambda count: _DOUBLE[int(count)],
     "C_SE_NA_1": lambda count: c104.NormalizedFloat(count / 32768),
     "C_SE_NB_1": lambda count: c104.Int16(int(count)),
     "C_SE_NC_1": float,
@@ -33,9 +35,10 @@ def say(**message: object) -> None:
 # c104 checks the names and annotations of its callbacks' parameters.
 def received(point: c104.Point, previous_info: c104.Information, message: c104.IncomingMessage) -> c104.ResponseState:
     value: Any = point.value
-    number = float(value) if point.type.name.startswith(("M_ME_NA", "M_ME_NC", "M_ME_TD", "M_ME_TF")) else int(value)
     quality: Any = point.quality
-    say(ioa=point.io_address, value=number, valid=quality.is_good(), cause=int(message.cot.value))
+    count = round(float(value) * 32768) if point.type.name[:7] in ("M_ME_NA", "M_ME_TD") else value
+    count = count if isinstance(count, float) else int(count)
+    say(ioa=point.io_address, type=message.type.name, count=count, valid=quality.is_good(), cause=message.cot.value)
     return c104.ResponseState.SUCCESS
 
 
@@ -44,32 +47,78 @@ def discovered(client: c104.Client, station: c104.Station, io_address: int, poin
         point.on_receive(callable=received)
 
 
+class Link:
+    def __init__(self, host: str, port: int, common_address: int) -> None:
+        self._host, self._port, self._common_address = host, port, common_address
+        self.client = c104.Client(command_timeout_ms=1000 * _ANSWER_WITHIN_S)
+        self.client.on_new_point(callable=discovered)
+        self._connection: Any = None
+        self._refusal: int | None = None
+
+    def connect(self) -> bool | str:
+        if self._is_open():
+            return True
+        try:
+            # c104 does not say why it cannot connect.
+            address = socket.gethostbyname(self._host)
+            if not self._connection:
+                self._add_connection(address)
+            deadline = time.monotonic() + _CONNECT_WITHIN_S
+            while not self._is_open() and time.monotonic() < deadline:
+                if self._connection.state == c104.ConnectionState.OPEN_MUTED:
+                    self._connection.unmute()
+                time.sleep(0.1)
+            if not self._is_open():
+                socket.create_connection((address, self._port), 2).close()
+        except OSError as error:
+            return f"cannot connect: {(error.strerror or str(error)).lower()}"
+        return self._is_open() or "it takes the connection, but does not start the data transfer (STARTDT)"
+
+    def interrogate(self) -> bool | str:
+        return self._answer(lambda: self._connection.interrogation(common_address=self._common_address))
+
+    def synchronise(self) -> bool | str:
+        return self._answer(lambda: self._connection.clock_sync(common_address=self._common_address))
+
+    def command(self, ioa: int, type: str, count: float) -> bool | str:
+        def transmit() -> bool:
+            station = self._connection.get_station(self._common_address)
+            point = station.get_point(ioa) or station.add_point(io_address=ioa, type=getattr(c104.Type, type))
+            point.value = _VALUES[type](count)
+            return bool(point.transmit(cause=c104.Cot.ACTIVATION))
+
+        return self._answer(transmit)
+
+    def _add_connection(self, address: str) -> None:
+        def heard(connection: c104.Connection, data: bytes) -> None:
+            if len(data) > 8 and (data[8] & _NEGATIVE or data[8] & 0x3F in _UNKNOWN):
+                self._refusal = data[8] & 0x3F
+
+        self._connection = self.client.add_connection(ip=address, port=self._port, init=c104.Init.MUTED)
+        self._connection.add_station(common_address=self._common_address)
+        self._connection.on_receive_raw(callable=heard)
+        self.client.start()
+
+    def _is_open(self) -> bool:
+        return bool(self._connection) and self._connection.state == c104.ConnectionState.OPEN
+
+    def _answer(self, request: Callable[[], bool]) -> bool | str:
+        self._refusal = None
+        if self._is_open() and request():
+            return True
+        time.sleep(0.2)  # c104 calls `heard` from another thread, later.
+        if (cause := self._refusal) is not None:
+            return cause in _UNKNOWN and f"the station does not know that {_UNKNOWN[cause]}"
+        return f"no answer within {_ANSWER_WITHIN_S} s" if self._is_open() else "the connection is closed"
+
+
 def main(host: str, port: int, common_address: int) -> None:
-    client = c104.Client(command_timeout_ms=12_000)
-    client.on_new_point(callable=discovered)
-    connection = client.add_connection(ip=host, port=port, init=c104.Init.MUTED)
-    assert connection
-    station = connection.add_station(common_address=common_address)
-    assert station
-    client.start()
-    deadline = time.monotonic() + _CONNECT_WITHIN_S
-    while connection.state != c104.ConnectionState.OPEN and time.monotonic() < deadline:
-        if connection.state == c104.ConnectionState.OPEN_MUTED:
-            connection.unmute()
-        time.sleep(0.1)
-    say(done=connection.state == c104.ConnectionState.OPEN)
+    link = Link(host, port, common_address)
     for line in sys.stdin:
-        match json.loads(line):
-            case {"do": "interrogate"}:
-                say(done=connection.interrogation(common_address=common_address))
-            case {"do": "synchronise"}:
-                say(done=connection.clock_sync(common_address=common_address))
-            case {"do": "command", "ioa": ioa, "type": name, "count": count}:
-                point = station.get_point(ioa) or station.add_point(io_address=ioa, type=getattr(c104.Type, name))
-                assert point
-                point.value = _VALUES[name](count)
-                say(done=point.transmit(cause=c104.Cot.ACTIVATION))
-    client.stop()
+        request = json.loads(line)
+        number, do = request.pop("number"), request.pop("do")
+        say(number=number, answer=getattr(link, do)(**request))
+    link.client.stop()
 
 
 if __name__ == "__main__":

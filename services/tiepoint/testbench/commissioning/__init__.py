@@ -1,0 +1,1 @@
+"""Rehearses a grid operator's acceptance test, as its master, against any station."""
