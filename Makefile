@@ -15,7 +15,7 @@ run: install
 	$(BIN)/tiepoint demo
 
 test: install
-	$(BIN)/pytest -n 3
+	$(BIN)/pytest -n 5
 
 test-timescale: install
 	npm ci --silent --ignore-scripts --prefix tests/timescale
@@ -40,4 +40,4 @@ lint: install
 
 lock:
 	$(BIN)/uv pip compile --quiet --universal --generate-hashes --no-header --python-version 3.11 \
-		--extra dev pyproject.toml -o requirements.lock
+		--all-extras pyproject.toml -o requirements.lock

@@ -11,7 +11,7 @@ COPY services services
 # The lock has the development tools too. Only what Tiepoint needs is installed, and only from those wheels.
 RUN pip wheel --quiet --no-deps --wheel-dir wheels . \
     && python -m venv /opt/tiepoint \
-    && /opt/tiepoint/bin/pip install --quiet --no-index --find-links wheels tiepoint
+    && /opt/tiepoint/bin/pip install --quiet --no-index --find-links wheels 'tiepoint[iec61850]'
 
 FROM base
 RUN useradd --system --uid 10001 --no-create-home --groups dialout tiepoint \

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import importlib
 import secrets
+from collections import deque
 from pathlib import Path
 
 import httpx
@@ -21,12 +22,39 @@ from tiepoint.runtime.service import Context
 from tiepoint.runtime.settings import History
 from tiepoint.runtime.sockets import free_port
 from tiepoint.testbench.faults import fault
+from tiepoint.testbench.masters import master_for
+from tiepoint.testbench.point_list import PointList
 from tiepoint.testbench.site import SimulatedSite
 from tiepoint.testbench.third_party import ThirdParty
 from tiepoint_proto.events import ARBITER_INPUTS, TargetDecided
 from tiepoint_proto.values import HostPort
 
 CONTROL = ("gateway", "arbiter", "devices", "telemetry")
+
+
+class Operator:
+    def __init__(self, master, station):
+        self.master, self.points = master, PointList(station)
+
+    async def sets(self, key, value):
+        point = self.points.by_key[key]
+        return await self.master.command(point.ioa, self.points.count(point, value))
+
+    def sees(self, key):
+        point = self.points.by_key[key]
+        told = self.master.latest.get(point.ioa)
+        return self.points.value(point, told.count) if told and told.valid else None
+
+    async def is_told(self, key, value, within=1e-6):
+        await until(lambda: self.sees(key) is not None and abs(self.sees(key) - value) <= within)
+
+    async def reads(self, key, value, within=1e-6):
+        async def holds():
+            return (
+                await self.master.interrogate() and self.sees(key) is not None and abs(self.sees(key) - value) <= within
+            )
+
+        await until(holds)
 
 
 class Rig(contextlib.AsyncExitStack):
@@ -94,6 +122,10 @@ class Rig(contextlib.AsyncExitStack):
         self.callback(master.close)
         return master
 
+    async def operator(self, connect=None):
+        """A master on someone else's stack, which takes and gives points by their keys, in our units."""
+        return Operator(await self.enter_async_context(master_for(self.station, connect).connected()), self.station)
+
     async def client(self, name, role, *stations, party=None):
         """For the API, with a new token. It returns once the console knows that."""
         token = secrets.token_urlsafe()
@@ -128,6 +160,10 @@ class Rig(contextlib.AsyncExitStack):
         await until(
             lambda: len(history) > 10 and all(kw - below_kw <= history[-n][1] <= kw + 0.5 for n in range(1, 11))
         )
+
+    async def holds_kvar(self, kvar, within):
+        seen = deque(maxlen=40)
+        await until(lambda: seen.append(abs(self.site.plant.q_kvar - kvar) <= within) or sum(seen) == seen.maxlen)
 
     def peak_kw(self, since):
         return max(p_kw for at, p_kw in self.site.history if at >= since)

@@ -119,19 +119,25 @@ class DeviceModel(Section, frozen=True, kw_only=True, omit_defaults=True):
     """By default the set-point is set to 0."""
     fallback: tuple[Step, ...] = ()
     """Sets the limit that the device takes by itself when nobody controls it."""
+    power: tuple[Step, ...] = ()
+    """Sets a battery's power, positive when it discharges."""
 
     @property
     def registers(self) -> tuple[Register, ...]:
-        recipes = self.limit + self.release + self.reactive + self.reactive_off + self.fallback
+        recipes = self.limit + self.release + self.reactive + self.reactive_off + self.fallback + self.power
         return (*self.signals.values(), *self.ratings.values(), *recipes)
 
     def __post_init__(self) -> None:
         self._require_positive("keep_alive")
-        if any(step.scale_factor is not None for step in self.limit + self.reactive) and not self.reads_back:
+        if (
+            any(step.scale_factor is not None for step in self.limit + self.reactive + self.power)
+            and not self.reads_back
+        ):
             raise ValueError("a step with a scale_factor needs reads_back, or the factor would never be read")
         for key, allowed in (
             ("limit", ("percent", "kw")),
             ("fallback", ("percent", "kw")),
+            ("power", ("percent", "kw")),
             ("reactive", ("q_percent", "q_percent_of_kvar", "kvar")),
         ):
             quantities = [step.value for step in getattr(self, key) if isinstance(step.value, str)]

@@ -161,6 +161,8 @@ class Sampled(Event, frozen=True):
 
     lane = Lane.SAMPLES
     signals: dict[Signal, float]
+    others: dict[str, float] = {}
+    """Signals of a part of the plant, as `SIGNAL:PART`, and a profile's inputs, as `input:NAME`."""
 
 
 class SamplesDropped(Event, frozen=True):
@@ -237,6 +239,8 @@ class StatusReported(Event, frozen=True):
     statuses: Values
     seen: int = 0
     """The position of the last command that has had its receipt."""
+    changed_at: _Time | None = None
+    """The station's time of the reading or decision behind it."""
 
 
 class MeasurementsReported(Event, frozen=True):
@@ -342,6 +346,12 @@ class ClockSynchronised(Event, frozen=True):
     step_s: float
 
 
+class GooseHeard(Event, frozen=True):
+    """What the local controller last published, by point key. Only a change is a command, also after a restart."""
+
+    counts: dict[str, float]
+
+
 class RouterResetRequested(Event, frozen=True):
     down_for_s: float
 
@@ -387,7 +397,7 @@ AnyEvent = (
     | StatusReported | MeasurementsReported | MeasurementsRefreshed
     | MarginMeasured | AlarmsChanged | AlarmsNotified | ScheduleChanged
     | StatusAcknowledged | MeasurementsAcknowledged | ReceiptSent | StatusQueueOverflowed
-    | LinkChanged | ClockSynchronised | RouterResetRequested | HealthChanged
+    | LinkChanged | ClockSynchronised | GooseHeard | RouterResetRequested | HealthChanged
     | GatewayTookOver | ArbiterTookOver | DevicesTookOver | TelemetryTookOver | WatchdogTookOver | ConsoleTookOver
 )  # fmt: skip
 KINDS: tuple[type[Event], ...] = AnyEvent.__args__

@@ -14,6 +14,16 @@ CommandType = Literal[
     "C_SC_NA_1", "C_DC_NA_1", "C_SE_NA_1", "C_SE_NB_1", "C_SE_NC_1",
     "C_SC_TA_1", "C_DC_TA_1", "C_SE_TA_1", "C_SE_TB_1", "C_SE_TC_1",
 ]  # fmt: skip
+DataClass = Literal["SPS", "DPS", "INS", "MV", "CMV", "ASG", "ING", "SPC", "APC", "CSG"]
+"""The common data classes of IEC 61850-7-3."""
+
+_COUNTS = {
+    **dict.fromkeys(("M_SP", "C_SC", "SPS", "SPC"), (0, 1)),
+    **dict.fromkeys(("M_DP", "C_DC", "DPS"), (0, 3)),
+}
+_FLOATS = ("M_ME_NC", "M_ME_TF", "C_SE_NC", "C_SE_TC", "MV", "CMV", "ASG", "APC")
+NORMALISED = ("M_ME_NA", "M_ME_TD", "C_SE_NA", "C_SE_TA")
+MEANINGS = ("control", "signal", "echo_of", "receipt_of", "input", "constant")
 
 
 class Technology(StrEnum):
@@ -22,21 +32,32 @@ class Technology(StrEnum):
     HYDRO = auto()
     BIOMASS = auto()
     CHP = auto()
+    SOLID_FUEL = auto()
+    GAS = auto()
+    LIQUID_FUEL = auto()
     STORAGE = auto()
     OTHER = auto()
 
 
 class Point(Struct, frozen=True, kw_only=True, omit_defaults=True):
-    """One address of the operator's list. It has exactly one of `control`, `signal`, `echo_of` and `receipt_of`."""
+    """One address of the operator's list. It has exactly one of `MEANINGS`."""
 
     ioa: Annotated[int, Meta(ge=1, le=0xFFFFFF)]
-    type: StatusType | MeasurementType | CommandType
+    """In IEC 61850, only a running number."""
+    type: Literal[StatusType, MeasurementType, CommandType, DataClass]
     name: str
+    ref: Annotated[str, Meta(pattern=r"^([A-Z]\w{0,15}/(LLN0|[A-Z]{4}\d{1,3})\.[A-Z]\w{0,11}(\.\w{1,12})?)?\Z")] = ""
+    """The data object in IEC 61850, without the IED's name."""
     control: Control | None = None
     signal: Signal | None = None
     echo_of: Control | None = None
     receipt_of: tuple[Control, ...] = ()
+    input: Annotated[str, Meta(pattern=r"^[a-z0-9_]{0,63}\Z")] = ""
+    """A device's signal that is only passed on."""
+    constant: float | None = None
     slot: str = ""
+    """For a signal, the energy source or the part of the plant that it is about."""
+    mean: Duration | None = None
     scale: float = 1
     """One count on the wire, in the vocabulary's unit. Negative flips the sign."""
     states: dict[int, float] = {}
@@ -45,6 +66,9 @@ class Point(Struct, frozen=True, kw_only=True, omit_defaults=True):
     """The count that lifts the command."""
     min: float | None = None
     max: float | None = None
+    step: Annotated[float, Meta(gt=0)] | None = None
+    """A command's value is taken to the nearest multiple."""
+    goose: bool = False
     refused_while: Signal | None = None
     terminates: bool = True
     """Whether a confirmed command is followed by an activation termination."""
@@ -53,9 +77,9 @@ class Point(Struct, frozen=True, kw_only=True, omit_defaults=True):
     """Of the signal's nominal value; added to `deadband`."""
 
     def __post_init__(self) -> None:
-        if sum(map(bool, (self.control, self.signal, self.echo_of, self.receipt_of))) != 1:
-            raise ValueError("a point needs exactly one of control, signal, echo_of and receipt_of")
-        if self.type.startswith("C_") != bool(self.control):
+        if sum(getattr(self, meaning) not in (None, (), "") for meaning in MEANINGS) != 1:
+            raise ValueError(f"a point needs exactly one of {', '.join(MEANINGS)}")
+        if self.type.startswith(("C_", "SPC", "APC", "CSG")) != bool(self.control):
             raise ValueError(f"type {self.type} goes in the wrong direction for {self.key}")
         if not 0 < abs(self.scale) < float("inf"):
             raise ValueError("scale must be a number other than 0")
@@ -65,16 +89,35 @@ class Point(Struct, frozen=True, kw_only=True, omit_defaults=True):
         """What the point means. Events use it, so that they outlive a change of addresses."""
         if self.receipt_of:
             return f"receipt:{self.receipt_of[0]}"
-        meaning = f"echo:{self.echo_of}" if self.echo_of else str(self.control or self.signal)
-        return f"{meaning}:{self.slot}" if self.slot else meaning
+        if not (meaning := self.meaning):
+            return f"input:{self.input}" if self.input else f"constant:{self.ioa}"
+        key = f"echo:{meaning}" if self.echo_of else str(meaning)
+        key = f"{key}:{self.slot}" if self.slot else key
+        return f"{key}@{self.mean}" if self.mean else key
+
+    @property
+    def meaning(self) -> Signal | Control | None:
+        return self.signal or self.control or self.echo_of
+
+    @property
+    def is_float(self) -> bool:
+        return self.type.startswith(_FLOATS)
+
+    @property
+    def counts(self) -> tuple[float, float]:
+        """The lowest and the highest that its type can carry."""
+        return _COUNTS.get(self.type[:4]) or ((-3.4e38, 3.4e38) if self.is_float else (-32768, 32767))
+
+    def carries(self, count: float) -> bool:
+        return self.counts[0] <= count <= self.counts[1] and (self.is_float or count == int(count))
 
     @property
     def is_status(self) -> bool:
-        return self.type.startswith(("M_SP", "M_DP"))
+        return self.type.startswith(("M_SP", "M_DP", "SPS", "DPS", "INS"))
 
     @property
     def is_measurement(self) -> bool:
-        return self.type.startswith("M_ME")
+        return self.type.startswith(("M_ME", "MV", "CMV"))
 
 
 class ReactiveRule(Struct, frozen=True):
@@ -82,6 +125,23 @@ class ReactiveRule(Struct, frozen=True):
 
     function: Function
     when: dict[Control, float] = {}
+    value: float | None = None
+    """In place of the operator's set-point."""
+
+
+class Interlock(Struct, frozen=True):
+    """The operator's command that sets `control` to `value` sets the others too."""
+
+    control: Control
+    value: float
+    sets: dict[Control, float]
+
+
+class Availability(Struct, frozen=True):
+    """What the link must achieve."""
+
+    down_per_year: Duration
+    longest_outage: Duration
 
 
 class Profile(Struct, frozen=True, kw_only=True):
@@ -93,4 +153,12 @@ class Profile(Struct, frozen=True, kw_only=True):
     breaker_deadline: Duration
     clauses: dict[str, str]
     reactive: tuple[ReactiveRule, ...] = ()
+    interlocks: tuple[Interlock, ...] = ()
+    switched_limit: Literal["limit_kw", "limit_percent"] | None = None
+    """The operator's limit of this kind counts only while `limit_on` is, and follows the ramps."""
+    initially: dict[Control, float] = {}
+    """The operator's settings until it commands them. They claim no limit."""
+    availability: Availability | None = None
+    steps: str = "basic"
+    """The shipped commissioning steps that fit it."""
     points: tuple[Point, ...]

@@ -31,6 +31,8 @@ class State(Struct, kw_only=True):
     standing: Standing = Standing()
     lowered_at: datetime | None = None
     """When the limit was last lowered."""
+    ramp_s: float = 0
+    """What the operator's ramp adds to the deadline."""
     margin_s: Measured | None = None
     link_up: bool = False
     signals: dict[Signal, Measured] = {}
@@ -52,7 +54,9 @@ class State(Struct, kw_only=True):
             case events.StationConfigured(station=station, software=software):
                 self.settings, self.software = station, software
             case events.TargetDecided(target=target, standing=standing):
-                self.lowered_at = at if _ceiling_kw(target) < _ceiling_kw(self.target) else self.lowered_at
+                if _ceiling_kw(target) < _ceiling_kw(self.target) or target.ramp != self.target.ramp:
+                    power = self.signals.get(Signal.ACTIVE_POWER)
+                    self.lowered_at, self.ramp_s = at, target.ramp_s(power.value if power else 0)
                 self.target, self.standing = target, standing
             case events.MarginMeasured(margin_s=margin_s):
                 self.margin_s = Measured(margin_s, at)

@@ -8,8 +8,8 @@ from msgspec import Meta, field
 
 from tiepoint_proto.device_model import Address, DeviceModel, Register, WordOrder
 from tiepoint_proto.profile import Profile, Technology
-from tiepoint_proto.values import Duration, Endpoint, HostPort, Section, check_networks
-from tiepoint_proto.vocabulary import NO_PARTIES, OUTSIDE, Output, Role, Signal
+from tiepoint_proto.values import Duration, Endpoint, HostPort, Section, SerialPort, check_networks
+from tiepoint_proto.vocabulary import CURVES, FEATURES, NO_PARTIES, OUTSIDE, UNITS, Control, Pairs, Role, Signal
 
 SUNSPEC = "sunspec"
 SHED = "shed"
@@ -20,12 +20,36 @@ Id = Annotated[str, Meta(pattern=ID_PATTERN)]
 Positive = Annotated[float, Meta(gt=0, le=1e9)]
 Percent = Annotated[float, Meta(ge=0, le=100)]
 Curve = Annotated[tuple[tuple[float, float], ...], Meta(min_length=2, max_length=32)]
+Capability = Literal["autonomous", "remote", "local", "remote+local", "na"]
+Mac = Annotated[str, Meta(pattern=r"^([0-9a-fA-F]{2}[:-]){5}[0-9a-fA-F]{2}\Z")]
+
+_USUAL: dict[str | None, float] = {"%": 100, "W/m²": 1000, "m/s": 40, "°": 360, "hPa": 1000, "°C": 50}
+_CURVE_RANGES = {
+    "cos_phi_of_p": ("a percentage", 0, 100, lambda cos_phi: 0 < abs(cos_phi) <= 1),
+    "q_of_u": ("a percentage", 50, 150, lambda percent: abs(percent) <= 100),
+    "p_of_f": ("a frequency", 40, 70, lambda percent: 0 <= percent <= 100),
+}
+
+
+def check_curve(name: str, curve: Pairs) -> None:
+    what, low, high, allowed = _CURVE_RANGES[name]
+    if len(curve) < 2:
+        raise ValueError(f"{name}: a curve has at least two pairs")
+    firsts, seconds = zip(*curve, strict=True)
+    if list(firsts) != sorted(set(firsts)) or not all(low <= first <= high for first in firsts):
+        raise ValueError(f"{name}: the first number of each pair is {what}, rising, from {low} to {high}")
+    if not all(map(allowed, seconds)):
+        raise ValueError(f"{name}: the second number of a pair is out of range")
 
 
 class Plant(Section, frozen=True, kw_only=True):
     technology: Technology
     max_power_kw: Positive
     nominal_voltage_kv: Positive
+    min_power_kw: Annotated[float, Meta(ge=0, le=1e9)] = 0
+    """Only told to the operator."""
+    sources: dict[Technology, Positive] = {}
+    """The installed kW of each, in a mixed plant."""
     nominal_frequency_hz: Positive = 50
     poll_every: Duration = Duration(1)
     pv_peak_kw: Positive | None = None
@@ -43,18 +67,23 @@ class Plant(Section, frozen=True, kw_only=True):
         """A reading older than this says nothing about now, and readings further apart leave a gap."""
         return max(5.0, 3 * self.poll_every)
 
-    def nominal(self, signal: Signal | None) -> float:
-        """What 100 % of a signal is."""
-        match signal:
-            case Signal.CURRENT_1 | Signal.CURRENT_2 | Signal.CURRENT_3:
+    @property
+    def installed_kw(self) -> dict[Technology, float]:
+        return self.sources or {self.technology: self.max_power_kw}
+
+    def nominal(self, meaning: Signal | Control | None) -> float:
+        """What 100 % of it is."""
+        if meaning in (Signal.POWER_FACTOR, Control.COS_PHI):
+            return 1
+        match UNITS.get(meaning) if meaning else None:
+            case "A":
                 return self.max_power_kw / (math.sqrt(3) * self.nominal_voltage_kv)
-            case Signal.VOLTAGE_12 | Signal.VOLTAGE_23 | Signal.VOLTAGE_31:
+            case "kV":
                 return self.nominal_voltage_kv
-            case Signal.FREQUENCY:
+            case "Hz":
                 return self.nominal_frequency_hz
-            case Signal.POWER_FACTOR:
-                return 1
-        return self.max_power_kw
+            case unit:
+                return _USUAL.get(unit, self.max_power_kw)
 
 
 class Tls(Section, frozen=True, kw_only=True):
@@ -65,7 +94,19 @@ class Tls(Section, frozen=True, kw_only=True):
     master_ca: str
 
 
+class Goose(Section, frozen=True, kw_only=True):
+    interface: str
+    app_id: Annotated[int, Meta(ge=0, le=0x3FFF)] = 1
+    destination: Mac = "01:0c:cd:01:00:01"
+    vlan: Annotated[int, Meta(ge=0, le=4094)] | None = None
+    subscribe: str | None = None
+    """The reference of the local controller's control block."""
+    subscribe_destination: Mac = "01:0c:cd:01:00:02"
+    subscribe_source: Mac | None = None
+
+
 class Operator(Section, frozen=True, kw_only=True):
+    protocol: Literal["iec104", "iec101", "iec61850"] = "iec104"
     listen: HostPort = HostPort("127.0.0.1", 2404)
     common_address: Annotated[int, Meta(ge=1, le=65534)]
     allow: tuple[str, ...] = ()
@@ -81,22 +122,59 @@ class Operator(Section, frozen=True, kw_only=True):
     queue_length: Annotated[int, Meta(ge=1, le=100_000)] = 1000
     positive_reactive: Literal["absorbing", "injecting"] = "injecting"
     third_party_shown: Literal["while_active", "while_in_force"] = "while_active"
+    redundant: bool = False
+    """The connections are one redundancy group (IEC 60870-5-104, clause 10)."""
+    image_unasked: bool = False
+    """The whole state is sent when the link comes up."""
+    plain_time_tags: bool = False
+    """Without the weekday and the summer-time bit."""
+    serial: SerialPort | None = None
+    link_address: Annotated[int, Meta(ge=0, le=65534)] = 1
+    link_address_octets: Literal[1, 2] = 1
+    ied_name: Annotated[str, Meta(pattern=r"^[A-Za-z][A-Za-z0-9_]{0,31}\Z")] = "DER"
+    goose: Goose | None = None
+    capability: dict[str, Capability] = {}
+    options: tuple[str, ...] = ()
+    """What the profile needs to know of the plant, such as its class."""
 
     def __post_init__(self) -> None:
         self._require_positive("t1", "t2", "t3", "deadline")
         if self.t2 >= self.t1:
             raise ValueError("t2 must be shorter than t1")
         check_networks(self.allow)
+        for wrong, complaint in (
+            (self.serial and self.protocol != "iec101", 'serial needs protocol = "iec101"'),
+            (self.goose and self.protocol != "iec61850", 'goose needs protocol = "iec61850"'),
+            (self.tls and (self.serial or self.protocol == "iec61850"), "there is no tls on a serial port or for MMS"),
+            (self.allow and self.serial, "a serial port has no allow-list"),
+            (self.link_address >= 256**self.link_address_octets - 1, "link_address does not fit link_address_octets"),
+            (self.capability.keys() - FEATURES, f"capability: the functions are {', '.join(FEATURES)}"),
+            (
+                any(who == "autonomous" and name not in CURVES.values() for name, who in self.capability.items()),
+                "capability: only a curve can be autonomous",
+            ),
+        ):
+            if wrong:
+                raise ValueError(complaint)
         try:
             zoneinfo.ZoneInfo(self.time_zone)
         except (KeyError, ValueError, OSError):
             raise ValueError(f'time_zone {self.time_zone!r} is unknown; use a name like "Europe/Athens"') from None
+
+    @property
+    def place(self) -> str:
+        return str(self.serial or self.listen)
+
+    def capability_of(self, feature: str) -> Capability:
+        return self.capability.get(feature, "remote+local" if self.goose and self.goose.subscribe else "remote")
 
 
 class Reporting(Section, frozen=True, kw_only=True):
     cycle: Duration | None = None
     filter: Duration = Duration(2)
     receipt_hold: Duration = Duration(1)
+    after_command: bool = True
+    """The measurements follow a command closely, and must show the master that it was met."""
 
     def __post_init__(self) -> None:
         self._require_positive("cycle", "receipt_hold")
@@ -110,17 +188,12 @@ class ReactiveRange(Section, frozen=True, kw_only=True):
     q_of_u: Curve = ((90, 0), (110, 0))
     """U in percent of the nominal voltage, and Q into the grid in percent of the maximum."""
     q_of_u_lag: Duration = Duration(5)
+    voltage_slope_percent: Annotated[float, Meta(ge=0.5, le=20)] = 4
+    """How far the voltage is from its set-point when Q reaches `max_percent`."""
 
     def __post_init__(self) -> None:
-        for key, low, high, allowed in (
-            ("cos_phi_of_p", 0, 100, lambda cos_phi: 0 < abs(cos_phi) <= 1),
-            ("q_of_u", 50, 150, lambda percent: abs(percent) <= 100),
-        ):
-            firsts, seconds = zip(*getattr(self, key), strict=True)
-            if list(firsts) != sorted(set(firsts)) or not all(low <= first <= high for first in firsts):
-                raise ValueError(f"{key}: the first number of each pair is a percentage, rising, from {low} to {high}")
-            if not all(map(allowed, seconds)):
-                raise ValueError(f"{key}: the second number of a pair is out of range")
+        check_curve("cos_phi_of_p", self.cos_phi_of_p)
+        check_curve("q_of_u", self.q_of_u)
 
 
 class FrequencyResponse(Section, frozen=True, kw_only=True):
@@ -134,6 +207,23 @@ class FrequencyResponse(Section, frozen=True, kw_only=True):
     fsm_droop_percent: Annotated[float, Meta(ge=0.1, le=100)] = 5
     fsm_range_percent: Percent = 10
     reserve_percent: Percent = 0
+    reserve_for: Literal["fsm", "fsm_and_lfsm_u"] = "fsm_and_lfsm_u"
+    p_of_f: Curve = ((50.3, 100), (51.5, 0))
+    """Hz, and the most P in percent of the maximum."""
+
+    def __post_init__(self) -> None:
+        check_curve("p_of_f", self.p_of_f)
+
+
+class Storage(Section, frozen=True, kw_only=True):
+    min_percent: Percent = 5
+    max_percent: Percent = 95
+    absorbs_excess: bool = False
+    """What a limit would curtail is stored, while there is room."""
+
+    def __post_init__(self) -> None:
+        if self.min_percent >= self.max_percent:
+            raise ValueError("min_percent must be below max_percent")
 
 
 class Rule(Section, frozen=True, kw_only=True):
@@ -190,6 +280,10 @@ class Device(Section, frozen=True, kw_only=True):
     pause_after_connect: Duration | None = None
     rated_kw: Positive | None = None
     rated_kvar: Positive | None = None
+    capacity_kwh: Positive | None = None
+    source: Technology | None = None
+    part: Annotated[str, Meta(pattern=r"^[a-z0-9][a-z0-9_-]{0,62}\Z")] | None = None
+    """An area or a bay. What a meter or a weather station with a part reads is not the connection point's."""
     steps_percent: tuple[Percent, ...] = ()
     fallback_percent: Percent | None = None
     sunspec_base: Address | None = None
@@ -204,6 +298,17 @@ class Device(Section, frozen=True, kw_only=True):
             raise ValueError(f"a device with role {self.role} needs {needs}")
         if self.role == "load" and not self.rated_kw:
             raise ValueError("a load needs rated_kw: shedding it raises the injection by that much")
+        if self.is_battery and not self.capacity_kwh:
+            raise ValueError("storage with rated_kw is controlled by Tiepoint, and needs capacity_kwh")
+
+    @property
+    def is_battery(self) -> bool:
+        """Storage whose power Tiepoint sets."""
+        return self.role == "storage" and bool(self.rated_kw)
+
+    @property
+    def is_the_meter(self) -> bool:
+        return self.role == "meter" and not self.part
 
     @property
     def produces(self) -> bool:
@@ -244,6 +349,7 @@ class Station(Section, frozen=True, kw_only=True):
     reporting: Reporting = Reporting()
     reactive: ReactiveRange = ReactiveRange()
     frequency: FrequencyResponse = FrequencyResponse()
+    storage: Storage = Storage()
     router: Router = Router()
     link_loss_limit: LinkLossLimit | None = None
     rules: tuple[Rule, ...] = field(default=(), name="rule")
@@ -257,7 +363,22 @@ class Station(Section, frozen=True, kw_only=True):
         deadlines = self.profile.deadlines
         return self.operator.deadline or deadlines.get(self.plant.technology) or deadlines[Technology.OTHER]
 
-    def wired(self, name: Signal | Output) -> tuple[Device, Register] | None:
+    @property
+    def storage_kw(self) -> float:
+        return sum(device.rated_kw or 0 for device in self.devices if device.is_battery)
+
+    @property
+    def loads_kw(self) -> dict[str, float]:
+        return {device.id: device.rated_kw or 0 for device in self.devices if device.role == "load"}
+
+    def source_of(self, device: Device) -> Technology:
+        return Technology.STORAGE if device.role == "storage" else device.source or self.plant.technology
+
+    def curve(self, name: str) -> Pairs:
+        """As the file has it. `name` is a value of `CURVES`."""
+        return tuple(getattr(self.frequency if name == "p_of_f" else self.reactive, name))
+
+    def wired(self, name: str) -> tuple[Device, Register] | None:
         """Where a contact or an output is."""
         wirings = ((device, self.signals_of(device).get(name)) for device in self.devices)
         return next(((device, register) for device, register in wirings if register), None)

@@ -30,6 +30,10 @@ _ENCODINGS = (
 _PLAINER = {
     r"Object missing required field `(\w+)`": r"the key \1 is missing; add it",
     r"Expected `str` matching regex '.*\{64\}.*'": "expected a SHA-256 as 64 hexadecimal digits",
+    r"Expected `str` matching regex '.*\{5\}.*'": "expected a MAC address like 01:0c:cd:01:00:01",
+    r"Expected `str` matching regex '.*LLN0.*'": "expected a reference like PLANT/MMXU1.TotW",
+    r"Expected `str` matching regex '\^\[a-z.*'": "use small letters, digits and _ only, at most 63",
+    r"Expected `str` matching regex '.*31\}.*'": "start with a letter, and use letters, digits and _ only, at most 32",
     r"Expected `str` matching regex .*": "use letters, digits, - and _ only, at most 63",
     r" \| null": "",
     r"`str`": "text in quotes",
@@ -42,8 +46,7 @@ _PLAINER = {
 }
 
 
-def read_text(path: Path, max_bytes: int = MAX_FILE_BYTES) -> str:
-    """In whatever encoding and line ending it was saved."""
+def read_bytes(path: Path, max_bytes: int) -> bytes:
     try:
         with path.open("rb") as file:
             data = file.read(max_bytes + 1)
@@ -51,6 +54,12 @@ def read_text(path: Path, max_bytes: int = MAX_FILE_BYTES) -> str:
         raise BadInputError(f"cannot be read: {error.strerror}") from None
     if len(data) > max_bytes:
         raise BadInputError(f"is larger than {max_bytes >> 20} MiB, the limit for such a file")
+    return data
+
+
+def read_text(path: Path, max_bytes: int = MAX_FILE_BYTES) -> str:
+    """In whatever encoding and line ending it was saved."""
+    data = read_bytes(path, max_bytes)
     # A legacy code page cannot be told from another. It does no harm in comments and titles of columns.
     text = data.decode(next(name for mark, name in _ENCODINGS if data.startswith(mark)), errors="replace")
     if "\0" in text:
@@ -95,6 +104,12 @@ def choose(word: object, known: Iterable[str], where: str, what: str = "value") 
     nearest = difflib.get_close_matches(typed, spellings, n=1)
     advice = f"did you mean {spellings[nearest[0]]}?" if nearest else f"use one of {', '.join(spellings.values())}"
     raise BadInputError(f"{where + ': ' if where else ''}unknown {what} {word!r}; {advice}")
+
+
+def file_named(name: object, folder: Path) -> Path | None:
+    """Where a setting names a TOML file, and not something that is shipped."""
+    text = str(name).strip()
+    return folder / text.replace("\\", "/") if text.lower().endswith(".toml") and "\0" not in text else None
 
 
 def lower_keys(table: object, where: str) -> dict[str, Any]:

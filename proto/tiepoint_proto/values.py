@@ -62,6 +62,20 @@ class HostPort:
         return hash(str(self))
 
 
+class SerialPort(str):
+    @classmethod
+    def parse(cls, text: object) -> Self:
+        if not _SERIAL.fullmatch(str(text).strip()):
+            raise ValueError(f'{text!r} is not a serial port; write one like "/dev/ttyS0:9600:8E1"')
+        return cls(str(text).strip())
+
+    @property
+    def settings(self) -> tuple[str, int, int, str, int]:
+        """Port, bit rate, data bits, parity and stop bits."""
+        port, rate, frame = self.rsplit(":", 2)
+        return port, int(rate), int(frame[0]), frame[1].upper(), int(frame[2])
+
+
 class Endpoint(str):
     """How a device is reached. Devices with the same endpoint share one connection."""
 
@@ -89,9 +103,7 @@ class Endpoint(str):
 
     @property
     def serial(self) -> tuple[str, int, int, str, int]:
-        """Port, bit rate, data bits, parity and stop bits."""
-        port, rate, frame = self.partition("://")[2].rsplit(":", 2)
-        return port, int(rate), int(frame[0]), frame[1].upper(), int(frame[2])
+        return SerialPort(self.partition("://")[2]).settings
 
 
 def parse_units(text: str) -> list[int]:
@@ -124,6 +136,6 @@ def from_text(kind: type[Any], text: object) -> Any:
 
 def to_text(value: object) -> str:
     """msgspec's `enc_hook` for the types above."""
-    if isinstance(value, Duration | HostPort | Endpoint):
+    if isinstance(value, Duration | HostPort | Endpoint | SerialPort):
         return str(value)
     raise NotImplementedError(type(value))

@@ -36,6 +36,25 @@ class Control(StrEnum):
     LFSM_U_ON = auto()
     SPARE_ON = auto()
     SHED_LOAD = auto()
+    SHED_PERCENT = auto()
+    LIMIT_ON = auto()
+    """Switches the operator's limit that the profile names in `switched_limit`."""
+    RAMP_UP = auto()
+    RAMP_DOWN = auto()
+    SOURCE_LIMIT_PERCENT = auto()
+    """Its slot is the energy source."""
+    IMPORT_LIMIT_PERCENT = auto()
+    STORAGE_KW = auto()
+    U_KV = auto()
+    U_ON = auto()
+    Q_ZERO_ON = auto()
+    COS_PHI_ON = auto()
+    FSM_DROOP = auto()
+    FSM_DEADBAND = auto()
+    P_OF_F_ON = auto()
+    P_OF_F_CURVE = auto()
+    Q_OF_U_CURVE = auto()
+    COS_PHI_OF_P_CURVE = auto()
 
 
 class Signal(StrEnum):
@@ -75,6 +94,8 @@ class Signal(StrEnum):
     IRRADIANCE = auto()
     AMBIENT_TEMPERATURE = auto()
     MODULE_TEMPERATURE = auto()
+    WIND_DIRECTION = auto()
+    AIR_PRESSURE = auto()
     WIND_SPEED = auto()
     # Worked out by Tiepoint
     STATE_OF_CHARGE = auto()
@@ -83,6 +104,23 @@ class Signal(StrEnum):
     CAPACITY_PERCENT = auto()
     AVAILABLE_POWER = auto()
     REACTIVE_RANGE = auto()
+    REACTIVE_DUE = auto()
+    """What the function in force calls for, whether or not the plant can give it."""
+    GROSS_POWER = auto()
+    RATING_IN_SERVICE = auto()
+    RATING_OUT_OF_SERVICE = auto()
+    HIGHEST_POWER = auto()
+    """The available power where that is known, else the rating in service."""
+    STORED_ENERGY = auto()
+    LFSM_O_ACTING = auto()
+    LFSM_U_ACTING = auto()
+    P_OF_F_ACTING = auto()
+    TRADER_LIMITING = auto()
+    CURTAILED_BY_TRADER = auto()
+    FUNCTION_STATE = auto()
+    """Its slot is a key of `FEATURES`."""
+    MOST_Q_INJECTED = auto()
+    MOST_Q_ABSORBED = auto()
     BREAKER_POSITION = auto()
     EARTHING_POSITION = auto()
     DEVICE_UNREACHABLE = auto()
@@ -108,6 +146,7 @@ class Function(StrEnum):
     COS_PHI = auto()
     COS_PHI_OF_P = auto()
     Q_OF_U = auto()
+    VOLTAGE = auto()
 
 
 class Role(StrEnum):
@@ -128,17 +167,44 @@ CONTACTS = _span(Signal.BREAKER_CLOSED, Signal.ROCOF)
 LINE_VOLTAGES = _span(Signal.VOLTAGE_12, Signal.VOLTAGE_31)
 PROTECTION = _span(Signal.RELAY_FAULT, Signal.ROCOF)
 WEATHER = _span(Signal.IRRADIANCE, Signal.WIND_SPEED)
-REACTIVE = frozenset({Signal.REACTIVE_POWER, Signal.POWER_FACTOR, Control.Q_KVAR, Control.COS_PHI})
+REACTIVE = frozenset(
+    {
+        Signal.REACTIVE_POWER,
+        Signal.POWER_FACTOR,
+        Signal.MOST_Q_INJECTED,
+        Signal.MOST_Q_ABSORBED,
+        Control.Q_KVAR,
+        Control.COS_PHI,
+    }
+)
 LIMITS = frozenset({Control.LIMIT_KW, Control.LIMIT_PERCENT, Control.FULL_CUT})
-FREQUENCY_RESPONSE = (Control.LFSM_O_ON, Control.FSM_ON, Control.LFSM_U_ON)
+PART_LIMITS = frozenset({Control.SOURCE_LIMIT_PERCENT, Control.IMPORT_LIMIT_PERCENT})
+FREQUENCY_RESPONSE = (Control.LFSM_O_ON, Control.FSM_ON, Control.LFSM_U_ON, Control.P_OF_F_ON)
+CURVES = {Control.Q_OF_U_CURVE: "q_of_u", Control.COS_PHI_OF_P_CURVE: "cos_phi_of_p", Control.P_OF_F_CURVE: "p_of_f"}
+FEATURES = {
+    "p": (Control.LIMIT_ON, Control.LIMIT_KW, Control.LIMIT_PERCENT),
+    "q": (Control.Q_ON, Control.Q_KVAR),
+    "cos_phi": (Control.COS_PHI_ON, Control.COS_PHI),
+    "q_of_u": (Control.Q_OF_U_ON, Control.Q_OF_U_CURVE),
+    "cos_phi_of_p": (Control.COS_PHI_OF_P_ON, Control.COS_PHI_OF_P_CURVE),
+    "p_of_f": (Control.P_OF_F_ON, Control.P_OF_F_CURVE),
+}
+"""What an operator may be allowed to control or not: each function's switch, and then its parameters."""
 FUNCTIONS = {
     Control.Q_KVAR: Function.Q,
     Control.COS_PHI: Function.COS_PHI,
     Control.COS_PHI_OF_P_ON: Function.COS_PHI_OF_P,
     Control.Q_OF_U_ON: Function.Q_OF_U,
+    Control.U_KV: Function.VOLTAGE,
 }
 """The control by which a third party asks for each function."""
+REACTIVE_CONTROLS = frozenset(
+    {*FUNCTIONS, Control.REACTIVE_MODE, Control.Q_ON, Control.Q_ZERO_ON, Control.COS_PHI_ON, Control.U_ON}
+    | {Control.Q_OF_U_CURVE, Control.COS_PHI_OF_P_CURVE}
+)
 _ONE_OF_A_PARTY = {Control.LIMIT_PERCENT: Control.LIMIT_KW} | dict.fromkeys(FUNCTIONS, Control.Q_KVAR)
+
+Pairs = tuple[tuple[float, float], ...]
 
 
 class Command(Struct, frozen=True, omit_defaults=True):
@@ -151,6 +217,8 @@ class Command(Struct, frozen=True, omit_defaults=True):
     slot: str = ""
     """Tells apart a party's independent uses of one control, such as four emergency limits."""
     until: datetime | None = None
+    curve: Pairs = ()
+    """For a control in `CURVES`, whose value is the number of pairs."""
 
     @property
     def key(self) -> tuple[str, Control, str]:
@@ -167,11 +235,21 @@ class Claim(Struct, frozen=True):
     control: Control
 
 
-class Reactive(Struct, frozen=True):
+class Reactive(Struct, frozen=True, omit_defaults=True):
     function: Function
     value: float | None
-    """kvar or cos φ. A curve has none."""
+    """kvar, cos φ or kV. A curve has none."""
     set_by: str
+    curve: Pairs = ()
+    """In place of the station file's."""
+
+
+class Ramp(Struct, frozen=True):
+    """The operator's claim of `kw` is approached at these rates, in kW/min. A rate of 0 is no ramp."""
+
+    kw: float
+    up: float
+    down: float
 
 
 class Target(Struct, frozen=True, omit_defaults=True):
@@ -186,17 +264,35 @@ class Target(Struct, frozen=True, omit_defaults=True):
     frequency_response: tuple[Control, ...] = ()
     shed: tuple[str, ...] = ()
     """The loads that are to be off."""
+    ramp: Ramp | None = None
+    source_percent: dict[str, float] = {}
+    p_of_f: Pairs = ()
+    parameters: dict[Control, float] = {}
+    """What else the regulator has been given."""
+
+    def ramp_s(self, p_kw: float) -> float:
+        """How long a ramp holds the plant above its limit, from an output of `p_kw`."""
+        ramp = self.ramp
+        return 60 * max(0.0, p_kw - ramp.kw) / ramp.down if ramp and ramp.down and ramp.kw == self.limit_kw else 0
 
 
 _POSITION = "1 = open, 2 = closed, 0 and 3 = undetermined"
 _WHO = "0 = none, 1 = aggregator, 2 = MV representative, 3 = owner"
 UNITS: dict[Signal | Control, str] = {
-    **dict.fromkeys((Signal.ACTIVE_POWER, Signal.AVAILABLE_POWER, Control.LIMIT_KW), "kW"),
-    **dict.fromkeys((Signal.REACTIVE_POWER, Signal.REACTIVE_RANGE, Control.Q_KVAR), "kvar"),
+    **dict.fromkeys((Signal.ACTIVE_POWER, Signal.AVAILABLE_POWER, Signal.CURTAILED_BY_TRADER), "kW"),
+    **dict.fromkeys((*_span(Signal.GROSS_POWER, Signal.HIGHEST_POWER), Control.LIMIT_KW, Control.STORAGE_KW), "kW"),
+    **dict.fromkeys((Signal.REACTIVE_POWER, Signal.REACTIVE_RANGE, Signal.REACTIVE_DUE, Control.Q_KVAR), "kvar"),
+    **dict.fromkeys((Signal.MOST_Q_INJECTED, Signal.MOST_Q_ABSORBED), "kvar"),
+    **dict.fromkeys((Control.RAMP_UP, Control.RAMP_DOWN), "kW/min"),
+    **dict.fromkeys((*PART_LIMITS, Control.FSM_DROOP, Control.SHED_PERCENT), "%"),
     **dict.fromkeys(_span(Signal.CURRENT_1, Signal.CURRENT_3), "A"),
-    **dict.fromkeys(LINE_VOLTAGES, "kV"),
+    **dict.fromkeys((*LINE_VOLTAGES, Control.U_KV), "kV"),
     **dict.fromkeys((Signal.CAPACITY_PERCENT, Signal.STATE_OF_CHARGE, Control.LIMIT_PERCENT), "%"),
-    Signal.FREQUENCY: "Hz",
+    **dict.fromkeys((Signal.FREQUENCY, Control.FSM_DEADBAND), "Hz"),
+    Signal.STORED_ENERGY: "kWh",
+    Signal.WIND_DIRECTION: "°",
+    Signal.AIR_PRESSURE: "hPa",
+    Signal.FUNCTION_STATE: "0 = off, 1 = on, 2 = acting, 3 = above capability",
     Signal.IRRADIANCE: "W/m²",
     Signal.WIND_SPEED: "m/s",
     **dict.fromkeys((Signal.AMBIENT_TEMPERATURE, Signal.MODULE_TEMPERATURE), "°C"),

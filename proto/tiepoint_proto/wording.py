@@ -17,6 +17,18 @@ _ASKED = {
     Control.REACTIVE_MODE: ("reactive mode {:g}", ""),
     Control.Q_KVAR: ("Q {:+g} kvar", "lift the reactive set-point"),
     Control.COS_PHI: ("cos φ {:+.3f}", "lift the cos φ set-point"),
+    Control.U_KV: ("voltage {:g} kV", "lift the voltage set-point"),
+    Control.RAMP_UP: ("ramp up {:g} kW/min", "no ramp up"),
+    Control.RAMP_DOWN: ("ramp down {:g} kW/min", "no ramp down"),
+    Control.SOURCE_LIMIT_PERCENT: ("limit {:g} % of a source", "lift the limit of a source"),
+    Control.IMPORT_LIMIT_PERCENT: ("limit import to {:g} %", "lift the import limit"),
+    Control.STORAGE_KW: ("storage {:+g} kW", "release the storage"),
+    Control.SHED_PERCENT: ("shed {:g} % of the loads", "restore the loads"),
+    Control.FSM_DROOP: ("droop {:g} %", "the usual droop"),
+    Control.FSM_DEADBAND: ("deadband {:g} Hz", "the usual deadband"),
+    Control.P_OF_F_CURVE: ("a P(f) curve of {:g} points", "the usual P(f) curve"),
+    Control.Q_OF_U_CURVE: ("a Q(U) curve of {:g} points", "the usual Q(U) curve"),
+    Control.COS_PHI_OF_P_CURVE: ("a cos φ(P) curve of {:g} points", "the usual cos φ(P) curve"),
 }
 _SWITCHES = {
     Control.Q_ON: "Q set-point",
@@ -27,12 +39,18 @@ _SWITCHES = {
     Control.LFSM_U_ON: "LFSM-U",
     Control.SPARE_ON: "spare",
     Control.SHED_LOAD: "load shedding",
+    Control.LIMIT_ON: "P set-point",
+    Control.U_ON: "voltage control",
+    Control.Q_ZERO_ON: "Q = 0",
+    Control.COS_PHI_ON: "cos φ set-point",
+    Control.P_OF_F_ON: "P(f)",
 }
 _FUNCTIONS = {
     Function.Q: "Q {:+g} kvar",
     Function.COS_PHI: "cos φ {:+.3f}",
     Function.COS_PHI_OF_P: "cos φ(P)",
     Function.Q_OF_U: "Q(U)",
+    Function.VOLTAGE: "voltage {:g} kV",
 }
 
 
@@ -68,6 +86,8 @@ def target_in_words(target: Target) -> str:
         words += ", over " + ", ".join(f"{claim.party} ({claim.kw:g} kW)" for claim in target.beat)
     if (reactive := target.reactive) and not target.cut:
         words += f"; {reactive_in_words(reactive)}"
+    words += "".join(f"; {source} at most {percent:g} %" for source, percent in target.source_percent.items())
+    words += "".join(f"; {asked(Command('', control, value))}" for control, value in target.parameters.items())
     words += f"; shed {', '.join(target.shed)}" if target.shed else ""
     return words + "".join(f"; {_SWITCHES[control]}" for control in target.frequency_response)
 

@@ -10,7 +10,7 @@ from statistics import median
 import c104
 
 from tiepoint.runtime.sockets import free_port
-from tiepoint_proto.station_file import load_profile
+from tiepoint_proto.station_file import stand_in
 
 
 def accept(point: c104.Point, previous_info: c104.Information, message: c104.IncomingMessage) -> c104.ResponseState:
@@ -20,7 +20,7 @@ def accept(point: c104.Point, previous_info: c104.Information, message: c104.Inc
 def serve(port):
     server = c104.Server(ip="127.0.0.1", port=port)
     station = server.add_station(common_address=1)
-    for point in load_profile("hedno").points:
+    for point in stand_in("hedno").profile.points:
         added = station.add_point(io_address=point.ioa, type=getattr(c104.Type, point.type))
         if point.control:
             added.on_receive(callable=accept)

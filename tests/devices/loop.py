@@ -14,7 +14,7 @@ def limit(kw):
 
 
 class Loop:
-    def __init__(self, inverters=None, steps_per_second=4, station=None, **plant):
+    def __init__(self, inverters=None, steps_per_second=4, station=None, names=None, **plant):
         inverters = inverters or [SimulatedInverter(1200), SimulatedInverter(800)]
         self.plant = SimulatedPlant(inverters, **plant)
         self.plant.settle()
@@ -22,7 +22,7 @@ class Loop:
         self.regulator = Regulator(
             make_station(**settings | {"plant": {"max_power_kw": self.plant.rated_kw} | settings.get("plant", {})})
         )
-        self.inverters = {str(number): inverter for number, inverter in enumerate(inverters)}
+        self.inverters = dict(zip(names or map(str, range(len(inverters))), inverters, strict=True))
         self.steps_per_second, self.step_percent = steps_per_second, 0.01
         self.unreachable, self.blind, self.metered = set(), set(), True
         self.writes, self.levels_kw, self.signals = 0, {}, {}
@@ -41,7 +41,8 @@ class Loop:
             self.regulator.observe(states, meter if self.metered else {}, plant.now)
             for name, set_point in self.regulator.set_points(target, states, plant.now).items():
                 if name not in self.unreachable:
-                    self._write(self.inverters[name], *set_point)
+                    self._write(self.inverters[name], *set_point[:2])
+                    self.inverters[name].p_set_kw = set_point.p_kw
             for _ in range(self.steps_per_second):
                 plant.step(1 / self.steps_per_second)
                 trace.append((plant.p_kw, plant.q_kvar))
@@ -69,4 +70,5 @@ class Loop:
             levels_kw=self.levels_kw.get(name, ()),
             step_kw=self.step_percent * inverter.rated_kw / 100,
             running=not inverter.faulted,
+            charge_percent=getattr(inverter, "charge_percent", None),
         )

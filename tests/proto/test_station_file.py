@@ -121,7 +121,6 @@ def test_address_type_and_scale_of_a_point_can_be_overridden():
 def test_doubtful_settings_are_allowed_with_a_warning(station):
     assert list(warnings_for(station)) == []
     assert "repeat_every" in next(warnings_for(make_station(router={"repeat_every": "10m"})))
-    assert "point 501 overflows" in next(warnings_for(make_station(plant={"max_power_kw": 50_000})))
 
 
 def test_the_examples_are_valid():

@@ -116,11 +116,11 @@ def test_the_breaker_position_comes_from_two_contacts(is_open, is_closed, positi
 def test_123_names_the_third_party_with_the_lowest_limit(shown, parties, code):
     picture = Picture(make_station(operator={"third_party_shown": shown}))
     beaten = tuple(Claim(party, 900, Control.LIMIT_KW) for party in parties[1:])
-    picture.decision = Target(500, parties[0], beaten), Standing()
+    picture.decided(Target(500, parties[0], beaten), Standing())
     assert value(picture, "third_party_on_p") == code
 
 
 def test_an_echo_shows_what_is_in_force_and_not_what_is_deferred():
     picture, on = Picture(STATION), Command(OPERATOR, Control.SPARE_ON, 1, "2")
-    picture.decision = Target(), Standing((on,), (Command(OPERATOR, Control.REACTIVE_MODE, 2),), True)
+    picture.decided(Target(), Standing((on,), (Command(OPERATOR, Control.REACTIVE_MODE, 2),), True))
     assert [value(picture, f"echo:{key}") for key in ("spare_on:1", "spare_on:2", "reactive_mode")] == [0, 1, 0]

@@ -19,17 +19,17 @@ from tiepoint.testbench.commissioning.procedure import load_procedure
 from tiepoint.testbench.commissioning.protocol import protocol_page
 from tiepoint.testbench.commissioning.rehearsal import Allowed, Rehearsal
 from tiepoint.testbench.demo import station_text
-from tiepoint.testbench.master import Master
+from tiepoint.testbench.masters import master_for
 from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.events import CommandConfirmed
-from tiepoint_proto.station_file import load_profile
+from tiepoint_proto.station_file import stand_in
 
 
 async def rehearse(rig, *only, hands=SimulatedHands):
     """By the point list that the operator was given, whatever the station does."""
-    station = replace(rig.station, profile=load_profile("hedno"))
+    station = replace(rig.station, profile=stand_in("hedno").profile)
     steps = [step for step in load_procedure(station).steps if step.id in only]
-    rehearsal = Rehearsal(Bench(station, Master(station), {}), hands(rig.site, rig.trader), steps)
+    rehearsal = Rehearsal(Bench(station, master_for(station), {}), hands(rig.site, rig.trader), steps)
     await rehearsal.run(Allowed(changes=True, breaker=True, long=False), lambda _: None)
     return rehearsal
 
@@ -59,6 +59,16 @@ def test_every_step_passes_on_the_demo_station(file):
     assert (done.returncode, report["verdict"], len(report["steps"])) == (0, "pass", 21)
     assert float(report["measured"]["Lowest cos φ, inductive"]) == pytest.approx(-0.85, abs=0.01)
     assert "not the grid operator's own form" in html.read_text()
+
+
+@pytest.mark.parametrize("profile", ["elering-d-transmission-park", "loebau", "enel"])
+async def test_every_step_of_the_other_operators_passes(rig, profile):
+    await rig.start(*CONTROL, "console", profile=profile, reactive={"q_of_u_lag": "1s"})
+    bench = Bench(rig.station, master_for(rig.station), {})
+    rehearsal = Rehearsal(bench, SimulatedHands(rig.site, rig.trader), load_procedure(rig.station).steps)
+    await rehearsal.run(Allowed(changes=True, breaker=False, long=False), lambda _: None)
+    assert [(each.step.id, each.reason) for each in rehearsal.outcomes if each.result != "pass"] == []
+    assert (len(rehearsal.outcomes) >= 9, rehearsal.verdict, (await rig.target()).limit_kw) == (True, "pass", None)
 
 
 async def test_a_slow_plant_fails_at_the_limit_and_is_left_free(rig):

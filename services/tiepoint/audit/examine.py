@@ -84,8 +84,10 @@ class _Examination:
                     energy.read(t, p_kw, event.signals.get(_AVAILABLE), claims, max_kw)
                     if trace:
                         trace.add(t, p_kw)
+                if event.others:
+                    court.read_parts(Instant(t, envelope.at), event.others)
                 if court.trials:
-                    court.read(Instant(t, envelope.at), event.signals)
+                    court.read(Instant(t, envelope.at), {**event.signals, **event.others})
             else:
                 self._hear(Instant(t, envelope.at), envelope)
                 claims, max_kw = court.claims.current.value, court.book.station.plant.max_power_kw
@@ -95,7 +97,7 @@ class _Examination:
         reading, court, question = self._reading, self._court, self._reading.question
         start, end = reading.period()
         assert self._trace
-        breaches, gaps = court.meter.findings(start, end)
+        breaches, gaps = court.excesses(start, end)
         link, resets = self._link.findings(start, end, court.book.station)
         claims = court.claims.within(start, end)
         for span in claims:
@@ -133,7 +135,8 @@ class _Examination:
     def _begin(self, start: Instant) -> None:
         """The lead-in has set the state. What was found in it is not the period's."""
         self._trace, self._settings = PowerTrace(start.t), self._settings[-1:]
-        self._court.meter.begin()
+        for watch in self._court.watches.values():
+            watch.begin()
         self._court.disagreements, self._rerun.found, self._energy.parties = [], Replay(), {}
 
     def _hear(self, now: Instant, envelope: Envelope[Any]) -> None:

@@ -63,6 +63,8 @@ class Breach(Stretch):
     peak_kw: float
     set_by: str
     clause: str
+    of: str | None = None
+    """An energy source, or "import", where the limit was not on the whole plant."""
 
 
 class Gap(Stretch):
@@ -96,6 +98,9 @@ class Link(Struct):
     availability_percent: float
     longest_outage_s: float
     outages: list[Stretch]
+    required: str | None = None
+    """What the grid code asks of the link, with its clause."""
+    shortfalls: list[str] = []
 
 
 class RouterReset(Struct):

@@ -16,6 +16,7 @@ from tiepoint_proto.station import Station
 from tiepoint_proto.vocabulary import Output
 
 _SLACK_S = 30.0
+_YEAR_S = 365 * 86400
 
 
 class LinkWatch:
@@ -62,6 +63,16 @@ class LinkWatch:
         down_s = [outage.seconds for outage in outages]
         available = 1 - sum(down_s) / (end.t - start.t) if end.t > start.t else float(self._up.current.value)
         link = Link(round(100 * max(0.0, available), 3), max(down_s, default=0), outages)
+        if must := station.profile.availability:
+            clause, years = station.profile.clauses.get("link", ""), max(1.0, (end.t - start.t) / _YEAR_S)
+            yearly, longest = f"{must.down_per_year / 3600:g} h a year", f"{must.longest_outage / 3600:g} h"
+            percent = 100 * (1 - must.down_per_year / _YEAR_S)
+            link.required = f"{percent:.2f} % ({yearly}), and no outage over {longest} ({clause})"
+            link.shortfalls = [
+                *[f"The link was down for more than {yearly} ({clause})."] * (sum(down_s) > must.down_per_year * years),
+                *[f"An outage of the link lasted over {longest} ({clause})."]
+                * (link.longest_outage_s > must.longest_outage),
+            ]
         return link, [reset for t, reset in self._resets.values() if t >= start.t]
 
     def _due(self, station: Station) -> Instant | None:

@@ -14,11 +14,14 @@ def verdict_on(audit: Audit, disorder: Sequence[datetime]) -> tuple[Verdict, lis
         f"The host restarted with its clock set back, to {time_in_words(at)}, so the order of events is in doubt."
         for at in disorder[:1]
     ]
-    faults = _counted(
-        (outcomes.count("missed"), "command", "missed the deadline"),
-        (len(audit.breaches), "excursion", "went above a limit in force"),
-        (len(audit.disagreements), "decision", "went against the grid code"),
-        (audit.replay.divergences, "decision", "came out differently in the replay"),
+    faults = (
+        _counted(
+            (outcomes.count("missed"), "command", "missed the deadline"),
+            (len(audit.breaches), "excursion", "went above a limit in force"),
+            (len(audit.disagreements), "decision", "went against the grid code"),
+            (audit.replay.divergences, "decision", "came out differently in the replay"),
+        )
+        + audit.link.shortfalls
     )
     doubts = _counted(
         (outcomes.count("unproven"), "command", "cannot be proven either way"),

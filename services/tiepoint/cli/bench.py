@@ -19,7 +19,9 @@ Faults = Annotated[
 
 def demo(
     stay: Annotated[bool, typer.Option("--stay", help="Keep it all running afterwards.")] = False,
-    profile: Annotated[str, typer.Option(help="The grid operator.")] = "hedno",
+    profile: Annotated[
+        str, typer.Option(help="The grid operator: hedno, elering-c-park, loebau, enel and so on.")
+    ] = "hedno",
     pause: Annotated[float, typer.Option(min=0, max=600, help="Seconds between scenes.")] = 4,
     report: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Where to write the report. By default a temporary file.")
@@ -28,14 +30,13 @@ def demo(
     """Act out a short story with the whole stack, a simulated plant and a test master."""
     from tiepoint.runtime.process import run_until_stopped, start_logging
     from tiepoint.testbench.demo import Demo, StoryError
-    from tiepoint.testbench.master import NoAnswerError
-    from tiepoint_proto.station_file import load_profile
+    from tiepoint.testbench.masters.base import NoAnswerError
 
     if report:
         require_writable(report, "--report")
 
     async def act(folder: Path) -> None:
-        story = Demo(folder, load_profile(profile).name, pause)
+        story = Demo(folder, profile, pause)
         async with story.running():
             await story.tell()
             if (await story.judge(report or _new_report())).verdict != "pass":

@@ -13,9 +13,10 @@ from tiepoint.cli.bench import Faults
 from tiepoint.cli.fleet import bus_at
 from tiepoint.cli.output import AsJson, print_json, print_table, require_writable, say
 from tiepoint.cli.record import finish
-from tiepoint.cli.scada import Connect, OpenBreaker, TestedFile, command_in, master_for
+from tiepoint.cli.scada import Connect, OpenBreaker, TestedFile, command_in
 from tiepoint.cli.stations import load_one
 from tiepoint.testbench.commissioning.procedure import Step, load_procedure
+from tiepoint.testbench.masters import master_for
 from tiepoint.testbench.point_list import PointList
 from tiepoint_proto import events
 from tiepoint_proto.errors import BadInputError

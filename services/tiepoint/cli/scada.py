@@ -4,26 +4,25 @@ import asyncio
 import math
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from tiepoint.cli.output import say
 from tiepoint.cli.stations import load_one
-from tiepoint.testbench.point_list import PointList, fits
+from tiepoint.testbench.masters import master_for
+from tiepoint.testbench.masters.base import Master, NoAnswerError
+from tiepoint.testbench.point_list import PointList
 from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.profile import Point
-from tiepoint_proto.station import Station
 from tiepoint_proto.toml_file import choose
-from tiepoint_proto.values import Duration, HostPort
+from tiepoint_proto.values import Duration
 from tiepoint_proto.vocabulary import Control
-
-if TYPE_CHECKING:
-    from tiepoint.testbench.master import Master
 
 TestedFile = Annotated[Path, typer.Argument(help="The station file. For another maker's station it needs no devices.")]
 Connect = Annotated[
-    str | None, typer.Option(metavar="HOST:PORT", help="Where the station is, if not at its `listen` address.")
+    str | None,
+    typer.Option(metavar="ADDRESS", help="HOST:PORT if not its `listen`, or a port like /dev/ttyS0:9600:8E1."),
 ]
 OpenBreaker = Annotated[bool, typer.Option("--open-breaker", help="Allow commands that open the breaker.")]
 
@@ -44,7 +43,6 @@ def scada(
 ) -> None:
     """Act as the operator's master: read every point, send commands, and watch. Commands are not undone."""
     from tiepoint.runtime.process import run_until_stopped
-    from tiepoint.testbench.master import NoAnswerError
 
     station = load_one(file)
     points, master = PointList(station), master_for(station, connect)
@@ -84,29 +82,18 @@ def scada(
     raise typer.Exit(int(any(refused)))
 
 
-def master_for(station: Station, connect: str | None) -> "Master":
-    from tiepoint.testbench.master import Master
-
-    if station.operator.tls and not connect:
-        raise BadInputError("operator.tls: the test master has no TLS; give --connect with the address of a TLS tunnel")
-    try:
-        return Master(station, HostPort.parse(connect) if connect else None)
-    except ValueError as error:
-        raise BadInputError(f"--connect: {error}") from None
-
-
 def command_in(text: str, points: PointList, flag: str) -> tuple[Point, float]:
     ioa, _, typed = text.partition("=")
     point = points.by_ioa[int(choose(ioa, [str(p.ioa) for p in points.by_ioa.values() if p.control], flag, "command"))]
     try:
-        if fits(point, count := float(typed)):
+        if point.carries(count := float(typed)) and point.type != "CSG":
             return point, count
     except ValueError:
         pass
     raise BadInputError(f"{flag} {text}: write IOA=COUNT, with a count that {point.type} can carry")
 
 
-def _show(master: "Master", points: PointList, shown: set[int]) -> None:
+def _show(master: Master, points: PointList, shown: set[int]) -> None:
     for told in (told for told in master.told if not shown or told.ioa in shown):
         point = points.by_ioa.get(told.ioa)
         value = points.in_words(point, points.value(point, told.count)) if point else ""

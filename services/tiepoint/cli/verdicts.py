@@ -61,6 +61,8 @@ def print_audit(audit: Audit) -> None:
     _section("Findings", ("From", "For", "What"), sorted(_findings(audit)))
     say()
     say(f"Link: up {audit.link.availability_percent:.2f} %, longest outage {longest}.")
+    if audit.link.required:
+        say(f"Required of the link: {audit.link.required}.")
     say(f"Replay: {replay.events} events, {replay.decisions} decisions, {replay.divergences} divergences.")
     say(f"Chain: {chain.rows} rows, {chain.checkpoints} checkpoints, {chain.unsigned} rows not yet signed.")
     for key in chain.keys:
@@ -97,7 +99,11 @@ def _command(command: CommandFinding) -> tuple[object, ...]:
 def _findings(audit: Audit) -> list[tuple[str, str, str]]:
     stretches = [
         *(
-            (b, f"breach of {b.set_by}'s {b.limit_kw:g} kW, up to {b.peak_kw:g} kW ({b.clause})")
+            (
+                b,
+                f"breach of {b.set_by}'s {b.limit_kw:g} kW{f' on {b.of}' * bool(b.of)}, "
+                f"up to {b.peak_kw:g} kW ({b.clause})",
+            )
             for b in audit.breaches
         ),
         *((gap, "no reading of the meter" + ", under a limit" * gap.under_limit) for gap in audit.gaps),

@@ -34,7 +34,7 @@ def conditions(station: Station, state: State) -> Iterator[Condition]:
         yield Condition("over-limit", "high", "The plant is above its limit", 3)
     if not state.link_up:
         yield Condition("link", "high", "The operator's link is down", 10)
-    if any(device.role == "meter" for device in station.devices) and (not seen.power or seen.power.stale):
+    if any(device.is_the_meter for device in station.devices) and (not seen.power or seen.power.stale):
         yield Condition("meter", "high", "There is no reading of the meter", 10)
     if signals.get(Signal.BREAKER_OPEN) or signals.get(Signal.BREAKER_CLOSED) == 0:
         yield Condition("breaker", "high", "The breaker is not closed")

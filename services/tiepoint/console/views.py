@@ -1,5 +1,6 @@
 """A station's state as people are shown it: in the API, the page and the terminal. Pure."""
 
+import math
 from datetime import datetime
 from typing import Literal
 
@@ -157,7 +158,7 @@ def _deadline(station: Station, state: State, over: bool) -> Deadline | None:
         return None
     if (margin := state.margin_s) and margin.at >= state.lowered_at:
         return Deadline("met" if margin.value else "missed", margin.value)
-    left_s = round(station.deadline_s - (state.at - state.lowered_at).total_seconds(), 1)
+    left_s = round(station.deadline_s + state.ramp_s - (state.at - state.lowered_at).total_seconds(), 1)
     return Deadline("running", left_s) if left_s > 0 else Deadline("missed", 0) if over else None
 
 
@@ -173,13 +174,14 @@ def _claims(station: Station, state: State, party: str | None) -> list[ClaimView
     """The arbiter's own ranking, with the command behind each claim."""
     target, max_kw = state.target, station.plant.max_power_kw
     per_unit = {Control.LIMIT_KW: 1, Control.LIMIT_PERCENT: max_kw / 100, Control.FULL_CUT: 0}
-    claims = []
+    claims, counted = [], {(claim.party, claim.kw) for claim in target.beat} | {(target.set_by, target.limit_kw)}
     for each in state.standing.in_force:
         if each.control in LIMITS and each.value is not None and (each.value or each.control is not Control.FULL_CUT):
             name, words = _named(each.party, party), asked(replace(each, slot="", until=None))
             until, slot = (None, "") if name == _SOMEONE_ELSE else (each.until, each.slot)
             claim = ClaimView(name, min(each.value * per_unit[each.control], max_kw), words, False, until, slot or None)
-            claims.append((claim.kw, each.party != target.set_by, each.control is not Control.FULL_CUT, claim))
+            if any(who == each.party and math.isclose(kw or 0, claim.kw) for who, kw in counted):
+                claims.append((claim.kw, each.party != target.set_by, each.control is not Control.FULL_CUT, claim))
     ranked = [claim for *_, claim in sorted(claims, key=lambda each: each[:3])]
     return [replace(claim, wins=claim is ranked[0]) for claim in ranked]
 

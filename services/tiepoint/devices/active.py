@@ -6,7 +6,7 @@ produce and what the meter sees (losses and site load), and letting the inverter
 
 import math
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from statistics import fmean
 
@@ -30,6 +30,9 @@ _RESPONSE_S = 3.0
 _AT_REST_AFTER_S = 5.0
 _LOOK_AHEAD_S = 4.0
 _DISOBEDIENT_AFTER_S = 8.0
+
+Group = tuple[Sequence[str], float]
+"""Inverters with a limit of their own, in kW."""
 
 
 @dataclass
@@ -84,12 +87,12 @@ class ActivePower:
     def __init__(self, max_power_kw: float, max_allowance_kw: float | None = None) -> None:
         self._max_kw = max_power_kw
         self._max_allowance_kw = math.inf if max_allowance_kw is None else max_allowance_kw
-        self._meter = Trace()
+        self._meter, self._produced = Trace(), Trace()
         self._conduct: dict[str, _Conduct] = {}
         self._gap_kw = self._gap_at_kw = 0.0
         self._gaps: deque[float] = deque(maxlen=_GAPS_AVERAGED)
         self._metered = False
-        self._limit_kw: float | None = None
+        self._limits: tuple[float | None, Sequence[Group]] = None, ()
 
     @property
     def disobedient(self) -> set[str]:
@@ -113,8 +116,10 @@ class ActivePower:
         states = inverters.values()
         if states and all(state.p_kw is not None for state in states):
             since = min(now - _STEADY_S, *(state.read_at for state in states))
-            if self._meter.steady_since(since, _STEADY_BAND * self._max_kw):
-                produced = sum(self._conduct[name].credited_kw(state) for name, state in inverters.items())
+            produced = sum(self._conduct[name].credited_kw(state) for name, state in inverters.items())
+            self._produced.add(now, produced)
+            # Behind an open breaker the meter is steady at once, while the inverters are still running down.
+            if all(each.steady_since(since, _STEADY_BAND * self._max_kw) for each in (self._meter, self._produced)):
                 self._gaps.append(produced - meter_kw)
                 if not -_GAP_FALLS_BY < (fmean(self._gaps) - self._gap_kw) / self._max_kw < _GAP_RISES_BY:
                     self._gap_kw = fmean(self._gaps)
@@ -127,29 +132,59 @@ class ActivePower:
             self._gap_kw, self._gap_at_kw = most - meter_kw, most
 
     def caps(
-        self, limit_kw: float | None, inverters: Mapping[str, InverterState], now: float, *, cut: bool = False
+        self,
+        limit_kw: float | None,
+        inverters: Mapping[str, InverterState],
+        now: float,
+        *,
+        cut: bool = False,
+        groups: Sequence[Group] = (),
     ) -> dict[str, float | None]:
         """What each inverter is to be limited to; None for no limit."""
         self._note(inverters)
-        stays, self._limit_kw = limit_kw == self._limit_kw, limit_kw
-        if limit_kw is None:
-            for name, state in inverters.items():
-                self._conduct[name].tell(state.rated_kw, now)
-            return dict.fromkeys(inverters)
-        allowance_kw = min(self._allowance_kw(limit_kw), self._max_allowance_kw)
-        budget_kw = 0 if cut else limit_kw + allowance_kw - _MARGIN * self._max_kw
-        shares = {name: self._share(state, self._conduct[name], stays) for name, state in inverters.items()}
-        loose = {name for name, state in inverters.items() if not state.controllable} | self.disobedient
+        stays, self._limits = (limit_kw, groups) == self._limits, (limit_kw, groups)
+        caps: dict[str, float] = {}
+        for members, group_kw in groups:
+            caps |= self._divide(
+                group_kw - _MARGIN * self._max_kw, {name: inverters[name] for name in members}, {}, stays
+            )
+        if limit_kw is not None:
+            caps = self._divide(0 if cut else self._budget_kw(limit_kw), inverters, caps, stays)
+        for name, state in inverters.items():
+            self._conduct[name].tell(caps.get(name, state.rated_kw), now)
+        return {name: caps.get(name) for name in inverters}
+
+    def room_kw(self, limit_kw: float, inverters: Mapping[str, InverterState]) -> float:
+        """What is left under a limit if every inverter makes the most that it may now."""
+        told = sum(max(_exposure(state), self._conduct[name].cap_kw) for name, state in inverters.items())
+        return (
+            limit_kw
+            + min(self._allowance_kw(min(limit_kw, told)), self._max_allowance_kw)
+            - _MARGIN * self._max_kw
+            - told
+        )
+
+    def _budget_kw(self, limit_kw: float) -> float:
+        return limit_kw + min(self._allowance_kw(limit_kw), self._max_allowance_kw) - _MARGIN * self._max_kw
+
+    def _divide(
+        self, budget_kw: float, inverters: Mapping[str, InverterState], ceilings: Mapping[str, float], stays: bool
+    ) -> dict[str, float]:
+        shares = {
+            name: self._share(state, self._conduct[name], ceilings.get(name, math.inf), stays)
+            for name, state in inverters.items()
+        }
+        loose = {name for name, state in inverters.items() if not state.controllable or self._conduct[name].disobedient}
         caps = share_out(
-            budget_kw - sum(inverters[name].rated_kw for name in loose if name in inverters),
+            budget_kw - sum(inverters[name].rated_kw for name in loose),
             {name: share for name, share in shares.items() if name not in loose},
         )
         # The others make room for all that these could produce. They are still told a fair share, for when they listen.
         fair = max(0.0, min(1.0, budget_kw / (sum(state.rated_kw for state in inverters.values()) or 1)))
-        caps |= {name: shares[name].round_down(fair * shares[name].rated) for name in loose if name in shares}
-        for name, cap_kw in caps.items():
-            self._conduct[name].tell(cap_kw, now)
-        return dict(caps)
+        return caps | {
+            name: shares[name].round_down(min(fair * shares[name].rated, ceilings.get(name, math.inf)))
+            for name in loose
+        }
 
     def _note(self, inverters: Mapping[str, InverterState]) -> None:
         for name, state in inverters.items():
@@ -171,9 +206,9 @@ class ActivePower:
         blind = any(state.p_kw is None and state.controllable for state in inverters.values())
         return not blind or self._meter.steady_since(now - _DISOBEDIENT_AFTER_S, _STEADY_BAND * self._max_kw)
 
-    def _share(self, state: InverterState, conduct: _Conduct, stays: bool) -> Share:
+    def _share(self, state: InverterState, conduct: _Conduct, ceiling_kw: float, stays: bool) -> Share:
         rated, p_kw = state.rated_kw, state.p_kw
-        most = rated if state.outside_kw is None else state.outside_kw
+        most = min(ceiling_kw, rated if state.outside_kw is None else state.outside_kw)
         cap = min(conduct.cap_kw, most)
         pinned = p_kw is None or p_kw >= cap - _PINNED_WITHIN * rated or bool(state.levels_kw and state.running)
         if p_kw is None or state.levels_kw:

@@ -11,36 +11,44 @@ from tiepoint_proto.vocabulary import Function, Reactive
 class Characteristic:
     def __init__(self, station: Station) -> None:
         self._settings, self._plant = station.reactive, station.plant
-        # The way from +0.95 to -0.95 leads through unity, so it is the distance from unity that is interpolated.
-        self._off_unity = [
-            (p, math.copysign(1 - abs(cos_phi), cos_phi)) for p, cos_phi in station.reactive.cos_phi_of_p
-        ]
         self._of_u_kvar = 0.0
         self._asked_at = -math.inf
 
     def q_kvar(self, reactive: Reactive | None, p_kw: float, u_kv: float | None, now: float) -> float | None:
         settings, max_kw = self._settings, self._plant.max_power_kw
         seconds, self._asked_at = now - self._asked_at, now
-        if reactive is None or reactive.function is not Function.Q_OF_U:
+        if reactive is None or reactive.function not in (Function.Q_OF_U, Function.VOLTAGE):
             self._of_u_kvar = 0
         match reactive:
             case Reactive(Function.Q, value):
                 return value
             case Reactive(Function.COS_PHI, value):
                 q_kvar = self._for_cos_phi(value or 1, p_kw)
-            case Reactive(Function.COS_PHI_OF_P):
-                off = interpolate(self._off_unity, 100 * p_kw / max_kw)
+            case Reactive(Function.COS_PHI_OF_P, curve=curve):
+                # The way from +0.95 to -0.95 leads through unity, so the distance from unity is interpolated.
+                off_unity = [(p, math.copysign(1 - abs(each), each)) for p, each in curve or settings.cos_phi_of_p]
+                off = interpolate(off_unity, 100 * p_kw / max_kw)
                 q_kvar = self._for_cos_phi(math.copysign(1 - abs(off), off), p_kw)
-            case Reactive(Function.Q_OF_U):
+            case Reactive(Function.Q_OF_U | Function.VOLTAGE):
                 # Q moves the voltage that it follows; without the lag a weak grid would ring. With no voltage, Q stays.
                 if u_kv is not None:
-                    aim_kvar = interpolate(settings.q_of_u, 100 * u_kv / self._plant.nominal_voltage_kv) * max_kw / 100
+                    aim_kvar = (
+                        interpolate(self._of_u(reactive), 100 * u_kv / self._plant.nominal_voltage_kv) * max_kw / 100
+                    )
                     part = 1 - math.exp(-min(seconds, 10) / settings.q_of_u_lag) if settings.q_of_u_lag else 1
                     self._of_u_kvar += (aim_kvar - self._of_u_kvar) * part
                 q_kvar = self._of_u_kvar
             case _:
                 return None
         return math.copysign(min(abs(q_kvar), settings.max_percent * max_kw / 100), q_kvar)
+
+    def _of_u(self, reactive: Reactive) -> Sequence[tuple[float, float]]:
+        """Holding a voltage is a straight curve through its set-point."""
+        settings = self._settings
+        if reactive.value is None:
+            return reactive.curve or settings.q_of_u
+        middle, slope = 100 * reactive.value / self._plant.nominal_voltage_kv, settings.voltage_slope_percent
+        return (middle - slope, settings.max_percent), (middle + slope, -settings.max_percent)
 
     def _for_cos_phi(self, cos_phi: float, p_kw: float) -> float:
         angle = math.acos(max(abs(cos_phi), self._settings.min_cos_phi))

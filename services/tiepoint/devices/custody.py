@@ -32,6 +32,14 @@ def after_reading(custody: Custody, found: float | None, just_written: float | N
     return replace(custody, ours=(), outside=found)
 
 
+def after_a_start(custody: Custody, found: float | None) -> Custody:
+    """A predecessor may have trimmed its limit while the bus was away. People write whole percentages."""
+    if found is not None and custody.ours and abs(found - custody.ours[-1]) < _DEVICE_ROUNDING:
+        theirs = same(found, round(found)) or same(found, custody.outside)
+        return custody if theirs else before_writing(custody, found)
+    return custody
+
+
 def to_hold(custody: Custody, wanted: float | None) -> float | None:
     """What belongs in the register: the lower of the two, so that theirs is never raised and comes back after ours."""
     return min((percent for percent in (wanted, custody.outside) if percent is not None), default=None)

@@ -4,6 +4,7 @@ import contextlib
 from collections.abc import Callable, Iterator
 from functools import partial
 
+from tiepoint.devices.battery import Battery
 from tiepoint.devices.iec104_unit import Iec104Line, Iec104Unit
 from tiepoint.devices.inverter import Inverter
 from tiepoint.devices.line import Line
@@ -30,7 +31,15 @@ class Field:
             found: dict[str, Poller] = {}
             for device in station.devices:
                 connect = partial(_unit, stack.enter_context(self._using(device.address, may_write)), device)
-                kind = Inverter if device.produces else Load if device.role == "load" else Poller
+                kind = (
+                    Battery
+                    if device.is_battery
+                    else Inverter
+                    if device.produces
+                    else Load
+                    if device.role == "load"
+                    else Poller
+                )
                 found[device.id] = kind(station, device, connect, say)
             yield found
 

@@ -19,6 +19,9 @@ class InverterState:
     step_kw: float = 0
     levels_kw: tuple[float, ...] = ()
     running: bool = True
+    charge_percent: float | None = None
+    told_kw: float | None = None
+    """A battery's set-point, as far as it is known to have taken it."""
 
 
 class Trace:

@@ -43,7 +43,7 @@ class Inverter(Poller):
         self.record_custody: Callable[[], Awaitable[None]] = lambda: asyncio.sleep(0)
         """Awaited before each write that a restart must recognise."""
         self._largest_kw = _PLAUSIBLE_RATING * station.plant.max_power_kw
-        self._doubted = False
+        self._starting, self._doubted = True, False
         self._wanted: SetPoint | None = None
         self._rated_kw = device.rated_kw
         self._polling: asyncio.Task[None] | None = None
@@ -144,7 +144,7 @@ class Inverter(Poller):
 
     def polled_registers(self) -> dict[str, Register]:
         model = self.unit.model
-        recipes = {"limit": model.limit, "reactive": model.reactive} if model.reads_back else {}
+        recipes = {"limit": model.limit, "reactive": model.reactive, "power": model.power} if model.reads_back else {}
         if self.device.fallback_percent is not None:
             recipes["fallback"] = model.fallback
         steps = {f"{name}.{index}": step for name, recipe in recipes.items() for index, step in enumerate(recipe)}
@@ -163,13 +163,15 @@ class Inverter(Poller):
             return
         if self.device.fallback_percent is not None and not model.fallback:
             self.complain("it has no fallback limit, so fallback_percent does nothing")
-        if not model.limit:
+        if not model.limit and not model.power:
             self.complain("it has no register for a limit; the others make room for all that it could produce")
         known, found = self._found("limit", model.limit)
         if known and found is not None and found < 0:
             self.complain("its limit reads below zero, and is not believed; check the register and its type")
         elif known:
             self._held = found
+            if self._starting:
+                self.custody, self._starting = custody.after_a_start(self.custody, found), False
             if found is not None and custody.same(found, self._found("fallback", model.fallback)[1]):
                 self._just_written = found  # It fell back by itself, to the value that it was given for that.
             self.custody = custody.after_reading(self.custody, found, self._just_written)

@@ -85,7 +85,8 @@ class Poller:
         unit = self.unit
         if self._model is None:
             assert isinstance(unit, ModbusUnit)
-            unit.model = await sunspec.describe(unit, await sunspec.find_models(unit), self.device.role)
+            role = "battery" if self.device.is_battery else self.device.role
+            unit.model = await sunspec.describe(unit, await sunspec.find_models(unit), role)
         self.ratings = await unit.read(unit.plan(unit.model.ratings))
         self._blocks = unit.plan(self.polled_registers())
 

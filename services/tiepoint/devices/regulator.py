@@ -8,10 +8,12 @@ from tiepoint.devices.active import ActivePower
 from tiepoint.devices.curves import Characteristic
 from tiepoint.devices.frequency import Droop
 from tiepoint.devices.inputs import InverterState
+from tiepoint.devices.ramp import Ramped, firm_limit_kw
 from tiepoint.devices.reactive import ReactivePower
 from tiepoint.devices.shedding import Shedding
+from tiepoint.devices.storage import States, Storage, exposure_kw
 from tiepoint_proto.station import Station
-from tiepoint_proto.vocabulary import LINE_VOLTAGES, OUTSIDE, Signal, Target
+from tiepoint_proto.vocabulary import LINE_VOLTAGES, Control, Signal, Target
 
 _METER_LOST_AFTER_S = 3.0
 _WEATHER_LOST_AFTER_S = 30.0
@@ -23,13 +25,19 @@ _ALIVE = 0.5
 class SetPoint(NamedTuple):
     limit_kw: float | None = None
     q_kvar: float | None = None
+    p_kw: float | None = None
+    """For a battery."""
 
 
 class Regulator:
     def __init__(self, station: Station) -> None:
+        self._station = station
         self._plant = plant = station.plant
+        self._ramped, self._storage = Ramped(plant.max_power_kw), Storage(station)
+        self.signals: dict[Signal, float] = {}
+        """What its functions are doing."""
         self.active = ActivePower(plant.max_power_kw, plant.max_allowance_kw)
-        self.shedding = Shedding({each.id: each.rated_kw or 0 for each in station.devices if each.role == "load"})
+        self.shedding = Shedding(station.loads_kw)
         self._reactive = ReactivePower(plant.max_power_kw)
         self._droop, self._characteristic = Droop(station), Characteristic(station)
         self._meter: Mapping[Signal, float] = {}
@@ -49,11 +57,13 @@ class Regulator:
             self._meter = {}
         else:
             return
-        self.active.observe(inverters, self._meter.get(Signal.ACTIVE_POWER), now)
+        (generators, batteries), meter_kw = self._storage.split(inverters), self._meter.get(Signal.ACTIVE_POWER)
+        stored_kw = sum(state.p_kw or 0 for state in batteries.values())
+        self.active.observe(generators, None if meter_kw is None else meter_kw - stored_kw, now)
         self._reactive.observe(inverters, self._meter.get(Signal.REACTIVE_POWER), now)
 
     def is_over(self, target: Target) -> bool:
-        limit_kw, p_kw = _own_limit_kw(target), self._meter.get(Signal.ACTIVE_POWER)
+        limit_kw, p_kw = firm_limit_kw(target), self._meter.get(Signal.ACTIVE_POWER)
         return limit_kw is not None and p_kw is not None and p_kw > limit_kw + _OVER_BY * self._plant.max_power_kw
 
     def doubted(self, inverters: Mapping[str, InverterState], now: float) -> set[str]:
@@ -66,18 +76,50 @@ class Regulator:
         p_kw = sum(state.p_kw or 0 for state in inverters.values()) if meter_kw is None else meter_kw
         self._over_since = (self._over_since or now) if self.is_over(target) else None
         available_kw, hz = self._available[0] if self._available else None, meter.get(Signal.FREQUENCY)
-        limit_kw = self._droop.limit_kw(_own_limit_kw(target), target.frequency_response, hz, p_kw, available_kw, now)
+        limit_kw = self._droop.limit_kw(self._ramped.limit_kw(target, p_kw, now), target, hz, p_kw, available_kw, now)
         room_kw = self.shedding.room_kw(target.shed, limit_kw, meter_kw, now)
-        caps = self.active.caps(None if limit_kw is None else limit_kw - room_kw, inverters, now, cut=target.cut)
+        caps, powers = self._active(target, None if limit_kw is None else limit_kw - room_kw, inverters, now)
         volts = [meter[each] for each in LINE_VOLTAGES if meter.get(each, 0) > _ALIVE * self._plant.nominal_voltage_kv]
         p_kw = p_kw if limit_kw is None else min(p_kw, limit_kw)
         q_kvar = self._characteristic.q_kvar(target.reactive, p_kw, fmean(volts) if volts else None, now)
         reactive = self._reactive.set_points(q_kvar, inverters, now, cut=target.cut)
-        return {name: SetPoint(caps[name], reactive[name]) for name in inverters}
+        self.signals = self._droop.acting | ({} if q_kvar is None else {Signal.REACTIVE_DUE: round(q_kvar, 1)})
+        return {name: SetPoint(caps.get(name), reactive[name], powers.get(name)) for name in inverters}
 
-
-def _own_limit_kw(target: Target) -> float | None:
-    """A limit from outside is already in the inverters, and is not ours to share out again."""
-    if target.set_by != OUTSIDE:
-        return target.limit_kw
-    return next((claim.kw for claim in target.beat if claim.party != OUTSIDE), None)
+    def _active(
+        self, target: Target, limit_kw: float | None, inverters: States, now: float
+    ) -> tuple[dict[str, float | None], dict[str, float]]:
+        """The generators' caps and the batteries' set-points. A battery rises only into room that has been made."""
+        station, storage, (generators, batteries) = self._station, self._storage, self._storage.split(inverters)
+        groups = [
+            (
+                [each.id for each in station.devices if each.produces and station.source_of(each) == source],
+                kw * percent / 100,
+            )
+            for source, kw in station.plant.installed_kw.items()
+            if (percent := target.source_percent.get(source)) is not None
+        ]
+        if not batteries:
+            return self.active.caps(limit_kw, generators, now, cut=target.cut, groups=groups), {}
+        asked_kw, import_percent = (
+            target.parameters.get(Control.STORAGE_KW, 0),
+            target.parameters.get(Control.IMPORT_LIMIT_PERCENT, 100),
+        )
+        wanted_kw = (
+            0
+            if target.cut
+            else storage.wanted_kw(
+                asked_kw, limit_kw, import_percent, generators, batteries, absorbs=station.storage.absorbs_excess
+            )
+        )
+        wanted = storage.shares(wanted_kw, batteries)
+        taken_kw = sum(exposure_kw(batteries[name], kw) for name, kw in wanted.items())
+        caps = self.active.caps(
+            None if limit_kw is None else limit_kw - taken_kw, generators, now, cut=target.cut, groups=groups
+        )
+        if limit_kw is not None and wanted_kw > 0:
+            loose_kw = sum(state.rated_kw for state in batteries.values() if not state.controllable)
+            wanted = storage.shares(
+                max(0.0, min(wanted_kw, self.active.room_kw(limit_kw, generators) - loose_kw)), batteries
+            )
+        return caps, wanted

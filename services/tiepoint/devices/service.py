@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 from pathlib import Path
-from statistics import fmean
 from typing import Any
 
 from msgspec.structs import asdict, replace
@@ -15,7 +14,7 @@ from tiepoint.devices.load import Load
 from tiepoint.devices.poller import Poller
 from tiepoint.devices.pulses import KINDS, Pulser, Relay
 from tiepoint.devices.regulator import Regulator, SetPoint
-from tiepoint.devices.signals import of_the_plant, signals_of
+from tiepoint.devices.sampler import Sampler
 from tiepoint.runtime import observe
 from tiepoint.runtime.calls import answering
 from tiepoint.runtime.claims import OwnClaims
@@ -27,8 +26,6 @@ from tiepoint_proto.events import (
     CustodyChanged,
     DeviceChanged,
     LocalModeChanged,
-    Moment,
-    Sampled,
     TargetDecided,
     TargetWritten,
     Write,
@@ -74,7 +71,7 @@ class Site:
         self._regulating = False
         self._decided = asyncio.Event()
         self._quick_until = 0.0
-        self._sampled: dict[str, Moment] = {}
+        self._sampler = Sampler(station, devices)
         self._problems: dict[str, str | None] = {}
         self._local: bool | None = None
         self._custody: dict[str, Custody] = {}
@@ -144,30 +141,15 @@ class Site:
                 await asyncio.sleep(min(period_s, _QUICK_POLL_S) / 2)
 
     def _sample(self) -> None:
-        plant, now = self._station.plant, self._log.clock.now()
-        signals: dict[Signal, float] = {}
-        for name, device in self._devices.items():
-            if device.read_at and device.read_at is not self._sampled.get(name):
-                self._sampled[name] = device.read_at
-                signals |= signals_of(device.device, device.readings, plant, device.complain)
-                # The sample is evidence for when the meter was read, not for when the slowest inverter was.
-                now = device.read_at if device.device.role == "meter" else now
         self._note_problems()
         states = self._states()
-        if charges := [kept for each in self._devices.values() if (kept := _charge(each)) is not None]:
-            signals[Signal.STATE_OF_CHARGE] = round(fmean(charges), 1)
-        if all(device.tried for device in self._devices.values()):
-            signals[Signal.DEVICE_UNREACHABLE] = float(any(device.problem for device in self._devices.values()))
-            working_kw = sum(states[name].rated_kw for name, each in self._inverters.items() if each.in_service)
-            signals |= of_the_plant(signals, plant, working_kw)
-            if self._target and self._target.reactive:
-                able = (state.rated_kvar for state in states.values() if state.controllable and state.running)
-                signals[Signal.REACTIVE_RANGE] = round(sum(able), 1)
-        self._regulator.observe(states, signals, now.mono)
-        if Signal.LOCAL_MODE in signals:
-            self._note_local_mode(bool(signals[Signal.LOCAL_MODE]))
-        if signals:
-            self._spool.put(self._log.wrap(Sampled(signals), moment=now))
+        sample, metered_at = self._sampler.take(states, self._regulator.signals)
+        now = metered_at or self._log.clock.now()
+        self._regulator.observe(states, sample.signals, now.mono)
+        if Signal.LOCAL_MODE in sample.signals:
+            self._note_local_mode(bool(sample.signals[Signal.LOCAL_MODE]))
+        if sample.signals or sample.others:
+            self._spool.put(self._log.wrap(sample, moment=now))
 
     def _note_problems(self) -> None:
         before = self._problems
@@ -251,7 +233,7 @@ class Site:
             for name, inverter in self._inverters.items():
                 await inverter.applied.wait()
                 after_s = max(0.0, round(inverter.applied_at.seconds_since(decision.envelope), 4))
-                limit_kw, q_kvar = (None if value is None else round(value, 3) for value in set_points[name])
+                limit_kw, q_kvar = (None if value is None else round(value, 3) for value in set_points[name][:2])
                 writes.append(Write(name, after_s, limit_kw, q_kvar, inverter.problem or inverter.write_problem))
                 observe.measure("target.write", after_s, station=self._station.id)
                 observe.stage("device_written", decision.envelope.id, inverter.applied_at.at, **asdict(writes[-1]))
@@ -274,8 +256,3 @@ class Site:
         if custody != self._custody:
             self._custody = custody
             self._custody_posted = self._log.post(CustodyChanged(custody))
-
-
-def _charge(device: Poller) -> float | None:
-    percent = device.readings.get(Signal.STATE_OF_CHARGE)
-    return percent if percent is not None and 0 <= percent <= 100 else None

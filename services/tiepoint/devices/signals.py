@@ -19,6 +19,8 @@ _PLAUSIBLE_AS_READ = {
     Signal.IRRADIANCE: (-20.0, 2000.0),
     **dict.fromkeys((Signal.AMBIENT_TEMPERATURE, Signal.MODULE_TEMPERATURE), (-70.0, 120.0)),
     Signal.WIND_SPEED: (0.0, 120.0),
+    Signal.WIND_DIRECTION: (0.0, 360.0),
+    Signal.AIR_PRESSURE: (500.0, 1200.0),
     Signal.STATE_OF_CHARGE: (0.0, 100.0),
 }
 _PERFORMANCE, _PER_KELVIN = 0.9, -0.004
@@ -41,14 +43,12 @@ def signals_of(
     return signals
 
 
-def of_the_plant(signals: Mapping[Signal, float], plant: Plant, working_kw: float) -> dict[Signal, float]:
-    """`working_kw` is the rating of the inverters that are in service."""
-    found = {Signal.CAPACITY_PERCENT: float(round(min(100.0, 100 * working_kw / plant.max_power_kw)))}
-    if plant.pv_peak_kw and Signal.IRRADIANCE in signals:
-        warmth = 1 + _PER_KELVIN * (signals.get(Signal.MODULE_TEMPERATURE, 25) - 25)
-        kw = plant.pv_peak_kw * _PERFORMANCE * warmth * signals[Signal.IRRADIANCE] / 1000
-        found[Signal.AVAILABLE_POWER] = round(max(0.0, min(kw, working_kw, plant.max_power_kw)), 1)
-    return found
+def pv_kw(signals: Mapping[Signal, float], plant: Plant) -> float | None:
+    """What the modules could give."""
+    if not plant.pv_peak_kw or Signal.IRRADIANCE not in signals:
+        return None
+    warmth = 1 + _PER_KELVIN * (signals.get(Signal.MODULE_TEMPERATURE, 25) - 25)
+    return max(0.0, plant.pv_peak_kw * _PERFORMANCE * warmth * signals[Signal.IRRADIANCE] / 1000)
 
 
 def _metered(signal: Signal, readings: Mapping[str, float | None], device: Device) -> float | None:

@@ -70,6 +70,7 @@ _REACTIVE: tuple[tuple[int, _Recipe, _Recipe], ...] = (
     (123, {"VArWMaxPct": "q_percent", "VArPct_Mod": 1, "VArPct_Ena": 1}, {"VArPct_Ena": 0}),
     (123, {"VArMaxPct": "q_percent_of_kvar", "VArPct_Mod": 2, "VArPct_Ena": 1}, {"VArPct_Ena": 0}),
 )
+_POWER: _Recipe = {"WSetPct": "percent", "WSetMod": 0, "WSetEna": 1}
 _FALLBACK: _Recipe = {"WMaxLimPctRvrt": "percent", "WMaxLimPctEnaRvrt": 1, "WMaxLimPctRvrtTms": 60}
 
 
@@ -165,16 +166,20 @@ async def describe(unit: ModbusUnit, found: Map, role: str) -> DeviceModel:
     shift = 701 in found.models
     controls = next((model for model in _LIMITS if model in found.models), 123)
     reactive, reactive_off = await _implemented(unit, _reactive_recipes(found))
+    limit, release = _LIMITS[controls]
+    recipes = {"limit": (controls, limit), "release": (controls, release), "fallback": (704, _FALLBACK)}
+    if role == "battery":
+        recipes = {"power": (704, _POWER)}
+        if not found.steps(704, _POWER):
+            raise DeviceError("it has no model 704 to set its power by; give it a model file, or leave out rated_kw")
+    common |= {key: found.steps(*recipe) for key, recipe in recipes.items()}
     return DeviceModel(
         signals=signals,
         ratings=found.registers(_RATINGS),
         fault_states=(7 - shift,),
         idle_states=tuple(state - shift for state in (1, 2, 8)),
-        limit=found.steps(controls, _LIMITS[controls][0]),
-        release=found.steps(controls, _LIMITS[controls][1]),
         reactive=reactive,
         reactive_off=reactive_off,
-        fallback=found.steps(704, _FALLBACK),
         **common,
     )
 

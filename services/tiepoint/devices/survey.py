@@ -51,8 +51,9 @@ async def survey(station: Station, devices: Mapping[str, Poller]) -> list[Survey
 
 def mismatch(station: Station, found: list[Surveyed]) -> str | None:
     """A wrong sign or scale at the meter would have the regulator hold the wrong thing."""
-    meter_kw = next((each.values.get(Signal.ACTIVE_POWER) for each in found if each.role == "meter"), None)
-    outputs = [each.values.get(Signal.ACTIVE_POWER) for each in found if each.role in ("inverter", "generator")]
+    read_kw = {each.device: each.values.get(Signal.ACTIVE_POWER) for each in found}
+    meter_kw = next((read_kw.get(each.id) for each in station.devices if each.is_the_meter), None)
+    outputs = [read_kw.get(each.id) for each in station.devices if each.produces or each.is_battery]
     if meter_kw is None or not outputs or None in outputs:
         return None
     made_kw, band_kw = sum(filter(None, outputs)), _AGREE_WITHIN * station.plant.max_power_kw

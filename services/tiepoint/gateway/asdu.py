@@ -57,6 +57,7 @@ TYPES = {
     "C_IC_NA_1": (INTERROGATION := Type(100, "<B", 100)),
     "C_RD_NA_1": (READ := Type(102, "<", 102)),
     "C_CS_NA_1": (CLOCK := Type(103, "<", 103, tagged=True)),
+    "C_TS_NA_1": (PLAIN_TEST := Type(104, "<H", 104)),
     "C_TS_TA_1": (TEST := Type(107, "<H", 107, tagged=True)),
 }
 BY_ID = {kind.id: kind for kind in TYPES.values()}

@@ -1,11 +1,13 @@
-"""One TCP connection from a master: joins a socket and a timer to its link and its session."""
+"""One connection or serial line to a master: joins a transport and a timer to its link and its session."""
 
 import asyncio
+import contextlib
 from collections import deque
 from typing import Protocol, cast
 
 from tiepoint.gateway.apci import Acknowledged, Link, LinkError, State
 from tiepoint.gateway.asdu import MalformedError
+from tiepoint.gateway.ft12 import Secondary
 from tiepoint.gateway.image import Image
 from tiepoint.gateway.monitor import Monitor
 from tiepoint.gateway.session import Commanded, Outgoing, Refused, Session, Synchronised
@@ -33,11 +35,19 @@ class Owner(Protocol):
 
 class Connection(asyncio.Protocol):
     def __init__(self, owner: Owner) -> None:
-        self._owner = owner
+        self._owner, self.peer = owner, ""
         self._loop = asyncio.get_running_loop()
-        self.link = Link(owner.station.operator, self._loop.time(), lambda *seen: owner.monitor.tap(self.peer, *seen))
-        self.session = Session(owner.station, owner.image)
-        self.peer = ""
+        settings, now, tap = (
+            owner.station.operator,
+            self._loop.time(),
+            lambda *seen: owner.monitor.tap(self.peer, *seen),
+        )
+        self.session = session = Session(owner.station, owner.image)
+        self.link: Link | Secondary = (
+            Secondary(settings, now, lambda: session.is_urgent, tap)
+            if settings.protocol == "iec101"
+            else Link(settings, now, tap)
+        )
         self.closed = False
         self._in_flight: deque[tuple[Outgoing, Moment]] = deque()
         self._timer: asyncio.TimerHandle | None = None
@@ -46,9 +56,14 @@ class Connection(asyncio.Protocol):
     def started(self) -> bool:
         return not self.closed and self.link.state is not State.STOPPED
 
+    @property
+    def heard_at(self) -> float:
+        return self.link.heard_at
+
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
-        self.peer = (transport.get_extra_info("peername") or ("",))[0]
+        serial = self._owner.station.operator.serial
+        self.peer = serial.settings[0] if serial else (transport.get_extra_info("peername") or ("",))[0]
         if self._owner.admit(self):
             self.flush()
         else:
@@ -56,7 +71,9 @@ class Connection(asyncio.Protocol):
             self._transport.abort()
 
     def connection_lost(self, exc: Exception | None) -> None:
-        self.close("the master closed the connection")
+        self.close(
+            "the serial port failed" if self._owner.station.operator.serial else "the master closed the connection"
+        )
 
     def data_received(self, data: bytes) -> None:
         try:
@@ -73,12 +90,16 @@ class Connection(asyncio.Protocol):
         if self.closed:
             return
         self._send_what_fits()
+        started = self.started
         try:
             due = self.link.tick(self._loop.time())
         except LinkError as error:
             self.close(str(error))
             return
-        self._transport.write(self.link.take_output())
+        if started and not self.started:
+            self._stop("the master has stopped polling")
+        if output := self.link.take_output():
+            self._transport.write(output)
         if self._timer:
             self._timer.cancel()
         self._timer = self._loop.call_at(due, self.flush)
@@ -90,12 +111,12 @@ class Connection(asyncio.Protocol):
         if self._timer:
             self._timer.cancel()
         self.session.stop()
-        if not self._transport.is_closing():
+        if not self._transport.is_closing() and not self._owner.station.operator.serial:
             self._transport.write(self.link.take_output())
         self._transport.abort()
         self._owner.changed(self, reason)
 
-    def _handle(self, happening: bytes | State | Acknowledged) -> None:
+    def _handle(self, happening: bytes | State | Acknowledged | None) -> None:
         owner = self._owner
         match happening:
             case Acknowledged(count):
@@ -105,11 +126,18 @@ class Connection(asyncio.Protocol):
                 self.session.start()
                 owner.changed(self, "the master started data transfer")
             case State():
-                self.session.stop()
-                owner.changed(self, "the master stopped data transfer")
+                self._stop("the master stopped data transfer")
             case bytes():
-                if request := self.session.receive(happening, owner.clock.time_at(owner.clock.now())):
-                    owner.requested(self, request)
+                # Over TCP a bad ASDU costs its connection. A serial line has none to give up, so it is only dropped.
+                with contextlib.suppress(*[MalformedError] * isinstance(self.link, Secondary)):
+                    if request := self.session.receive(happening, owner.clock.time_at(owner.clock.now())):
+                        owner.requested(self, request)
+
+    def _stop(self, reason: str) -> None:
+        """What was not acknowledged is still owed, and is sent again at the next start."""
+        self.session.stop()
+        self._in_flight.clear()
+        self._owner.changed(self, reason)
 
     def _send_what_fits(self) -> None:
         while self.link.can_send and (outgoing := self.session.next()):

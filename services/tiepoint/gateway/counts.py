@@ -2,13 +2,13 @@
 
 import math
 
-from tiepoint.gateway.asdu import TYPES, Element
+from tiepoint.gateway.asdu import Element
+from tiepoint.gateway.image import Image
 from tiepoint_proto.profile import Point
-from tiepoint_proto.station import Operator
-from tiepoint_proto.vocabulary import OPERATOR, REACTIVE, Command, Control, Signal
+from tiepoint_proto.station import Operator, check_curve
+from tiepoint_proto.vocabulary import CURVES, FEATURES, OPERATOR, REACTIVE, Command, Control, Pairs, Signal
 
 INVALID, OVERFLOW, _SELECT = 0x80, 0x01, 0x80
-_LOWEST, _HIGHEST, _LARGEST_FLOAT = -32768, 32767, 3.4e38
 _UNITY = 32766.5 / 32768
 """A normalised value cannot hold 1, so its largest count stands for it."""
 
@@ -17,17 +17,14 @@ class RefusedError(Exception):
     """Says why, for the record."""
 
 
-def count_of(point: Point, element: Element) -> float:
-    if len(element) == 2:
-        return element[0]  # type: ignore[no-any-return]
-    return int(element[0]) & (1 if point.type.startswith("C_SC") else 3)
-
-
-def to_command(point: Point, element: Element, link: Operator) -> Command:
+def command_for(point: Point, count: float | Pairs, link: Operator, via: str = "remote") -> Command:
+    """`via` is "local" for the local controller."""
     assert point.control
-    count = count_of(point, element)
-    if element[-1] & _SELECT:
-        raise RefusedError("it is a select, and commands are direct execute")
+    for feature, who in link.capability.items():
+        if point.control in FEATURES[feature] and via not in who:
+            raise RefusedError(f"the capability of {feature} is {who}, and this is {via}")
+    if isinstance(count, tuple):
+        return _curve(point.control, count, link)
     if not math.isfinite(count):
         raise RefusedError(f"{count} is not a number")
     if count == point.cancel:
@@ -35,29 +32,65 @@ def to_command(point: Point, element: Element, link: Operator) -> Command:
     if point.states and count not in point.states:
         raise RefusedError(f"{count:g} is not one of {', '.join(map(str, point.states))}")
     value = point.states[int(count)] if point.states else count * _scale(point, link)
+    if point.step:
+        value = round(round(value / point.step) * point.step, 9)
     if point.min is not None and value < point.min:
         raise RefusedError(f"{value:g} is below {point.min:g}")
     if point.max is not None and value > point.max:
         raise RefusedError(f"{value:g} is above {point.max:g}")
+    if point.control is Control.COS_PHI and not value:
+        raise RefusedError("0 is no power factor")
     if point.control is Control.COS_PHI and abs(value) > _UNITY:
         value = 1
     return Command(OPERATOR, point.control, float(value), point.slot)
 
 
-def to_element(point: Point, value: float, valid: bool, link: Operator) -> Element:
-    quality = 0 if valid else INVALID
+def require_allowed(point: Point, image: Image, *, is_test: bool) -> None:
+    if is_test:
+        raise RefusedError("it is marked as a test")
+    if point.refused_while and image.last_value(point.refused_while):
+        raise RefusedError(f"it is not carried out in {point.refused_while.replace('_', ' ')}")
+
+
+def count_for(point: Point, value: float, link: Operator) -> tuple[float, bool]:
+    """And whether it had to be clamped."""
     count = next((count for count, meaning in point.states.items() if meaning == value), value / _scale(point, link))
-    if point.is_status:
-        return (int(count) & (1 if point.type.startswith("M_SP") else 3) | quality,)
-    if TYPES[point.type].layout == "<fB":
-        lowest, highest = -_LARGEST_FLOAT, _LARGEST_FLOAT
-    else:
-        lowest, highest, count = _LOWEST, _HIGHEST, round(count)
+    (lowest, highest), count = point.counts, count + 0 if point.is_float else round(count)
     if point.signal is Signal.POWER_FACTOR and abs(value) > _UNITY:
-        return min(abs(count), highest), quality
-    return min(max(count, lowest), highest), quality | OVERFLOW * (not lowest <= count <= highest)
+        return min(abs(count), highest), False
+    return min(max(count, lowest), highest), not lowest <= count <= highest
+
+
+def signed(control: Control, curve: Pairs, link: Operator) -> Pairs:
+    """From the wire's signs to ours, or back."""
+    flips = link.positive_reactive == "absorbing" and control is not Control.P_OF_F_CURVE
+    return tuple((x, -y if flips else y) for x, y in curve)
+
+
+def count_of(point: Point, element: Element) -> float:
+    if len(element) == 2:
+        return element[0]  # type: ignore[no-any-return]
+    return int(element[0]) & int(point.counts[1])
+
+
+def to_command(point: Point, element: Element, link: Operator) -> Command:
+    if element[-1] & _SELECT:
+        raise RefusedError("it is a select, and commands are direct execute")
+    return command_for(point, count_of(point, element), link)
+
+
+def to_element(point: Point, value: float, valid: bool, link: Operator) -> Element:
+    quality, (count, clamped) = 0 if valid else INVALID, count_for(point, value, link)
+    return (int(count) | quality,) if point.is_status else (count, quality | OVERFLOW * clamped)
+
+
+def _curve(control: Control, pairs: Pairs, link: Operator) -> Command:
+    try:
+        check_curve(CURVES[control], curve := signed(control, pairs, link))
+    except ValueError as error:
+        raise RefusedError(str(error)) from None
+    return Command(OPERATOR, control, len(curve), curve=curve)
 
 
 def _scale(point: Point, link: Operator) -> float:
-    reactive = (point.signal or point.control or point.echo_of) in REACTIVE
-    return -point.scale if reactive and link.positive_reactive == "absorbing" else point.scale
+    return -point.scale if link.positive_reactive == "absorbing" and point.meaning in REACTIVE else point.scale

@@ -48,7 +48,10 @@ class Ledger:
 class Image:
     def __init__(self, station: Station, now: datetime) -> None:
         self.points = {point.key: point for point in station.profile.points if not point.control}
-        self._readings = {key: Reading(point, 0, False, now) for key, point in self.points.items()}
+        self._readings = {
+            key: Reading(point, point.constant or 0, point.constant is not None, now)
+            for key, point in self.points.items()
+        }
         self._queue_length = station.operator.queue_length
         self._numbers = count(1)
         self._unacknowledged = Ledger()
@@ -59,7 +62,7 @@ class Image:
 
     def reading(self, key: str) -> Reading:
         reading = self._readings[key]
-        if self.in_contact or reading.point.receipt_of:
+        if self.in_contact or reading.point.receipt_of or reading.point.constant is not None:
             return reading
         if key == Signal.EQUIPMENT_FAULT and self.in_contact is False:
             return reading._replace(value=1, valid=True)

@@ -1,206 +1,77 @@
-"""The gateway for one station: its listener on one side, the bus on the other."""
+"""Serves each station in its operator's protocol."""
 
 import asyncio
-import math
-from typing import Any
+import termios
+from pathlib import Path
 
-from tiepoint.gateway.apci import LinkError
 from tiepoint.gateway.connection import Connection
-from tiepoint.gateway.image import Image
-from tiepoint.gateway.monitor import Monitor
-from tiepoint.gateway.session import Commanded, Outgoing, Refused, Synchronised
-from tiepoint.runtime import observe
-from tiepoint.runtime.calls import answering
-from tiepoint.runtime.commands import Desk, InDoubtError
-from tiepoint.runtime.log import StationLog, Stored
+from tiepoint.gateway.outstation import FOLLOWS, Outstation
+from tiepoint.runtime.log import StationLog
 from tiepoint.runtime.service import Context, Service
-from tiepoint.runtime.sockets import is_here, listening_socket
+from tiepoint.runtime.sockets import is_here, listening_socket, why
 from tiepoint.runtime.urls import serving
-from tiepoint_proto.events import (
-    GATEWAY_STARTED,
-    ClockSynchronised,
-    CommandReceived,
-    LinkChanged,
-    MeasurementsAcknowledged,
-    MeasurementsRefreshed,
-    MeasurementsReported,
-    Moment,
-    ReceiptSent,
-    StatusAcknowledged,
-    StatusQueueOverflowed,
-    StatusReported,
-    Wire,
-)
-from tiepoint_proto.questions import Points, Traffic
+from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.station import Station
-from tiepoint_proto.values import is_within
-from tiepoint_proto.vocabulary import OPERATOR
 
-FOLLOWS = (StatusReported, MeasurementsReported, MeasurementsRefreshed)
-_STARTING_S = 10.0
-_SILENT_S = 4.0
-_MAX_WAITING_COMMANDS = 256
+_REOPEN_EVERY_S = 1.0
 
 
 def service(context: Context) -> Service:
     return Service(
-        lambda station, log: Gateway(station, log).run(),
+        serve,
         FOLLOWS,
-        can_serve=lambda station: is_here(station.operator.listen),
-        depends_on=lambda station: (station.profile, station.operator),
+        can_serve=_is_reached_here,
+        depends_on=lambda station: (
+            station.profile,
+            station.operator,
+            station.operator.protocol == "iec61850" and (station.reactive, station.frequency),
+        ),
     )
 
 
-class Gateway:
-    def __init__(self, station: Station, log: StationLog) -> None:
-        self.station, self.clock, self._log = station, log.clock, log
-        self.image = Image(station, log.clock.now().at)
-        self.monitor = Monitor(station, self.image)
-        self._desk = Desk(log, CommandReceived)
-        self._connections: list[Connection] = []
-        self._commands: asyncio.Queue[tuple[Connection, Commanded | Refused, Moment]] = asyncio.Queue()
-        self._link_up: bool | None = None
-        """As the log has it. None until it is known."""
-        self._freshest: Moment | None = None
-        self._last_receipt_sent = 0
+async def serve(station: Station, log: StationLog) -> None:
+    outstation, link = Outstation(station, log), station.operator
+    protocol = _over_mms if link.protocol == "iec61850" else _on_a_serial_port if link.serial else _over_tcp
+    async with asyncio.TaskGroup() as tasks:
+        tasks.create_task(protocol(outstation, f"station {station.id}: operator"))
+        tasks.create_task(outstation.run())
 
-    async def run(self) -> None:
-        link, setting, loop = self.station.operator, f"station {self.station.id}: operator", asyncio.get_running_loop()
-        tls = serving(pem.certificate, pem.key, f"{setting}.tls", pem.master_ca) if (pem := link.tls) else None
-        listener = listening_socket(link.listen, f"{setting}.listen")
-        server = await loop.create_server(lambda: Connection(self), sock=listener, ssl=tls)
-        self._silence = loop.call_later(_STARTING_S, self._lose_contact)
+
+def _is_reached_here(station: Station) -> bool:
+    link = station.operator
+    return Path(link.serial.settings[0]).exists() if link.serial else is_here(link.listen)
+
+
+async def _over_tcp(outstation: Outstation, setting: str) -> None:
+    link = outstation.station.operator
+    tls = serving(pem.certificate, pem.key, f"{setting}.tls", pem.master_ca) if (pem := link.tls) else None
+    listener = listening_socket(link.listen, f"{setting}.listen")
+    server = await asyncio.get_running_loop().create_server(lambda: Connection(outstation), sock=listener, ssl=tls)
+    try:
+        await asyncio.Future()
+    finally:
+        server.close()
+
+
+async def _on_a_serial_port(outstation: Outstation, setting: str) -> None:
+    from pymodbus.transport.serialtransport import create_serial_connection
+
+    port = outstation.station.operator.serial
+    assert port
+    while True:
+        line = Connection(outstation)
         try:
-            async with asyncio.TaskGroup() as tasks:
-                tasks.create_task(self._hand_in_commands())
-                tasks.create_task(self._follow_telemetry())
-        finally:
-            server.close()
-            self._silence.cancel()
-            for connection in list(self._connections):
-                connection.close("the gateway stopped")
-            observe.measure("link.up", math.nan, station=self.station.id)
+            await create_serial_connection(asyncio.get_running_loop(), lambda line=line: line, *port.settings, 0)
+        except (OSError, ValueError, termios.error) as error:
+            reason = why(error) if isinstance(error, OSError) else "it does not take those settings"
+            raise BadInputError(f"{setting}.serial: cannot open {port}: {reason}") from None
+        while not line.closed:
+            await asyncio.sleep(_REOPEN_EVERY_S)
 
-    # From the master
 
-    def admit(self, connection: Connection) -> bool:
-        link = self.station.operator
-        if link.allow and not is_within(connection.peer, link.allow):
-            self._log.logger.warning("turned away %s, which is not in operator.allow", connection.peer)
-            return False
-        if len(self._connections) >= link.max_connections:
-            # A master that reconnects must not wait for its own half-open connections to time out.
-            idlest = min(self._connections, key=lambda other: (other.started, other.link.heard_at))
-            idlest.close("a new connection took its place")
-        self._connections.append(connection)
-        return True
-
-    def changed(self, connection: Connection, reason: str) -> None:
-        self._log.logger.info("%s: %s", connection.peer, reason)
-        if connection.closed:
-            self._connections.remove(connection)
-        if connection.started or self._link_up is not None:
-            self._record_link(reason)
-
-    def _record_link(self, reason: str) -> None:
-        """Only changes: saying "down" again after a restart would start the router's timer anew."""
-        up = any(connection.started for connection in self._connections)
-        observe.measure("link.up", int(up), station=self.station.id)
-        if up != self._link_up:
-            self._link_up = up
-            self._log.post(LinkChanged(up, reason))
-
-    def requested(self, connection: Connection, request: Commanded | Refused | Synchronised) -> None:
-        now = self.clock.now()
-        if isinstance(request, Synchronised):
-            step_s = (request.time - self.clock.time_at(now)).total_seconds()
-            self.clock.synchronise(now, request.time)
-            self._log.post(ClockSynchronised(round(step_s, 3)), moment=now)
-        elif self._commands.qsize() < _MAX_WAITING_COMMANDS:
-            self._commands.put_nowait((connection, request, now))
-        else:
-            raise LinkError(f"more than {_MAX_WAITING_COMMANDS} commands are waiting")
-
-    def sent(self, outgoing: Outgoing) -> None:
-        for change in outgoing.changes:
-            point = change.reading.point
-            if point.receipt_of and change.reading.value and change.number > self._last_receipt_sent:
-                self._last_receipt_sent = change.number
-                self._log.post(ReceiptSent(point.key), change.cause)
-
-    def acknowledged(self, outgoing: Outgoing, sent: Moment) -> None:
-        if delivered := list(self.image.settle(outgoing.changes, outgoing.debts)):
-            self._log.post(StatusAcknowledged(delivered[-1].position))
-        if outgoing.after_command:
-            self._log.post(MeasurementsAcknowledged(outgoing.after_command, sent))
-
-    async def _hand_in_commands(self) -> None:
-        while True:
-            connection, request, arrived = await self._commands.get()
-            count = request.count if request.count is not None and math.isfinite(request.count) else None
-            sent_at = request.sent_at if isinstance(request, Commanded) else None
-            raw = request.request
-            wire = Wire(raw.ioa, count, connection.peer, raw.raw.hex(), sent_at, connection.link.round_trip_s)
-            if isinstance(request, Refused):
-                await self._desk.refuse(OPERATOR, request.reason, wire)
-                continue
-            try:
-                connection.session.answer(request, await self._desk.submit(request.command, arrived, wire=wire))
-            except InDoubtError as doubt:
-                connection.close(f"a command is left unanswered: {doubt}")
-            connection.flush()
-
-    # To the master
-
-    async def _follow_telemetry(self) -> None:
-        log = self._log
-        async with log.follow(*FOLLOWS) as feed, answering(log.bus, "gateway", log.station, self._show):
-            await self._desk.open()
-            link = await log.latest(LinkChanged)
-            if self._link_up is None and link:
-                self._link_up = link.event.up
-            self._record_link(GATEWAY_STARTED)
-            if snapshot := await log.latest(StatusReported):
-                self.image.update(snapshot.event.statuses, snapshot.envelope.station_at)
-            acknowledged = await log.latest(StatusAcknowledged)
-            await feed.rewind(acknowledged.event.position if acknowledged else 0, StatusReported)
-            while True:
-                for stored in await feed.take():
-                    self._take_in(stored)
-                self._flush()
-
-    async def _show(self, _: str, question: Points | Traffic) -> object:
-        return self.monitor.points() if isinstance(question, Points) else self.monitor.frames()
-
-    def _take_in(self, stored: Stored[Any]) -> None:
-        event, envelope, image = stored.event, stored.envelope, self.image
-        if isinstance(event, StatusReported):
-            overflowed = image.overflowed
-            image.queue(event.changes, envelope.station_at, stored.seq, envelope.cause)
-            image.update(event.statuses, envelope.station_at)
-            if image.overflowed and not overflowed:
-                self._log.logger.warning("the queue of status changes is full; the oldest are dropped")
-                self._log.post(StatusQueueOverflowed(self.station.operator.queue_length))
-            return
-        # A report that waited out a bus outage still makes its points due, but its values are history.
-        if self._freshest is None or envelope.seconds_since(self._freshest) >= 0:
-            self._freshest = envelope
-            image.update(event.values, envelope.station_at)
-        if isinstance(event, MeasurementsReported):
-            image.owe(event.values, event.why)
-        else:
-            image.set_contact(True)
-            self._log.ready = True
-            self._silence.cancel()
-            self._silence = asyncio.get_running_loop().call_later(_SILENT_S, self._lose_contact)
-
-    def _lose_contact(self) -> None:
-        self._log.logger.warning("nothing is heard from telemetry; the master is told that all points are invalid")
-        self.image.set_contact(False)
-        self._freshest = None
-        self._log.ready = True
-        self._flush()
-
-    def _flush(self) -> None:
-        for connection in list(self._connections):
-            connection.flush()
+async def _over_mms(outstation: Outstation, setting: str) -> None:
+    try:
+        from tiepoint.gateway.iec61850.mms import serve
+    except ImportError:
+        raise BadInputError(f'{setting}.protocol: IEC 61850 is an extra; pip install "tiepoint[iec61850]"') from None
+    await serve(outstation, setting)

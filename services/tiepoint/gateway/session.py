@@ -16,7 +16,7 @@ from tiepoint_proto.station import Station
 from tiepoint_proto.vocabulary import Command
 
 _STATION_INTERROGATION = 20
-_SYSTEM = {asdu.INTERROGATION.id, asdu.READ.id, asdu.CLOCK.id, asdu.TEST.id}
+_SYSTEM = {asdu.INTERROGATION.id, asdu.READ.id, asdu.CLOCK.id, asdu.TEST.id, asdu.PLAIN_TEST.id}
 _MAY_BE_BROADCAST = {asdu.INTERROGATION.id, asdu.CLOCK.id}
 
 
@@ -67,8 +67,17 @@ class Session:
     def backlog(self) -> int:
         return len(self._replies) + len(self._enquiries)
 
+    @property
+    def is_urgent(self) -> bool:
+        """Whether more than the cycle's values is waiting: class 1 data, in IEC 60870-5-101."""
+        ledger = self._ledger
+        return bool(ledger and (self.backlog or ledger.changes or any(d.why != "cycle" for d in ledger.debts.values())))
+
     def start(self) -> None:
-        self._ledger = self._ledger or self._image.open_ledger()
+        if not self._ledger:
+            self._ledger = self._image.open_ledger()
+            if self._link.image_unasked:
+                self._image.owe(self._image.points, "change")
 
     def stop(self) -> None:
         if self._ledger:
@@ -95,7 +104,7 @@ class Session:
                 time = None if request.is_test else self._time_of(item, now)
                 self._confirm(request, time is not None)
                 return Synchronised(time) if time else None
-            case asdu.TEST.id:
+            case asdu.TEST.id | asdu.PLAIN_TEST.id:
                 self._confirm(request, True)
             case _:
                 return self._command(request, item, now)
@@ -140,10 +149,7 @@ class Session:
         count = counts.count_of(point, item.element)
         try:
             command = counts.to_command(point, item.element, self._link)
-            if request.is_test:
-                raise counts.RefusedError("it is marked as a test")
-            if point.refused_while and self._image.last_value(point.refused_while):
-                raise counts.RefusedError(f"it is not carried out in {point.refused_while.replace('_', ' ')}")
+            counts.require_allowed(point, self._image, is_test=request.is_test)
         except counts.RefusedError as refusal:
             self._confirm(request, False)
             return Refused(request, str(refusal), count)
@@ -179,7 +185,7 @@ class Session:
             kind = TYPES[self._image.points[key].type]
             return kind, Cause.PERIODIC if waiting[key].why == "cycle" and not kind.tagged else Cause.SPONTANEOUS
 
-        kind, cause = first = group(next(iter(waiting)))
+        kind, cause = first = group(min(waiting, key=lambda key: waiting[key].why == "cycle"))
         keys = [key for key in waiting if group(key) == first][: asdu.capacity(kind)]
         debts = {key: waiting.pop(key) for key in keys}
         readings = {key: self._image.reading(key) for key in keys}
@@ -197,7 +203,7 @@ class Session:
             Item(
                 reading.point.ioa,
                 counts.to_element(reading.point, reading.value, reading.valid, self._link),
-                time_tags.from_utc(reading.time, self._zone) if kind.tagged else None,
+                time_tags.from_utc(reading.time, self._zone, plain=self._link.plain_time_tags) if kind.tagged else None,
             )
             for reading in readings
         ]

@@ -18,7 +18,7 @@ def to_utc(tag: Time, zone: ZoneInfo, near: datetime) -> datetime:
     return first if tag.summer_time else min(first, second, key=lambda time: abs(time - near))
 
 
-def from_utc(time: datetime, zone: ZoneInfo) -> Time:
+def from_utc(time: datetime, zone: ZoneInfo, *, plain: bool = False) -> Time:
     local = time.astimezone(zone)
     return Time(
         size=TimeSize.SEVEN,
@@ -26,9 +26,9 @@ def from_utc(time: datetime, zone: ZoneInfo) -> Time:
         invalid=False,
         substituted=False,
         minutes=local.minute,
-        summer_time=bool(local.dst()),
+        summer_time=bool(local.dst()) and not plain,
         hours=local.hour,
-        day_of_week=local.isoweekday(),
+        day_of_week=0 if plain else local.isoweekday(),
         day_of_month=local.day,
         months=local.month,
         years=local.year % 100,

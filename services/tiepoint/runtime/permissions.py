@@ -16,7 +16,7 @@ _DESK = (events.CommandConfirmed, events.CommandRefused)
 _POSTS: dict[str, tuple[type[Event], ...]] = {
     "gateway": (
         *(events.CommandReceived, *_DESK, events.LinkChanged, events.ClockSynchronised, events.ReceiptSent),
-        *(events.StatusAcknowledged, events.MeasurementsAcknowledged, events.StatusQueueOverflowed),
+        *(events.StatusAcknowledged, events.MeasurementsAcknowledged, events.StatusQueueOverflowed, events.GooseHeard),
     ),
     "arbiter": (
         *(events.StationConfigured, events.TargetDecided, events.CommandExpired),

@@ -20,6 +20,9 @@ class Measurements:
     def __init__(self, station: Station, now: float) -> None:
         self._station = station
         self.points = [point for point in station.profile.points if point.is_measurement]
+        self._deadbands = {
+            p.key: p.deadband + p.deadband_percent * station.plant.nominal(p.signal) / 100 for p in self.points
+        }
         self._sent: Values = {}
         self._cycled_at = now
         self._following_until: float | None = None
@@ -28,8 +31,9 @@ class Measurements:
 
     def commanded(self, now: float) -> None:
         """The plant is followed for the whole deadline: only then is it sure that a late, small step was seen."""
-        self._following_until = now + max(self._station.deadline_s, self._station.profile.reactive_deadline)
-        self._owes_report = True
+        if self._station.reporting.after_command:
+            self._following_until = now + max(self._station.deadline_s, self._station.profile.reactive_deadline)
+            self._owes_report = True
 
     def reports(self, values: Values, now: float, fresh: bool) -> Iterator[MeasurementsReported]:
         """`fresh` says that the meter has just been read."""
@@ -55,8 +59,10 @@ class Measurements:
         return self._owes_report or (moving and now - self._followed_at >= _FINE_EVERY_S)
 
     def _moved(self, point: Point, value: float | None) -> bool:
-        deadband = point.deadband + point.deadband_percent * self._station.plant.nominal(point.signal) / 100
-        return point.key not in self._sent or _distance(point.key, value, self._sent[point.key]) > deadband + 1e-9
+        return (
+            point.key not in self._sent
+            or _distance(point.key, value, self._sent[point.key]) > self._deadbands[point.key] + 1e-9
+        )
 
     def _sending(self, report: MeasurementsReported) -> MeasurementsReported:
         self._sent |= report.values

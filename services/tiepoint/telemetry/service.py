@@ -1,6 +1,7 @@
 """Feeds the picture from the bus, and posts what the rules say is to be sent."""
 
 import time
+from datetime import datetime
 from typing import Any
 
 from tiepoint.runtime.heartbeats import Roll
@@ -62,19 +63,29 @@ class Telemetry:
             await feed.rewind(self._seen, CommandConfirmed)
             while True:
                 now = time.monotonic()
-                for stored in await feed.take(min(_TICK_S, self._statuses.next_fall(now) - now)):
+                for stored in (news := await feed.take(min(_TICK_S, self._statuses.next_fall(now) - now))):
                     self._take_in(stored)
-                # Before the first sample every point would be told invalid, only to be corrected a moment later.
-                if (self._sampled and self._picture.decision) or time.monotonic() - self._started > _FIRST_SAMPLE_S:
+                    self._report_statuses(
+                        stored.envelope.station_at if log.clock.age_s(stored.envelope) < _HISTORY_S else None
+                    )
+                if not news:
+                    self._report_statuses(None)
+                if self._knows_enough:
                     await self._report(time.monotonic())
                     log.ready = True
+
+    @property
+    def _knows_enough(self) -> bool:
+        """Before the first sample every point would be told invalid, only to be corrected a moment later."""
+        return bool(self._sampled and self._picture.decision) or time.monotonic() - self._started > _FIRST_SAMPLE_S
 
     def _take_in(self, stored: Stored[Any]) -> None:
         now, age_s = time.monotonic(), self._log.clock.age_s(stored.envelope)
         recent = age_s < self._station.deadline_s
         match stored.event:
-            case Sampled(signals=signals) if age_s < _HISTORY_S:
+            case Sampled(signals=signals, others=others) if age_s < _HISTORY_S:
                 self._picture.add(signals, now)
+                self._picture.add(others, now)
                 self._sampled = True
                 self._metered |= Signal.ACTIVE_POWER in signals
                 if self._settling and self._settling.is_over_with(stored.envelope):
@@ -85,12 +96,12 @@ class Telemetry:
                     self._post(self._statuses.receipt(command, now), stored.envelope.id)
                     self._follow_the_plant(now)
             case TargetDecided(target=target, standing=standing):
-                if recent and self._picture.decision and self._picture.decision[0] != target:
+                if recent and self._picture.decision and self._picture.decision.target != target:
                     self._follow_the_plant(now)
                     decision, last = stored.envelope, self._command
                     commanded = last.event.received if last and last.envelope.id == decision.cause else decision
                     self._settling = Settling(self._station, self._log, decision, commanded)
-                self._picture.decision = target, standing
+                self._picture.decided(target, standing)
             case HealthChanged(problems=problems):
                 self._problems = problems
 
@@ -98,12 +109,17 @@ class Telemetry:
         self._measurements.commanded(now)
         self._metered = False
 
-    async def _report(self, now: float) -> None:
-        log, picture = self._log, self._picture
+    def _report_statuses(self, as_of: datetime | None) -> None:
+        log, picture, now = self._log, self._picture, time.monotonic()
+        if not self._knows_enough:
+            return
         # The watchdog cannot report its own death.
         expected = self._roll.ever_heard("watchdog", log.station) or now - self._started > _WATCHDOG_STARTING_S
         picture.equipment_fault = bool(self._problems or (expected and self._roll.problem("watchdog", log.station)))
-        self._post(self._statuses.changes(picture.values(self._statuses.points, now), now))
+        self._post(self._statuses.changes(picture.values(self._statuses.points, now), now), as_of=as_of)
+
+    async def _report(self, now: float) -> None:
+        log, picture = self._log, self._picture
         values = picture.values(self._measurements.points, now)
         for report in self._measurements.reports(values, now, self._metered):
             log.post(report)
@@ -112,6 +128,6 @@ class Telemetry:
         if log.bus.stalled_s < _STALLED_S:
             await log.tell(MeasurementsRefreshed(values))
 
-    def _post(self, changes: Changes, cause: str | None = None) -> None:
+    def _post(self, changes: Changes, cause: str | None = None, as_of: datetime | None = None) -> None:
         if changes:
-            self._log.post(StatusReported(tuple(changes), dict(self._statuses.told), self._seen), cause)
+            self._log.post(StatusReported(tuple(changes), dict(self._statuses.told), self._seen, as_of), cause)

@@ -17,11 +17,13 @@ class Settling:
         self._band_kw = _BAND * station.plant.max_power_kw
         self._limit_kw = decision.event.target.limit_kw
         self._under = self._limit_kw is None
+        self._ramp_s = 0.0
         self._resting: tuple[Moment, float, float] | None = None
 
     def is_over_with(self, sample: Envelope[Sampled]) -> bool:
-        signals, left_s = sample.event.signals, self._station.deadline_s - sample.seconds_since(self._commanded)
-        p_kw, q_kvar = signals.get(Signal.ACTIVE_POWER), signals.get(Signal.REACTIVE_POWER, 0)
+        p_kw, q_kvar = sample.event.signals.get(Signal.ACTIVE_POWER), sample.event.signals.get(Signal.REACTIVE_POWER, 0)
+        self._ramp_s = max(self._ramp_s, self._decision.event.target.ramp_s(p_kw or 0))
+        left_s = self._station.deadline_s + self._ramp_s - sample.seconds_since(self._commanded)
         if p_kw is not None and sample.seconds_since(self._decision) > 0:
             if not self._under and p_kw <= (self._limit_kw or 0) + self._band_kw:
                 self._under = True

@@ -4,8 +4,10 @@ import asyncio
 import contextlib
 import secrets
 import time
+import tomllib
 from collections.abc import AsyncIterator, Awaitable
 from importlib import resources
+from itertools import count
 from pathlib import Path
 from string import Template
 
@@ -21,17 +23,18 @@ from tiepoint.runtime.bus import Bus
 from tiepoint.runtime.data_folder import DataFolder
 from tiepoint.runtime.sockets import free_port
 from tiepoint.runtime.supervisor import Stack
-from tiepoint.testbench.master import Master
+from tiepoint.testbench.masters import master_for
+from tiepoint.testbench.point_list import PointList
 from tiepoint.testbench.site import SimulatedSite
 from tiepoint.testbench.third_party import ThirdParty
-from tiepoint_proto.profile import Point
-from tiepoint_proto.station_file import load_stations
+from tiepoint_proto.station_file import load_stations, stand_in, unchecked
 from tiepoint_proto.subjects import ANY
 from tiepoint_proto.values import HostPort
-from tiepoint_proto.vocabulary import Control, Signal
+from tiepoint_proto.vocabulary import Signal
 
 _BAR = 40
-_WITHIN_KW = 30
+_BELOW, _ABOVE = 0.015, 0.0015
+"""How near to a level the plant must come, as shares of its maximum."""
 
 
 class StoryError(Exception):
@@ -40,12 +43,23 @@ class StoryError(Exception):
 
 def station_text(token: str, profile: str = "hedno") -> str:
     """The demo's station, on free ports."""
-    return Template((resources.files(__package__) / "demo_station.toml").read_text()).substitute(
-        profile=profile,
+    example = stand_in(profile)
+    voltage_kv = example.plant.nominal_voltage_kv
+    text = Template((resources.files(__package__) / "demo_station.toml").read_text()).substitute(
+        profile=example.profile.name,
+        max_power_kw=2000 if voltage_kv < 100 else 20_000,
+        voltage_kv=f"{voltage_kv:g}",
         operator_port=free_port(),
         modbus_port=free_port(),
         token_sha256=access.digest(token),
     )
+    # An operator's list may use an address twice.
+    points = unchecked(tomllib.loads(text)).profile.points
+    free = (ioa for ioa in count(1) if all(point.ioa != ioa for point in points))
+    doubled = [
+        point for index, point in enumerate(points) if any(later.ioa == point.ioa for later in points[index + 1 :])
+    ]
+    return text + "".join(f'\n[points."{point.key}"]\nioa = {next(free)}\n' for point in doubled)
 
 
 class Demo:
@@ -61,29 +75,47 @@ class Demo:
             prepare,
         )
         self.trader = ThirdParty(self.stack.http, self.station.id, "trader", token)
-        self._site, self._master = SimulatedSite(self.station), Master(self.station)
+        self._site, self._master = SimulatedSite(self.station), master_for(self.station)
+        self._points = PointList(self.station)
+        self._losses = 0 if Signal.ACTIVE_POWER in self._points.by_key else self._site.plant.losses
         self._pause_s, self._started = pause_s, time.monotonic()
 
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
-        self._say("Starting a simulated 2 MW PV plant, NATS, PostgreSQL and Tiepoint's seven services.")
+        self._say(
+            f"Starting a simulated {self.station.plant.max_power_kw:g} kW PV plant, NATS, PostgreSQL and the services."
+        )
         async with self._site.running(), self.stack.running():
-            self._say(f"Ready. The operator's master connects to {self.station.operator.listen} over IEC 60870-5-104.")
+            self._say(f"Ready. The operator's master connects to {self._master.address} over {self._master.protocol}.")
             async with self._master.connected():
                 yield
 
     async def tell(self) -> None:
-        master, free_kw = self._master, self._site.plant.p_kw
-        percent, cut = self._point(Control.LIMIT_PERCENT), self._point(Control.FULL_CUT)
-        on, off = ({value: count for count, value in cut.states.items()}[value] for value in (1, 0))
-        await master.synchronise()
-        await self._scene("It sets the clock and reads every point.", master.interrogate(), free_kw)
-        await self._scene("The operator limits the plant to 50 %.", master.command(percent.ioa, 50), 1000)
-        await self._scene("A trader asks for 400 kW. The lower limit wins.", _ok(self.trader.limit(kw=400)), 400)
-        await self._scene("The operator orders a full cut.", master.command(cut.ioa, on), 0)
-        await self._scene("It releases the cut. The trader's limit is still there.", master.command(cut.ioa, off), 400)
-        await self._scene("The trader lifts its limit. The operator's is next.", _ok(self.trader.lift()), 1000)
-        await self._scene("The operator lifts its own.", master.command(percent.ioa, percent.cancel or 100), free_kw)
+        """Those scenes that the operator's list has the commands for."""
+        most_kw, free_kw, trader = self.station.plant.max_power_kw, self._site.plant.p_kw, self.trader
+        limit = self._orders(limit_percent=50) or self._orders(limit_kw=most_kw / 2)
+        limit += self._orders(limit_on=1)
+        lift = self._orders(limit_on=0) or self._orders(limit_percent=None)
+        operator_kw, trader_kw = most_kw / 2 if limit else free_kw, most_kw / 5
+        await self._master.synchronise()
+        await self._scene("It reads every point.", self._master.interrogate(), free_kw)
+        await self._commanded("The operator limits the plant to 50 %.", limit, operator_kw)
+        await self._scene(
+            f"A trader asks for {trader_kw:g} kW. The lower limit wins.", _ok(trader.limit(kw=trader_kw)), trader_kw
+        )
+        await self._commanded("The operator orders a full cut.", self._orders(full_cut=1), 0)
+        await self._commanded(
+            "It releases the cut. The trader's limit is still there.", self._orders(full_cut=0), trader_kw
+        )
+        await self._scene(
+            "The trader lifts its limit." + " The operator's is next." * bool(limit), _ok(trader.lift()), operator_kw
+        )
+        emergency = {"limit_percent:20": 20}
+        await self._commanded(
+            "The operator switches on the emergency limit of 20 %.", self._orders(**emergency), most_kw / 5
+        )
+        await self._commanded("And off again.", self._orders(**dict.fromkeys(emergency)), operator_kw)
+        await self._commanded("The operator lifts its limit.", lift, free_kw)
 
     async def sign_in_token(self) -> str:
         """An administrator's, for the page."""
@@ -109,26 +141,43 @@ class Demo:
         self._say(f"Verdict: {' '.join([audit.verdict + '.', *audit.reasons])} The report is {report}")
         return audit
 
+    def _orders(self, **values: float | None) -> list[tuple[int, float]]:
+        found = ((self._points.by_key.get(key), value) for key, value in values.items())
+        return [(point.ioa, self._points.count(point, value)) for point, value in found if point]
+
+    async def _commanded(self, line: str, orders: list[tuple[int, float]], expected_kw: float) -> None:
+        async def send() -> bool:
+            return all([await self._master.command(*order) for order in orders])
+
+        if orders:
+            await self._scene(line, send(), expected_kw)
+
     async def _scene(self, line: str, act: Awaitable[bool], expected_kw: float) -> None:
         self._say(line)
-        began, power = time.monotonic(), self._point(Signal.ACTIVE_POWER)
+        began, most_kw = time.monotonic(), self.station.plant.max_power_kw
         if not await act:
             raise StoryError(f"refused: {line}")
         for tenth in range(int(10 * self.station.deadline_s)):
-            told = self._master.latest.get(power.ioa)
-            if told and told.valid and -_WITHIN_KW <= told.count * power.scale - expected_kw <= 3:
-                self._show_power(
-                    f"the master reads {told.count * power.scale:.0f} kW after {time.monotonic() - began:.1f} s"
-                )
+            who, kw = self._power()
+            if kw is not None and -_BELOW <= (kw - expected_kw) / most_kw <= _ABOVE + self._losses:
+                self._show_power(f"{who} reads {kw:.0f} kW after {time.monotonic() - began:.1f} s")
                 await asyncio.sleep(self._pause_s)
                 return
             if tenth % 10 == 4:
                 self._show_power("")
+                if not self.station.reporting.after_command:
+                    await self._master.interrogate()
             await asyncio.sleep(0.1)
         raise StoryError(f"the master did not see {expected_kw:.0f} kW in time")
 
-    def _point(self, meaning: Control | Signal) -> Point:
-        return next(point for point in self.station.profile.points if point.key == meaning)
+    def _power(self) -> tuple[str, float | None]:
+        keys = self._points.by_key
+        if not (
+            point := keys.get(Signal.ACTIVE_POWER) or keys.get(f"{Signal.ACTIVE_POWER}:{self.station.plant.technology}")
+        ):
+            return "the meter", self._site.plant.p_kw
+        told = self._master.latest.get(point.ioa)
+        return "the master", self._points.value(point, told.count) if told and told.valid else None
 
     def _show_power(self, remark: str) -> None:
         p_kw = max(0.0, self._site.plant.p_kw)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from tiepoint.devices.sunspec import points_of
-from tiepoint.testbench.physics import SimulatedInverter, SimulatedPlant
+from tiepoint.testbench.physics import SimulatedBattery, SimulatedInverter, SimulatedPlant
 from tiepoint_proto.device_model import Table
 
 
@@ -90,14 +90,16 @@ def _scale_for(largest: float) -> int:
 
 
 class SunSpecInverter(SunSpecDevice):
-    def __init__(self, inverter: SimulatedInverter, base: int = 40000, *, with_fallback: bool = False) -> None:
+    def __init__(
+        self, inverter: SimulatedInverter, base: int = 40000, *, with_fallback: bool = False, also: Sequence[int] = ()
+    ) -> None:
         """Only the newer model of controls, 704, has a fallback."""
         self._controls, self._enable = (704, "WMaxLimPctEna") if with_fallback else (123, "WMaxLim_Ena")
         self._revert = "WMaxLimPctRvrtTms" if with_fallback else "WMaxLimPct_RvrtTms"
         self._q = (
             ("VarSetPct", "VarSetMod", "VarSetEna") if with_fallback else ("VArWMaxPct", "VArPct_Mod", "VArPct_Ena")
         )
-        super().__init__("Simulated inverter", (103, 120, 121, self._controls), base)
+        super().__init__("Simulated inverter", (103, 120, 121, self._controls, *also), base)
         self.inverter = inverter
         self._scale = scale = _scale_for(inverter.rated_kw * 1000)
         self._limited_at = 0.0
@@ -149,6 +151,22 @@ class SunSpecInverter(SunSpecDevice):
         percent, mode, enabled = (self.get(controls, point) for point in self._q)
         of_maximum = mode == (0 if controls == 704 else 1)
         self.inverter.q_set_kvar = percent * self.inverter.rated_kw / 100 if enabled and of_maximum else None
+
+
+class SunSpecStorage(SunSpecInverter):
+    def __init__(self, battery: SimulatedBattery, base: int = 40000) -> None:
+        super().__init__(battery, base, with_fallback=True, also=[713])
+        self._battery = battery
+        self.put(704, WSetPct_SF=-2)
+        self.put(713, WH_SF=_scale_for(1000 * battery.capacity_kwh), Pct_SF=-2, WHRtg=1000 * battery.capacity_kwh)
+
+    def refresh(self) -> None:
+        super().refresh()
+        self.put(713, SoC=self._battery.charge_percent)
+
+    def write(self, table: Table, address: int, values: Sequence[int]) -> None:
+        super().write(table, address, values)
+        self._battery.p_set_kw = self.get(704, "WSetEna") * self.get(704, "WSetPct") * self._battery.rated_kw / 100
 
 
 class SunSpecMeter(SunSpecDevice):

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 
 from tiepoint.devices import registers
 from tiepoint.testbench.devices import SimulatedDevice
-from tiepoint.testbench.physics import SimulatedInverter, SimulatedPlant
+from tiepoint.testbench.physics import SimulatedBattery, SimulatedInverter, SimulatedPlant
 from tiepoint_proto.device_model import DeviceModel, Register, Step, Table, WordOrder
 from tiepoint_proto.station import SHED, Device
 from tiepoint_proto.vocabulary import Output, Signal
@@ -56,6 +56,9 @@ class MappedDevice(SimulatedDevice):
             Signal.MODULE_TEMPERATURE: 25,
             Signal.AMBIENT_TEMPERATURE: 15,
             Signal.STATE_OF_CHARGE: 50,
+            Signal.WIND_SPEED: 8,
+            Signal.WIND_DIRECTION: 240,
+            Signal.AIR_PRESSURE: 1013,
         }
 
     def is_on(self, name: str) -> bool:
@@ -129,13 +132,16 @@ class MappedInverter(MappedDevice):
 
     def values(self) -> Mapping[str, float]:
         own: dict[str, float] = {Signal.ACTIVE_POWER: self.inverter.p_kw, Signal.REACTIVE_POWER: self.inverter.q_kvar}
+        own[Signal.AVAILABLE_POWER] = self.inverter.possible_kw
+        if isinstance(self.inverter, SimulatedBattery):
+            own[Signal.STATE_OF_CHARGE] = self.inverter.charge_percent
         return {**super().values(), **own}
 
     def refresh(self) -> None:
         super().refresh()
         for name, register in self.model.ratings.items():
             self.put(register, getattr(self.inverter, name, 0))
-        for step in (*self.model.limit, *self.model.reactive):
+        for step in (*self.model.limit, *self.model.reactive, *self.model.power):
             if step.echo and step.ioa:
                 self.points[step.echo] = self.points.get(step.ioa, 0)
 
@@ -162,6 +168,8 @@ class MappedInverter(MappedDevice):
             self._limited_at = time.monotonic()
         if any((step.table, step.address) == (table, address) for step in self.model.reactive):
             self.inverter.q_set_kvar = self._set_point(self.model.reactive)
+        if isinstance(self.inverter, SimulatedBattery) and self.model.power:
+            self.inverter.p_set_kw = (self._set_point(self.model.power) or 0) * self.inverter.rated_kw / 100
 
     def _set_point(self, recipe: Sequence[Step]) -> float | None:
         if any(self.get(step) != step.value for step in recipe if not isinstance(step.value, str)):

@@ -1,4 +1,4 @@
-"""A PV plant as equations: lag, losses, noise and weather. It steps on whatever clock it is given."""
+"""A plant as equations: lag, losses, noise and weather. It steps on whatever clock it is given."""
 
 import math
 import random
@@ -26,10 +26,10 @@ class SimulatedInverter:
     q_kvar: float = 0
     possible_kw: float = 0
     standby_until: float = 0
+    rated_kvar: float = 0
 
-    @property
-    def rated_kvar(self) -> float:
-        return 0.6 * self.rated_kw
+    def __post_init__(self) -> None:
+        self.rated_kvar = self.rated_kvar or 0.6 * self.rated_kw
 
     def step(self, now: float, seconds: float, connected: bool) -> None:
         self.possible_kw = self.rated_kw * max(0.0, min(self.sky(now), 1.0)) * (not self.faulted)
@@ -38,11 +38,34 @@ class SimulatedInverter:
             self.standby_until = now + _STANDBY_WAKES_AFTER_S
         running = connected and now >= self.standby_until and not self.faulted
         follows = 1 - math.exp(-seconds / self.lag_s)
-        change = (min(self.possible_kw, self.rated_kw * percent / 100) * running - self.p_kw) * follows
+        change = (self._aim_kw(percent) * running - self.p_kw) * follows
         most = self.ramp_percent_s * self.rated_kw / 100 * seconds
         self.p_kw += max(-most, min(change, most))
         q_kvar = max(-self.rated_kvar, min(self.q_set_kvar or 0, self.rated_kvar)) * running
         self.q_kvar += (q_kvar - self.q_kvar) * follows
+
+    def _aim_kw(self, percent: float) -> float:
+        return min(self.possible_kw, self.rated_kw * percent / 100)
+
+
+@dataclass
+class SimulatedBattery(SimulatedInverter):
+    lag_s: float = 0.1
+    capacity_kwh: float = 1000
+    charge_percent: float = 50
+    round_trip_efficiency: float = 0.96
+    p_set_kw: float = 0
+
+    def step(self, now: float, seconds: float, connected: bool) -> None:
+        super().step(now, seconds, connected)
+        each_way = math.sqrt(self.round_trip_efficiency)
+        kwh = (self.p_kw / each_way if self.p_kw > 0 else self.p_kw * each_way) * seconds / 3600
+        self.charge_percent = max(0.0, min(self.charge_percent - 100 * kwh / self.capacity_kwh, 100.0))
+
+    def _aim_kw(self, percent: float) -> float:
+        return max(
+            -self.rated_kw * (self.charge_percent < 100), min(self.p_set_kw, self.rated_kw * (self.charge_percent > 0))
+        )
 
 
 @dataclass

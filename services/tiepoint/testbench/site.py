@@ -6,11 +6,11 @@ import time
 from collections import defaultdict, deque
 from collections.abc import AsyncIterator
 
-from tiepoint.testbench.devices import SimulatedDevice, SunSpecBattery, SunSpecInverter, SunSpecMeter
+from tiepoint.testbench.devices import SimulatedDevice, SunSpecBattery, SunSpecInverter, SunSpecMeter, SunSpecStorage
 from tiepoint.testbench.iec104_server import Iec104Endpoint
 from tiepoint.testbench.mapped import MappedDevice, MappedInverter
 from tiepoint.testbench.modbus_server import ModbusEndpoint
-from tiepoint.testbench.physics import SimulatedInverter, SimulatedPlant
+from tiepoint.testbench.physics import SimulatedBattery, SimulatedInverter, SimulatedPlant
 from tiepoint_proto.device_model import DeviceModel
 from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.station import SUNSPEC, Device, Station
@@ -28,9 +28,18 @@ class SimulatedSite:
         equal_kw = (
             rest_kw / len(unrated) if unrated and rest_kw > 0 else station.plant.max_power_kw / (len(producers) or 1)
         )
-        self._physics = {device.id: SimulatedInverter(device.rated_kw or equal_kw) for device in producers}
+        self.units = {
+            device.id: SimulatedInverter(device.rated_kw or equal_kw, rated_kvar=device.rated_kvar or 0)
+            for device in producers
+        } | {
+            each.id: SimulatedBattery(
+                each.rated_kw or 0, rated_kvar=each.rated_kvar or 0, capacity_kwh=each.capacity_kwh or 0
+            )
+            for each in station.devices
+            if each.is_battery
+        }
         plant = station.plant
-        self.plant = SimulatedPlant(list(self._physics.values()), plant.nominal_voltage_kv, plant.nominal_frequency_hz)
+        self.plant = SimulatedPlant(list(self.units.values()), plant.nominal_voltage_kv, plant.nominal_frequency_hz)
         self.devices = {device.id: self._simulated(device, station.model_of(device)) for device in station.devices}
         self.inverters = {
             name: each for name, each in self.devices.items() if isinstance(each, SunSpecInverter | MappedInverter)
@@ -48,13 +57,15 @@ class SimulatedSite:
         """Monotonic time and true P at the connection point."""
 
     def _simulated(self, device: Device, model: DeviceModel | None) -> SimulatedDevice:
-        inverter, base = self._physics.get(device.id), 40000 if device.sunspec_base is None else device.sunspec_base
+        inverter, base = self.units.get(device.id), 40000 if device.sunspec_base is None else device.sunspec_base
         if model:
             return (
                 MappedInverter(self.plant, device, model, inverter)
                 if inverter
                 else MappedDevice(self.plant, device, model)
             )
+        if isinstance(inverter, SimulatedBattery):
+            return SunSpecStorage(inverter, base)
         if inverter:
             return SunSpecInverter(inverter, base, with_fallback=device.fallback_percent is not None)
         return SunSpecMeter(self.plant, device.positive, base) if device.role == "meter" else SunSpecBattery(base)

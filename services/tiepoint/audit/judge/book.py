@@ -1,7 +1,7 @@
 """What the plant was bound to do, worked out from the commands alone."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from datetime import timedelta
 from itertools import pairwise
 from typing import Any
@@ -14,11 +14,13 @@ from tiepoint_proto.events import (
     Standing,
     StationConfigured,
 )
+from tiepoint_proto.profile import Technology
 from tiepoint_proto.station import Station
-from tiepoint_proto.vocabulary import FUNCTIONS, LIMITS, OPERATOR, Claim, Command, Control, Function, Reactive
+from tiepoint_proto.vocabulary import CURVES, FUNCTIONS, LIMITS, OPERATOR, Claim, Command, Control, Function, Reactive
 
 Key = tuple[str, Control, str]
 
+IMPORT = "import"
 _EARLY = timedelta(seconds=2)
 
 
@@ -35,10 +37,13 @@ class Book:
             case StationConfigured(station=station):
                 self.station = station
             case CommandConfirmed(command=command) if command.control is not Control.OPEN_BREAKER:
+                effective = [command]
+                for lock in self.station.profile.interlocks if command.party == OPERATOR else ():
+                    if lock.control is command.control and lock.value == command.value:
+                        effective += [Command(OPERATOR, *setting) for setting in lock.sets.items()]
                 if self.local and command.party == OPERATOR:
-                    self._deferred[command.key] = command
-                else:
-                    effective = [command]
+                    self._deferred |= {each.key: each for each in effective}
+                    effective = []
             case CommandExpired(command=command) if self._standing.get(command.key) == command:
                 # The arbiter says when a command has run out, and is not believed if it says so early.
                 if command.until and envelope.station_at >= command.until - _EARLY:
@@ -56,19 +61,51 @@ class Book:
     def kw_of(self, command: Command) -> float | None:
         """The limit that a command sets, if any."""
         most = self.station.plant.max_power_kw
-        if command.control not in LIMITS or command.value is None:
+        if command.value is None or (self.is_switched(command.key) and not self.setting(Control.LIMIT_ON)):
+            return None
+        if part := part_of(command):
+            installed = (
+                self.station.storage_kw if part == IMPORT else self.station.plant.installed_kw.get(Technology(part))
+            )
+            return None if installed is None else installed * command.value / 100
+        if command.control not in LIMITS:
             return None
         if command.control is Control.FULL_CUT:
             return 0.0 if command.value else None
         return min(most, most * command.value / 100 if command.control is Control.LIMIT_PERCENT else command.value)
 
+    def setting(self, control: Control) -> float | None:
+        """The operator's."""
+        command = self._standing.get((OPERATOR, control, ""))
+        return command.value if command else self.station.profile.initially.get(control)
+
+    def is_switched(self, key: Key) -> bool:
+        return key[:2] == (OPERATOR, self.station.profile.switched_limit)
+
+    @property
+    def switched(self) -> Command | None:
+        return next((command for key, command in self._standing.items() if self.is_switched(key)), None)
+
+    def ramp_s(self, key: Key, from_kw: float, to_kw: float) -> float:
+        """The time that the operator's own ramp allows."""
+        kw_per_minute = self.is_switched(key) and self.setting(Control.RAMP_DOWN)
+        return max(0.0, from_kw - to_kw) / kw_per_minute * 60 if kw_per_minute else 0
+
+    @property
+    def parts(self) -> set[str]:
+        """Those that have a limit of their own."""
+        return {part for command in self._standing.values() if (part := part_of(command))}
+
     @property
     def limits(self) -> dict[Key, Claim]:
+        return self.limits_of(None)
+
+    def limits_of(self, part: str | None) -> dict[Key, Claim]:
         """Lowest first. Among equals the operator's comes first, and then the oldest."""
         claims = [
             (key, Claim(command.party, kw, command.control))
             for key, command in self._standing.items()
-            if (kw := self.kw_of(command)) is not None
+            if part_of(command) == part and (kw := self.kw_of(command)) is not None
         ]
         return dict(sorted(claims, key=lambda item: (item[1].kw, item[1].party != OPERATOR)))
 
@@ -79,28 +116,47 @@ class Book:
     @property
     def reactive(self) -> Reactive | None:
         """The operator's function if one is on and has its set-point, else the latest third party's."""
-        switches = {each.control: each.value for each in self._standing.values() if each.party == OPERATOR}
-        asked = [each for each in self._standing.values() if each.party != OPERATOR and each.control in FUNCTIONS]
         for rule in self.station.profile.reactive:
-            if all(switches.get(control, 0) == value for control, value in rule.when.items()):
+            if all((self.setting(control) or 0) == value for control, value in rule.when.items()):
                 control = next(control for control, function in FUNCTIONS.items() if function is rule.function)
-                needs_value = control in (Control.Q_KVAR, Control.COS_PHI)
-                if control in switches or not needs_value:
-                    asked.append(Command(OPERATOR, control, switches[control] if needs_value else 1))
-                    break
+                if control.endswith("_on"):
+                    curves = (
+                        each.curve for each in self._standing.values() if CURVES.get(each.control) == rule.function
+                    )
+                    return Reactive(rule.function, 1, OPERATOR, next(curves, ()))
+                if (value := self.setting(control) if rule.value is None else rule.value) is not None:
+                    return Reactive(rule.function, value, OPERATOR)
+        asked = [each for each in self._standing.values() if each.party != OPERATOR and each.control in FUNCTIONS]
         return Reactive(FUNCTIONS[asked[-1].control], asked[-1].value, asked[-1].party) if asked else None
+
+
+def part_of(command: Command) -> str | None:
+    """What a limit is on, if not on the whole plant: an energy source, or what the storage takes."""
+    return {Control.SOURCE_LIMIT_PERCENT: command.slot, Control.IMPORT_LIMIT_PERCENT: IMPORT}.get(command.control)
+
+
+def kw_in(reading: Mapping[Any, float | None], part: str | None) -> float | None:
+    if part != IMPORT:
+        return reading.get(f"active_power:{part}" if part else "active_power")
+    return None if (kw := reading.get("active_power:storage")) is None else -kw
 
 
 def kvar_due(station: Station, reactive: Reactive, p_kw: float, u_kv: float | None) -> float | None:
     """The Q that a function calls for, within the station's declared range. None without the voltage that it needs."""
     most, declared, value = station.plant.max_power_kw, station.reactive, reactive.value or 0
-    if reactive.function is Function.Q_OF_U:
+    if reactive.function in (Function.Q_OF_U, Function.VOLTAGE):
         if u_kv is None:
             return None
-        value = _along(declared.q_of_u, 100 * u_kv / station.plant.nominal_voltage_kv) * most / 100
+        percent_per_kv = 100 / station.plant.nominal_voltage_kv
+        if reactive.function is Function.VOLTAGE:
+            value = (value - u_kv) * percent_per_kv / declared.voltage_slope_percent * declared.max_percent * most / 100
+        else:
+            value = _along(reactive.curve or declared.q_of_u, u_kv * percent_per_kv) * most / 100
     elif reactive.function is not Function.Q:
         if reactive.function is Function.COS_PHI_OF_P:
-            shortfalls = [(p, math.copysign(1 - abs(cos_phi), cos_phi)) for p, cos_phi in declared.cos_phi_of_p]
+            shortfalls = [
+                (p, math.copysign(1 - abs(cos_phi), cos_phi)) for p, cos_phi in reactive.curve or declared.cos_phi_of_p
+            ]
             shortfall = _along(shortfalls, 100 * p_kw / most)
             value = math.copysign(1 - abs(shortfall), shortfall)
         cos_phi = min(1.0, max(abs(value), declared.min_cos_phi))

@@ -4,15 +4,15 @@ from typing import Any
 
 from tiepoint.audit.axis import Axis, Instant, Spans
 from tiepoint.audit.excerpt import Question
-from tiepoint.audit.findings import CommandFinding, Divergence
-from tiepoint.audit.judge.book import Book, Key
-from tiepoint.audit.judge.demands import REACTIVE_CONTROLS, Reading, demand_of
+from tiepoint.audit.findings import Breach, CommandFinding, Divergence, Gap
+from tiepoint.audit.judge.book import Book, Key, kw_in
+from tiepoint.audit.judge.demands import Reading, demand_of
 from tiepoint.audit.judge.docket import Docket
 from tiepoint.audit.judge.meter import MeterWatch
 from tiepoint.audit.judge.trial import Case, Trial
 from tiepoint_proto import events
 from tiepoint_proto.events import ARBITER_INPUTS, Envelope
-from tiepoint_proto.vocabulary import OPERATOR, Claim, Command, Control, Target
+from tiepoint_proto.vocabulary import OPERATOR, REACTIVE_CONTROLS, Claim, Command, Control, Target
 from tiepoint_proto.wording import target_in_words
 
 
@@ -21,7 +21,8 @@ class Court:
         """The limits in `book` are taken to date from `decided`, the latest that they can."""
         self.book, self._question, self._axis = book, question, axis
         self.meter = MeterWatch(book, question.tolerance_percent, since)
-        self.meter.follow_the_book(since.t, decided.t + book.station.deadline_s)
+        self.watches: dict[str | None, MeterWatch] = {None: self.meter}
+        self._follow_the_book(since, decided.t + book.station.deadline_s)
         self.claims: Spans[tuple[Claim, ...]] = Spans(tuple(book.limits.values()), since)
         self.local = Spans(book.local, since)
         self.disagreements: list[Divergence] = []
@@ -31,13 +32,18 @@ class Court:
         self._deferred: dict[Key, Case] = {}
         self._undecided: dict[str, tuple[Target, list[Case]]] = {}
 
+    def read_parts(self, now: Instant, reading: Reading) -> None:
+        for part, watch in self.watches.items():
+            if part and (kw := kw_in(reading, part)) is not None:
+                watch.read(*now, kw)
+
     def read(self, now: Instant, reading: Reading) -> None:
         """For the commands on trial. Each P goes to `meter` first."""
         for trial in self.trials:
             moving = not trial.at_rest
             trial.read(now, reading)
-            if moving and trial.at_rest and trial.demand.limit_kw is not None:
-                self.meter.settled(trial.command.key, trial.demand.limit_kw, now.t)
+            if moving and trial.at_rest and trial.demand.key and trial.demand.limit_kw is not None:
+                self.watches[trial.demand.part].settled(trial.demand.key, trial.demand.limit_kw, now.t)
         self._conclude([trial for trial in self.trials if trial.is_over(now.t)], now.t)
 
     def hear(self, now: Instant, envelope: Envelope[Any]) -> None:
@@ -71,6 +77,16 @@ class Court:
             case.finding.stages.sort(key=lambda stage: stage.after_s)
         return [case.finding for case in sorted(cases, key=lambda case: case.received.t)]
 
+    def excesses(self, start: Instant, end: Instant) -> tuple[list[Breach], list[Gap]]:
+        breaches, gaps = zip(*(watch.findings(start, end) for watch in self.watches.values()), strict=True)
+        return [each for found in breaches for each in found], [each for found in gaps for each in found]
+
+    def _follow_the_book(self, now: Instant, due: float) -> None:
+        for part in self.book.parts - self.watches.keys():
+            self.watches[part] = MeterWatch(self.book, self._question.tolerance_percent, now, part)
+        for watch in self.watches.values():
+            watch.follow_the_book(now.t, due)
+
     def _enter(self, now: Instant, envelope: Envelope[Any], cases: list[Case]) -> None:
         book, event = self.book, envelope.event
         effective = book.enter(envelope)
@@ -78,7 +94,8 @@ class Court:
         due = now.t + book.station.deadline_s
         if isinstance(event, events.CommandConfirmed):
             if effective or event.command.control is Control.OPEN_BREAKER:
-                due = self._try(cases[0], event.command, None).due
+                trial = self._try(cases[0], event.command, None)
+                due = trial.due - trial.demand.ramp_s
             else:
                 cases[0].end("deferred", "It arrived in local mode.")
                 self._deferred[event.command.key], cases = cases[0], []
@@ -87,7 +104,9 @@ class Court:
                 if case := self._deferred.pop(command.key, None):
                     case.note("resumed", now)
                     cases = [*cases, self._try(case, command, now).case]
-        self.meter.follow_the_book(now.t, due)
+        self._follow_the_book(now, due)
+        if any(command.control is Control.RAMP_DOWN for command in effective):
+            self.meter.ramp_changed(now.t, due)
         claims = tuple(book.limits.values())
         self.claims.set(claims, now)
         self.local.set(book.local, now)
@@ -97,19 +116,24 @@ class Court:
     def _try(self, case: Case, command: Command, resumed: Instant | None) -> Trial:
         station = self.book.station
         tolerance_kvar = self._question.reactive_tolerance_percent * station.plant.max_power_kw / 100
-        demand = demand_of(command, self.book, self.meter.tolerance_kw, tolerance_kvar)
-        case.finding.deadline_s, case.finding.clause = float(demand.deadline_s), demand.clause
+        demand = demand_of(command, self.book, self.meter.p_kw, self.meter.tolerance_kw, tolerance_kvar)
+        case.finding.deadline_s, case.finding.clause = float(demand.deadline_s), demand.clause or None
         case.finding.has_level = demand.test is not None
-        self.trials.append(Trial(case, command, demand, resumed, station.plant.stale_after_s, station.operator.t1))
+        self.trials.append(Trial(case, command, demand, resumed, station))
         return self.trials[-1]
 
     def _is_replaced(self, trial: Trial, effective: list[Command]) -> bool:
         """A command that repeats or tightens a limit leaves the earlier one's deadline running."""
         if trial.command.control in REACTIVE_CONTROLS:
             return trial.demand.reactive is not None and (self.book.cut or trial.demand.reactive != self.book.reactive)
-        levels = [self.book.kw_of(command) for command in effective if command.key == trial.command.key]
-        asked_kw = trial.demand.limit_kw
-        return asked_kw is not None and any(kw is None or kw > asked_kw for kw in levels)
+        key, asked_kw = trial.demand.key, trial.demand.limit_kw
+        if key is None or asked_kw is None or not effective:
+            return False
+        claim, ramp_changed = (
+            self.book.limits_of(trial.demand.part).get(key),
+            Control.RAMP_DOWN in {e.control for e in effective},
+        )
+        return claim is None or claim.kw > asked_kw or (ramp_changed and self.book.is_switched(key))
 
     def _check(self, now: Instant, envelope: Envelope[Any], target: Target) -> None:
         """One decision answers every input up to its cause."""

@@ -23,8 +23,9 @@ class _Excess:
 
 
 class MeterWatch:
-    def __init__(self, book: Book, tolerance_percent: float, since: Instant) -> None:
-        self._book, self._tolerance_percent = book, tolerance_percent
+    def __init__(self, book: Book, tolerance_percent: float, since: Instant, part: str | None = None) -> None:
+        self._book, self._tolerance_percent, self._part = book, tolerance_percent, part
+        self.p_kw = book.station.plant.max_power_kw
         self._duties: dict[Key, list[_Duty]] = {}
         self._binding: Claim | None = None
         self._ceiling_kw = self._next_due = math.inf
@@ -45,15 +46,21 @@ class MeterWatch:
         """A new limit gets until `due`. What was owed before stays owed as far as the new one still asks for it."""
         self._bind(t)
         # Whoever put a limit straight into the plant can lift it there too, before the record can know.
-        limits = {key: claim for key, claim in self._book.limits.items() if claim.party != OUTSIDE}
+        limits = {key: claim for key, claim in self._book.limits_of(self._part).items() if claim.party != OUTSIDE}
         self._duties = {key: self._duties.get(key, []) for key in limits}
         for key, claim in limits.items():
             duties = self._duties[key]
             for duty in duties:
                 duty.claim = claim if claim.kw > duty.claim.kw else duty.claim
             if not duties or claim.kw < duties[-1].claim.kw:
-                duties.append(_Duty(claim, due))
+                duties.append(_Duty(claim, due + self._book.ramp_s(key, self.p_kw, claim.kw)))
         self._silence_s = self._book.station.plant.stale_after_s
+        self._bind(t)
+
+    def ramp_changed(self, t: float, due: float) -> None:
+        for key in filter(self._book.is_switched, self._duties):
+            for duty in self._duties[key]:
+                duty.due = due + self._book.ramp_s(key, self.p_kw, duty.claim.kw) if duty.due > t else duty.due
         self._bind(t)
 
     def settled(self, key: Key, kw: float, t: float) -> None:
@@ -68,7 +75,7 @@ class MeterWatch:
             self._bind(t)
         if t - self._last_t > self._silence_s:
             self._gap_until(Instant(t, at))
-        self._last_t, self._last_at = t, at
+        self._last_t, self._last_at, self.p_kw = t, at, p_kw
         self.samples += 1
         if self._excess:
             self._excess.end = Instant(t, at)
@@ -92,9 +99,13 @@ class MeterWatch:
         for span in self._excesses:
             claim = span.value.claim
             clause = clauses["full_cut" if claim.control is Control.FULL_CUT else "breach"]
-            breaches.append(Breach(*span.times, claim.kw, round(span.value.peak_kw, 1), claim.party, clause))
+            breaches.append(
+                Breach(*span.times, claim.kw, round(span.value.peak_kw, 1), claim.party, clause, self._part)
+            )
         gaps = (Span(max(gap.start, start), gap.end, gap.value) for gap in self._gaps)
-        return breaches, [Gap(*gap.times, gap.value) for gap in gaps if gap.end.t > gap.start.t]
+        return breaches, [
+            Gap(*gap.times, gap.value) for gap in gaps if gap.end.t > gap.start.t and (gap.value or not self._part)
+        ]
 
     def _gap_until(self, end: Instant) -> None:
         under_limit = self._bound or self._was_bound_until > self._last_t + self._silence_s

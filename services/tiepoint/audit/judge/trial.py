@@ -3,6 +3,7 @@
 from tiepoint.audit.axis import Instant
 from tiepoint.audit.findings import CommandFinding, Outcome, Stage, StageName
 from tiepoint.audit.judge.demands import Demand, Reading
+from tiepoint_proto.station import Station
 from tiepoint_proto.vocabulary import OPERATOR, Command, Control, Signal
 
 _FOLLOWED_FOR = 10
@@ -29,14 +30,13 @@ class Case:
 
 
 class Trial:
-    def __init__(
-        self, case: Case, command: Command, demand: Demand, resumed: Instant | None, silence_s: float, ack_s: float
-    ) -> None:
+    def __init__(self, case: Case, command: Command, demand: Demand, resumed: Instant | None, station: Station) -> None:
         self.case, self.command, self.demand = case, command, demand
         self._start, self._resumed = resumed or case.received, resumed is not None
         self.due = self._start.t + demand.deadline_s - (0 if resumed else case.finding.transit_s or 0)
-        self._silence_s, self._ack_s = silence_s, ack_s
+        self._silence_s, self._ack_s = station.plant.stale_after_s, station.operator.t1
         self._must_show = command.party == OPERATOR and not resumed and command.control is not Control.OPEN_BREAKER
+        self._must_show &= station.reporting.after_command
         self.decided: Instant | None = None
         self.link_lost = False
         self._reached: Instant | None = None

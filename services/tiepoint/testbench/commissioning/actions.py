@@ -13,7 +13,6 @@ from tiepoint.testbench.commissioning.procedure import Action, Amount, Hand, Ste
 from tiepoint_proto.profile import Point
 from tiepoint_proto.vocabulary import LINE_VOLTAGES, Control, Signal
 
-_LEAST_OUTPUT = 0.1
 _SIGNAL_WITHIN_S, _STAYS_S = 5, 2
 _BANDS = {Signal.ACTIVE_POWER: (0.05, 0.005), Signal.REACTIVE_POWER: (0.02, 0.02), Signal.POWER_FACTOR: (0.01, 0.01)}
 """How far below and above a value a measurement may be, as shares of its nominal value."""
@@ -29,7 +28,7 @@ class Actions:
     async def of(self, step: Step) -> AsyncIterator[Finding]:
         await self._bench.read_all()
         if step.needs_output:
-            await self._measure_output()
+            await self._measure_output(step.least_output_percent / 100)
         for action in step.actions:
             point = self._points.by_key.get(action.key or "")
             if action.check:
@@ -39,7 +38,9 @@ class Actions:
             elif not point:
                 yield await self._disconnect(action.disconnect or 0)
             elif action.expect:
-                yield await self._expect(point, action)
+                async with self._bench.asking(point.is_measurement and not self._station.reporting.after_command):
+                    finding = await self._expect(point, action)
+                yield finding
             elif action.note:
                 yield await self._note(point, action.label or "")
             else:
@@ -52,12 +53,12 @@ class Actions:
         self._acted_at = time.monotonic()
         return Finding(REQUESTS[hand].format(kw=kw), "done by hand", True)
 
-    async def _measure_output(self) -> None:
+    async def _measure_output(self, least: float) -> None:
         maximum, point = self._station.plant.max_power_kw, self._points.by_key.get(Signal.ACTIVE_POWER)
         kw = await self._bench.at_rest(point, self._station.deadline_s) if point else None
-        if kw is None or kw < _LEAST_OUTPUT * maximum:
+        if kw is None or kw < least * maximum:
             makes = "its output is not known" if kw is None else f"it makes {kw:g} kW"
-            raise NotTriedError(f"the plant must make {_LEAST_OUTPUT * maximum:g} kW to show this, and {makes}")
+            raise NotTriedError(f"the plant must make {least * maximum:g} kW to show this, and {makes}")
         self._output_kw = min(kw, maximum)
 
     def _amount(self, amount: Amount) -> float:
@@ -93,7 +94,8 @@ class Actions:
                 f"{receipt.ioa} ({receipt.name}) follows", "none came" if at is None else "it did", at is not None, at
             )
         if echo := confirmed and not action.deferred and count != point.cancel and self._points.echo(point):
-            sent, band = self._points.value(point, count), abs(echo.scale) * echo.is_measurement / 2
+            sent, band = self._points.value(point, count), abs(echo.scale) * echo.is_measurement
+            band = abs(sent) / 1e5 if echo.is_float else band / 2 + (point.step or 0) / 2 + 1e-9
             at = await self._soon(lambda: (value := bench.value(echo)) is not None and abs(value - sent) <= band)
             expected = f"{echo.ioa} ({echo.name}) shows {self._points.in_words(echo, sent)}"
             yield Finding(expected, bench.reading(echo), at is not None, at)
@@ -103,7 +105,7 @@ class Actions:
         return at and at - self._acted_at
 
     async def _expect(self, point: Point, action: Action) -> Finding:
-        """The master does not ask: the station must send what shows it."""
+        """Where the station must send what shows it, the master does not ask."""
         bench, nominal = self._bench, self._station.plant.nominal(point.signal)
         below, above = (share * nominal for share in _BANDS.get(point.signal, (0, 0))) if point.signal else (0, 0)
 

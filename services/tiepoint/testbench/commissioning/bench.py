@@ -1,17 +1,18 @@
 """The master's side of a test: what it has been told, and what it must put back."""
 
 import asyncio
+import contextlib
 import time
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable
 from typing import NamedTuple
 
-from tiepoint.testbench.master import Master, NoAnswerError
+from tiepoint.testbench.masters.base import Master, NoAnswerError
 from tiepoint.testbench.point_list import PointList
 from tiepoint_proto.profile import Point
 from tiepoint_proto.station import Station
 from tiepoint_proto.vocabulary import Control
 
-_REST_S, _REST_BAND = 2.5, 0.005
+_REST_S, _REST_BAND, _ASK_EVERY_S = 2.5, 0.005, 1.0
 
 
 class Finding(NamedTuple):
@@ -45,6 +46,25 @@ class Bench:
         await self.master.connect()
         if not await self.master.interrogate():
             raise NoAnswerError("the station refused the interrogation")
+
+    @contextlib.asynccontextmanager
+    async def asking(self, needed: bool) -> AsyncIterator[None]:
+        """Interrogates again and again, to see more than the deadbands let through."""
+        done = asyncio.Event()
+
+        async def ask() -> None:
+            while needed and not done.is_set():
+                await self.read_all()
+                with contextlib.suppress(TimeoutError):
+                    await asyncio.wait_for(done.wait(), _ASK_EVERY_S)
+
+        task = asyncio.create_task(ask())
+        try:
+            yield
+            done.set()
+            await task
+        finally:
+            task.cancel()
 
     async def at_rest(self, point: Point, within_s: float) -> float | None:
         """The point's value once it has stopped moving, or when the time is up."""

@@ -8,11 +8,16 @@ from collections.abc import Awaitable, Callable, Iterable
 from tiepoint.testbench.commissioning.bench import Bench, Finding, first_time
 from tiepoint.testbench.commissioning.hands import Hands, NotTriedError
 from tiepoint.testbench.commissioning.procedure import Check
-from tiepoint.testbench.master import INTERROGATED
+from tiepoint.testbench.masters.base import INTERROGATED
 from tiepoint_proto.vocabulary import LINE_VOLTAGES, Signal
 from tiepoint_proto.wording import duration_in_words
 
 _ACCURACY = 0.015
+_UNTAGGED = {
+    "M_SP_TB_1": "M_SP_NA_1", "M_DP_TB_1": "M_DP_NA_1",
+    "M_ME_TD_1": "M_ME_NA_1", "M_ME_TE_1": "M_ME_NB_1", "M_ME_TF_1": "M_ME_NC_1",
+}  # fmt: skip
+"""What an interrogation is answered with."""
 _CURRENTS = (Signal.CURRENT_1, Signal.CURRENT_2, Signal.CURRENT_3)
 _PLAUSIBLE = {
     Signal.ACTIVE_POWER: (-1.1, 1.1),
@@ -31,7 +36,9 @@ async def points(bench: Bench, _: Hands) -> Finding:
     faults = [f"{ioa} is not in the list" for ioa in got if ioa not in bench.points.by_ioa]
     faults += [f"{point.ioa} is missing" for point in listed if point.ioa not in got]
     faults += [
-        f"{p.ioa} is {got[p.ioa].type}, not {p.type}" for p in listed if p.ioa in got and got[p.ioa].type != p.type
+        f"{p.ioa} is {got[p.ioa].type}, not {p.type}"
+        for p in listed
+        if p.ioa in got and got[p.ioa].type not in (p.type, _UNTAGGED.get(p.type))
     ]
     invalid = ", ".join(str(ioa) for ioa in sorted(got) if not got[ioa].valid)
     observed = f"{len(got)} points" + (f"; marked invalid: {invalid}" if invalid else "")
@@ -74,7 +81,9 @@ async def meter(bench: Bench, hands: Hands) -> Finding:
 
 async def deadbands(bench: Bench, _: Hands) -> Finding:
     """What the master knew without asking may be off by a deadband and no more."""
-    banded = [point for point in bench.points.monitored if point.deadband or point.deadband_percent]
+    banded = [
+        point for point in bench.points.monitored if (point.deadband or point.deadband_percent) and not point.mean
+    ]
     known = {point.ioa: (bench.value(point), bench.reading(point)) for point in banded}
     await bench.read_all()
     faults = []

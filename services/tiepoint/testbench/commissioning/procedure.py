@@ -5,19 +5,21 @@ from pathlib import Path
 from typing import Annotated, Literal, Self
 
 from msgspec import Meta, field
+from msgspec.structs import replace
 
-from tiepoint.testbench.point_list import PointList, fits
+from tiepoint.testbench.point_list import PointList
 from tiepoint_proto.errors import BadInputError
-from tiepoint_proto.station import Id, Station
-from tiepoint_proto.station_file import shipped_steps
+from tiepoint_proto.profile_file import shipped
+from tiepoint_proto.station import Id, Percent, Station
 from tiepoint_proto.toml_file import choose, convert, read_toml
 from tiepoint_proto.values import Duration, Section
-from tiepoint_proto.vocabulary import Control
+from tiepoint_proto.vocabulary import FEATURES, Control, Signal
 
 Check = Literal["points", "clock", "plausible", "meter", "deadbands", "cycle", "router"]
 Hand = Literal["local", "remote", "party_limit", "party_lift", "close_breaker"]
 Text = Annotated[str, Meta(min_length=1, max_length=200)]
 
+_SHIPPED = ("basic", "hedno", "elering", "loebau", "enel")
 _SHARE = re.compile(r"([-+]?\d+(?:[.,]\d+)?)\s*%\s*of\s+(output|maximum)")
 
 
@@ -93,6 +95,7 @@ class Step(Section, frozen=True, kw_only=True):
     id: Id
     title: Text
     clause: Text
+    least_output_percent: Percent = 10
     actions: Annotated[tuple[Action, ...], Meta(min_length=1, max_length=100)] = field(name="do")
 
     @property
@@ -109,7 +112,9 @@ class Step(Section, frozen=True, kw_only=True):
 
     @property
     def needs_output(self) -> bool:
-        return any(amount and amount.of == "output" for each in self.actions for amount in (each.value, each.at_least))
+        return self.least_output_percent > 10 or any(
+            amount and amount.of == "output" for each in self.actions for amount in (each.value, each.at_least)
+        )
 
 
 class Declared(Section, frozen=True, kw_only=True):
@@ -126,13 +131,24 @@ class Procedure(Section, frozen=True, kw_only=True):
 
 
 def load_procedure(station: Station, file: Path | None = None) -> Procedure:
-    """The steps in `file`, or those of the station's profile."""
+    """The steps in `file`, or those of the station's profile that it has the points for."""
     try:
-        procedure = convert(read_toml(file) if file else shipped_steps(station.profile.name), Procedure)
+        family = choose(station.profile.steps, _SHIPPED, "steps")
+        procedure = convert(read_toml(file) if file else shipped(f"steps/{family}"), Procedure)
+        if not file:
+            procedure = replace(procedure, steps=tuple(step for step in procedure.steps if _applies(step, station)))
         _check(procedure, PointList(station))
     except BadInputError as error:
         raise BadInputError(f"{file or f'the steps of {station.profile.name}'}: {error}") from None
     return procedure
+
+
+def _applies(step: Step, station: Station) -> bool:
+    barred = [
+        each for name, who in station.operator.capability.items() if "remote" not in who for each in FEATURES[name]
+    ]
+    keys = {point.key for point in station.profile.points if point.control not in barred}
+    return all((Signal.ACTIVE_POWER if each.check == "meter" else each.key) in (None, *keys) for each in step.actions)
 
 
 def _check(procedure: Procedure, points: PointList) -> None:
@@ -145,7 +161,7 @@ def _check(procedure: Procedure, points: PointList) -> None:
                 continue
             known = commands if action.send or action.restore else [point.key for point in points.monitored]
             point = points.by_key[choose(action.key, known, where := f"step[{number}].do[{index}]", "point")]
-            if action.count is not None and not fits(point, action.count):
+            if action.count is not None and not point.carries(action.count):
                 raise BadInputError(f"{where}.count: {point.type} cannot carry {action.count:g}")
             if action.restore and point.control is Control.OPEN_BREAKER:
                 raise BadInputError(f'{where}: nothing closes the breaker; use hand = "close_breaker"')

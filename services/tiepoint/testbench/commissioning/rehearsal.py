@@ -10,7 +10,7 @@ from tiepoint.testbench.commissioning.actions import Actions
 from tiepoint.testbench.commissioning.bench import Bench, Finding
 from tiepoint.testbench.commissioning.hands import REQUESTS, Hands, NotTriedError
 from tiepoint.testbench.commissioning.procedure import Hand, Step
-from tiepoint.testbench.master import NoAnswerError
+from tiepoint.testbench.masters.base import NoAnswerError
 
 
 @dataclass

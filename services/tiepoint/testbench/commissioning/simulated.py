@@ -35,7 +35,7 @@ class Simulation:
         party = Party(id=_PARTY, role=Role.AGGREGATOR, token_sha256=digest(self._token))
         self.station = replace(
             station,
-            operator=replace(station.operator, listen=_loopback(), allow=(), tls=None),
+            operator=replace(station.operator, listen=_loopback(), allow=(), tls=None, serial=None, goose=None),
             reporting=replace(station.reporting, cycle=station.reporting.cycle and _CYCLE),
             router=_ROUTER,
             devices=tuple(replace(device, address=moved[device.address]) for device in station.devices),

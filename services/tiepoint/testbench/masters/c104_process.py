@@ -19,11 +19,11 @@ _NEGATIVE, _UNKNOWN = 0x40, {44: "type", 45: "cause", 46: "common address", 47: 
 _PRINTING = threading.Lock()
 _DOUBLE = (c104.Double.INTERMEDIATE, c104.Double.OFF, c104.Double.ON, c104.Double.INDETERMINATE)
 _VALUES: dict[str, Any] = {
-    "C_SC_NA_1": bool,
-    "C_DC_NA_1": lambda count: _DOUBLE[int(count)],
-    "C_SE_NA_1": lambda count: c104.NormalizedFloat(count / 32768),
-    "C_SE_NB_1": lambda count: c104.Int16(int(count)),
-    "C_SE_NC_1": float,
+    **dict.fromkeys(("C_SC_NA_1", "C_SC_TA_1"), bool),
+    **dict.fromkeys(("C_DC_NA_1", "C_DC_TA_1"), lambda count: _DOUBLE[int(count)]),
+    **dict.fromkeys(("C_SE_NA_1", "C_SE_TA_1"), lambda count: c104.NormalizedFloat(count / 32768)),
+    **dict.fromkeys(("C_SE_NB_1", "C_SE_TB_1"), lambda count: c104.Int16(int(count))),
+    **dict.fromkeys(("C_SE_NC_1", "C_SE_TC_1"), float),
 }
 
 

@@ -1,65 +1,30 @@
-"""Plays the grid operator against a station, through the c104 process."""
+"""An IEC 60870-5-104 master, through the c104 process."""
 
 import asyncio
 import contextlib
 import itertools
 import json
 import sys
-import time
-from collections.abc import AsyncIterator
-from dataclasses import dataclass
 
 from tiepoint.runtime.children import Child
+from tiepoint.testbench.masters.base import Master, NoAnswerError
 from tiepoint_proto.station import Station
 from tiepoint_proto.values import HostPort
 
-INTERROGATED = 20
-_ON_THIS_HOST = {"0.0.0.0": "127.0.0.1", "::": "127.0.0.1"}
 
+class Iec104Master(Master):
+    protocol = "IEC 60870-5-104"
 
-class NoAnswerError(Exception):
-    """Says why."""
-
-
-@dataclass(frozen=True)
-class Told:
-    """One value as the master got it."""
-
-    ioa: int
-    type: str
-    count: float
-    valid: bool
-    cause: int
-    at: float
-    """On this host's monotonic clock."""
-
-
-class Master:
-    """A request returns whether the station confirmed it, or raises `NoAnswerError`."""
-
-    def __init__(self, station: Station, address: HostPort | None = None) -> None:
+    def __init__(self, station: Station, address: HostPort) -> None:
+        super().__init__(address)
         self._types = {point.ioa: point.type for point in station.profile.points}
-        listen = station.operator.listen
-        self.address = address or HostPort(_ON_THIS_HOST.get(listen.host, listen.host), listen.port)
-        arguments = [self.address.host, str(self.address.port), str(station.operator.common_address)]
-        command = [sys.executable, "-P", "-m", "tiepoint.testbench.master_process", *arguments]
+        arguments = [address.host, str(address.port), str(station.operator.common_address)]
+        command = [sys.executable, "-P", "-m", "tiepoint.testbench.masters.c104_process", *arguments]
         # c104 synchronises a station to the time of day in the process's zone.
         self._child = Child("master", command, {"TZ": station.operator.time_zone})
         self._numbers, self._waiting = itertools.count(), dict[int, asyncio.Future[bool | str]]()
-        self._session: contextlib.AsyncExitStack | None = None
-        self.told: list[Told] = []
-        self.latest: dict[int, Told] = {}
-
-    @contextlib.asynccontextmanager
-    async def connected(self) -> AsyncIterator["Master"]:
-        try:
-            await self.connect()
-            yield self
-        finally:
-            await self.disconnect()
 
     async def connect(self) -> None:
-        """Does nothing while it is connected."""
         if not (self._session and self._child.alive):
             await self.disconnect()
             self._session = session = contextlib.AsyncExitStack()
@@ -71,12 +36,6 @@ class Master:
             session.callback(pipe.close)
             session.callback(asyncio.create_task(self._read(lines)).cancel)
         await self._ask(do="connect")
-
-    async def disconnect(self) -> None:
-        if session := self._session:
-            self._session = None
-            with contextlib.suppress(BrokenPipeError):
-                await session.aclose()
 
     async def interrogate(self) -> bool:
         return await self._ask(do="interrogate")
@@ -106,8 +65,7 @@ class Master:
         async for line in lines:
             message = json.loads(line) if line.startswith(b"{") else {}
             if "ioa" in message:
-                self.told.append(Told(**message, at=time.monotonic()))
-                self.latest[message["ioa"]] = self.told[-1]
+                self._hear(**message)
             elif (waiting := self._waiting.get(message.get("number", -1))) and not waiting.done():
                 waiting.set_result(message["answer"])
         for waiting in self._waiting.values():

@@ -1,0 +1,121 @@
+"""Makes one sample of a station from whatever its devices have read since the last."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from statistics import fmean
+
+from tiepoint.devices.inputs import InverterState
+from tiepoint.devices.inverter import Inverter
+from tiepoint.devices.poller import Poller
+from tiepoint.devices.signals import pv_kw, signals_of
+from tiepoint_proto.device_file import input_of
+from tiepoint_proto.events import Moment, Sampled
+from tiepoint_proto.profile import Technology
+from tiepoint_proto.station import Station
+from tiepoint_proto.vocabulary import CONTACTS, Signal
+
+_NEEDS: dict[Signal | None, tuple[Signal, ...]] = {
+    **dict.fromkeys((Signal.MOST_Q_INJECTED, Signal.MOST_Q_ABSORBED), (Signal.REACTIVE_RANGE,)),
+    Signal.FUNCTION_STATE: (Signal.REACTIVE_DUE, Signal.P_OF_F_ACTING),
+}
+_ALWAYS = (Signal.CAPACITY_PERCENT, Signal.AVAILABLE_POWER, Signal.DEVICE_UNREACHABLE)
+_FROM_THE_WEATHER = (Technology.PV, Technology.WIND)
+
+
+class Sampler:
+    """Of what can be worked out, a sample has only what the operator is told or the audit needs."""
+
+    def __init__(self, station: Station, devices: Mapping[str, Poller]) -> None:
+        self._station, self._devices, points = station, devices, station.profile.points
+        self._inverters = {name: each for name, each in devices.items() if isinstance(each, Inverter)}
+        self._wanted = {*_ALWAYS, *(need for p in points for need in _NEEDS.get(p.signal, (p.signal,)))}
+        self._inputs = {point.input for point in points if point.input}
+        members: dict[str, list[str]] = defaultdict(list)
+        for name, each in self._inverters.items():
+            for part in filter(None, (station.source_of(each.device), each.device.part)):
+                members[part].append(name)
+        told = {Technology.STORAGE, *station.plant.sources, *(point.slot for point in points)}
+        metered = {device.part for device in station.devices if device.role == "meter"}
+        self._parts = {part: names for part, names in members.items() if part in told - metered}
+        self._sampled: dict[str, Moment] = {}
+
+    def take(
+        self, states: Mapping[str, InverterState], regulated: Mapping[Signal, float]
+    ) -> tuple[Sampled, Moment | None]:
+        """And when the meter was read: the sample is evidence for then, not for when the slowest inverter was."""
+        signals, others, metered_at = dict[Signal, float](), dict[str, float](), None
+        for name, poller in self._devices.items():
+            if poller.read_at and poller.read_at is not self._sampled.get(name):
+                device, self._sampled[name] = poller.device, poller.read_at
+                for signal, value in signals_of(device, poller.readings, self._station.plant, poller.complain).items():
+                    if device.part and signal not in CONTACTS:
+                        others[f"{signal}:{device.part}"] = value
+                    else:
+                        signals[signal] = value
+                for key, read in poller.readings.items() if self._inputs else ():
+                    others |= {f"input:{key}": read} if read is not None and input_of(key, self._inputs) else {}
+                metered_at = poller.read_at if device.is_the_meter else metered_at
+        if charges := {each: kept for each in self._devices.values() if (kept := _charge(each)) is not None}:
+            signals[Signal.STATE_OF_CHARGE] = round(fmean(charges.values(), [_kwh(each) or 1 for each in charges]), 2)
+            if Signal.STORED_ENERGY in self._wanted and all(map(_kwh, charges)):
+                signals[Signal.STORED_ENERGY] = round(sum(_kwh(each) * kept / 100 for each, kept in charges.items()), 1)
+        for part, names in self._parts.items():
+            if (kw := _total(states, names)) is not None:
+                others[f"{Signal.ACTIVE_POWER}:{part}"] = kw
+        if all(device.tried for device in self._devices.values()):
+            found = {**self._of_the_plant(signals, states), **regulated}
+            wanted = self._wanted | ({Signal.REACTIVE_RANGE} if Signal.REACTIVE_DUE in regulated else set())
+            signals |= {key: round(value, 1) for key, value in found.items() if key in wanted and value is not None}
+        return Sampled(signals, others), metered_at
+
+    def _of_the_plant(
+        self, signals: Mapping[Signal, float], states: Mapping[str, InverterState]
+    ) -> dict[Signal, float | None]:
+        max_kw = self._station.plant.max_power_kw
+        generators = [name for name, each in self._inverters.items() if each.device.produces]
+        working = [name for name in generators or self._inverters if self._inverters[name].in_service]
+        working_kw = float(sum(states[name].rated_kw for name in working))
+        available_kw = self._available_kw(signals, {name: states[name].rated_kw for name in working})
+        return {
+            Signal.DEVICE_UNREACHABLE: float(any(device.problem for device in self._devices.values())),
+            Signal.CAPACITY_PERCENT: float(round(min(100.0, 100 * working_kw / max_kw))),
+            Signal.AVAILABLE_POWER: available_kw,
+            Signal.HIGHEST_POWER: min(working_kw, max_kw) if available_kw is None else available_kw,
+            Signal.RATING_IN_SERVICE: min(working_kw, max_kw),
+            Signal.RATING_OUT_OF_SERVICE: sum(states[name].rated_kw for name in generators if name not in working),
+            Signal.GROSS_POWER: _total(states, generators),
+            Signal.REACTIVE_RANGE: sum(
+                each.rated_kvar for each in states.values() if each.controllable and each.running
+            ),
+        }
+
+    def _available_kw(self, signals: Mapping[Signal, float], ratings_kw: Mapping[str, float]) -> float | None:
+        """What each unit says itself; else for PV what the irradiance gives, and for fuel its rating."""
+        station, total_kw, pv_rating_kw, is_measured = self._station, 0.0, 0.0, False
+        for name, rated_kw in ratings_kw.items():
+            inverter = self._inverters[name]
+            if (own_kw := inverter.readings.get(Signal.AVAILABLE_POWER)) is not None:
+                total_kw, is_measured = total_kw + max(0.0, min(own_kw, rated_kw)), True
+            elif (source := station.source_of(inverter.device)) is Technology.PV:
+                pv_rating_kw += rated_kw
+            elif source in _FROM_THE_WEATHER:
+                return None
+            else:
+                total_kw += rated_kw
+        if (sun_kw := pv_kw(signals, station.plant)) is None and (pv_rating_kw or not is_measured):
+            return None
+        return min(total_kw + min(sun_kw or 0, pv_rating_kw), station.plant.max_power_kw)
+
+
+def _total(states: Mapping[str, InverterState], names: list[str]) -> float | None:
+    outputs = [states[name].p_kw for name in names]
+    return None if None in outputs else round(sum(filter(None, outputs)), 3)
+
+
+def _charge(device: Poller) -> float | None:
+    percent = device.readings.get(Signal.STATE_OF_CHARGE)
+    return percent if percent is not None and 0 <= percent <= 100 else None
+
+
+def _kwh(device: Poller) -> float:
+    return device.device.capacity_kwh or device.ratings.get("capacity_kwh") or 0

@@ -1,0 +1,38 @@
+"""Hands in what came over MMS or GOOSE."""
+
+import math
+
+from tiepoint.gateway import counts
+from tiepoint.gateway.outstation import Outstation
+from tiepoint_proto.events import Wire
+from tiepoint_proto.profile import Point
+from tiepoint_proto.vocabulary import OPERATOR, Pairs
+
+
+class NotStoredError(Exception):
+    """It was refused for no fault of its own."""
+
+
+async def hand_in(
+    outstation: Outstation, point: Point, count: float | Pairs, peer: str, *, via: str = "remote", is_test: bool = False
+) -> bool:
+    """False if it is refused as invalid. It raises `InDoubtError` as a desk does."""
+    arrived, what = outstation.clock.now(), "GOOSE" if via == "local" else "MMS"
+    number = len(count) if isinstance(count, tuple) else count
+    wire = Wire(point.ioa, number if math.isfinite(number) else None, peer, "")
+    try:
+        command = counts.command_for(point, count, outstation.station.operator, via)
+        counts.require_allowed(point, outstation.image, is_test=is_test)
+    except counts.RefusedError as refusal:
+        outstation.monitor.note(peer, f"{what}, refused: {refusal}", f"{point.ref} {point.name} = {count}")
+        await outstation.desk.refuse(OPERATOR, str(refusal), wire)
+        return False
+    outstation.monitor.note(peer, what, f"{point.ref} {point.name} = {count}")
+    if not await outstation.desk.submit(command, arrived, wire=wire):
+        raise NotStoredError
+    return True
+
+
+def as_typed(value: float) -> float:
+    """0.95, where 32 bits made it 0.949999988."""
+    return float(f"{value:.7g}")

@@ -1,0 +1,84 @@
+"""The common data classes of IEC 61850-7-3, with the attributes that Tiepoint serves."""
+
+from typing import NamedTuple
+
+MOST_PAIRS = 10
+
+
+class Attribute(NamedTuple):
+    name: str
+    type: str
+    """A basic type, or a key of `STRUCTURES` or `ENUMERATIONS`."""
+    fc: str = ""
+    trigger: str = ""
+    length: int = 0
+    value: str = ""
+
+
+def _stamped(fc: str) -> tuple[Attribute, ...]:
+    return Attribute("q", "Quality", fc, "qchg"), Attribute("t", "Timestamp", fc)
+
+
+def _status(kind: str, value: str = "") -> tuple[Attribute, ...]:
+    return Attribute("stVal", kind, "ST", "dchg", value=value), *_stamped("ST")
+
+
+def _measured(kind: str, instant: str, deadbanded: str) -> tuple[Attribute, ...]:
+    return Attribute(instant, kind, "MX"), Attribute(deadbanded, kind, "MX", "dchg"), *_stamped("MX")
+
+
+def _operation(kind: str) -> tuple[Attribute, ...]:
+    rest = {"origin": "Originator", "ctlNum": "INT8U", "T": "Timestamp", "Test": "BOOLEAN", "Check": "Check"}
+    return Attribute("ctlVal", kind), *(Attribute(*each) for each in rest.items())
+
+
+_DIRECT = Attribute("ctlModel", "CtlModels", "CF", "dchg", value="direct-with-normal-security")
+_VENDOR = Attribute("vendor", "VisString255", "DC", value="Tiepoint")
+
+CLASSES: dict[str, tuple[Attribute, ...]] = {
+    "SPS": _status("BOOLEAN"),
+    "DPS": _status("Dbpos"),
+    "INS": _status("INT32"),
+    "ENS": _status("Behaviour", "on"),
+    "MV": _measured("AnalogueValue", "instMag", "mag"),
+    "CMV": _measured("Vector", "instCVal", "cVal"),
+    "ASG": (Attribute("setMag", "AnalogueValue", "SP", "dchg"),),
+    "ING": (Attribute("setVal", "INT32", "SP", "dchg"),),
+    "SPC": (*_status("BOOLEAN"), Attribute("Oper", "SwitchOperation", "CO"), _DIRECT),
+    "APC": (
+        Attribute("mxVal", "AnalogueValue", "MX", "dchg"),
+        *_stamped("MX"),
+        Attribute("Oper", "AnalogueOperation", "CO"),
+        _DIRECT,
+    ),
+    "CSG": (
+        Attribute("numPts", "INT16U", "SP", "dchg"),
+        Attribute("crvPts", "Point", "SP", "dchg", MOST_PAIRS),
+        Attribute("maxPts", "INT16U", "CF", value=str(MOST_PAIRS)),
+    ),
+    "LPL": (_VENDOR, Attribute("swRev", "VisString255", "DC"), Attribute("configRev", "VisString255", "DC", value="1")),
+    "DPL": (_VENDOR,),
+}
+STRUCTURES: dict[str, tuple[Attribute, ...]] = {
+    "AnalogueValue": (Attribute("f", "FLOAT32"),),
+    "Vector": (Attribute("mag", "AnalogueValue"),),
+    "Point": (Attribute("xVal", "FLOAT32"), Attribute("yVal", "FLOAT32")),
+    "Originator": (Attribute("orCat", "OriginatorCategory"), Attribute("orIdent", "Octet64")),
+    "SwitchOperation": _operation("BOOLEAN"),
+    "AnalogueOperation": _operation("AnalogueValue"),
+}
+ENUMERATIONS: dict[str, dict[int, str]] = {
+    "Behaviour": dict(enumerate(("on", "on-blocked", "test", "test/blocked", "off"), 1)),
+    "CtlModels": {0: "status-only", 1: "direct-with-normal-security"},
+    "OriginatorCategory": dict(enumerate((
+        "not-supported", "bay-control", "station-control", "remote-control", "automatic-bay", "automatic-station",
+        "automatic-remote", "maintenance", "process",
+    ))),
+}  # fmt: skip
+VALUES = {
+    "SPS": ("ST", "stVal"), "DPS": ("ST", "stVal"), "INS": ("ST", "stVal"), "SPC": ("ST", "stVal"),
+    "MV": ("MX", "mag.f"), "CMV": ("MX", "cVal.mag.f"), "APC": ("MX", "mxVal.f"),
+    "ASG": ("SP", "setMag.f"), "ING": ("SP", "setVal"),
+}  # fmt: skip
+"""Where each class has its value: the functional constraint and the attribute. It changes by the deadband."""
+INSTANT_VALUES = {"MV": "instMag.f", "CMV": "instCVal.mag.f"}

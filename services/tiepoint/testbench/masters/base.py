@@ -1,0 +1,71 @@
+"""What every master does, whatever it speaks."""
+
+import contextlib
+import time
+from abc import ABC, abstractmethod
+from collections.abc import AsyncIterator
+from dataclasses import dataclass
+from typing import Self
+
+INTERROGATED = 20
+CONNECT_WITHIN_S, ANSWER_WITHIN_S = 5, 12
+
+
+class NoAnswerError(Exception):
+    """Says why."""
+
+
+@dataclass(frozen=True)
+class Told:
+    """One value as the master got it."""
+
+    ioa: int
+    type: str
+    count: float
+    valid: bool
+    cause: int
+    at: float
+    """On this host's monotonic clock."""
+
+
+class Master(ABC):
+    """A request returns whether the station confirmed it, or raises `NoAnswerError`."""
+
+    protocol: str
+
+    def __init__(self, address: object) -> None:
+        self.address = address
+        self.told: list[Told] = []
+        self.latest: dict[int, Told] = {}
+        self._session: contextlib.AsyncExitStack | None = None
+
+    @contextlib.asynccontextmanager
+    async def connected(self) -> AsyncIterator[Self]:
+        try:
+            await self.connect()
+            yield self
+        finally:
+            await self.disconnect()
+
+    async def disconnect(self) -> None:
+        if session := self._session:
+            self._session = None
+            with contextlib.suppress(OSError):
+                await session.aclose()
+
+    @abstractmethod
+    async def connect(self) -> None:
+        """Does nothing while it is connected."""
+
+    @abstractmethod
+    async def interrogate(self) -> bool: ...
+
+    @abstractmethod
+    async def synchronise(self) -> bool: ...
+
+    @abstractmethod
+    async def command(self, ioa: int, count: float) -> bool: ...
+
+    def _hear(self, ioa: int, type: str, count: float, valid: bool, cause: int) -> None:
+        self.latest[ioa] = Told(ioa, type, count, valid, cause, time.monotonic())
+        self.told.append(self.latest[ioa])
