@@ -15,7 +15,7 @@ run: install
 	$(BIN)/tiepoint demo
 
 test: install
-	$(BIN)/pytest -n 5
+	$(BIN)/pytest -n 5 --maxschedchunk 1
 
 test-timescale: install
 	npm ci --silent --ignore-scripts --prefix tests/timescale

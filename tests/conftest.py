@@ -18,6 +18,17 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+def pytest_collection_modifyitems(items):
+    """The slow tests go first, and to different workers: each worker is given two tests to begin with."""
+    slow, quick = (
+        [each for each in items if bool(each.get_closest_marker("slow")) is wanted] for wanted in (True, False)
+    )
+    slow.sort(key=lambda each: -each.get_closest_marker("slow").args[0])
+    items[:] = (
+        [each for pair in zip(slow, quick, strict=False) for each in pair] + slow[len(quick) :] + quick[len(slow) :]
+    )
+
+
 @pytest.fixture
 def station():
     return make_station()

@@ -8,7 +8,7 @@ import pytest
 
 from tests.audit.story import KEY, PUBLIC, START, Story, a_good_day
 from tests.audit.test_recorder import message, recorder_on
-from tiepoint.audit import database, evidence, sealer, stored
+from tiepoint.audit import database, evidence, history, sealer, stored
 from tiepoint.audit.examine import examine
 from tiepoint.audit.excerpt import Question
 from tiepoint.audit.reading import Reading
@@ -189,3 +189,16 @@ async def test_on_timescaledb_an_audit_reads_compressed_chunks_and_the_minutes_o
     await sealer.remove_old_samples(db, KEY)
     assert await db.fetchval("SELECT count(*) FROM tiepoint.samples") == 0
     assert await db.fetchval("SELECT sum(samples) FROM tiepoint.power_by_minute") == 2000
+
+
+async def test_the_state_at_a_decision_has_it_though_a_later_event_was_stored_first():
+    story = Story()
+    story.meter(1800, 5)
+    story.arbiter = story.arbiter.after(events.CommandConfirmed(Command("operator", Control.LIMIT_KW, 500), story.now))
+    story.wait(0.01)
+    story.post(events.LinkChanged(False, "closed"))
+    story.wait(-0.005)
+    story.post(events.TargetDecided(story.arbiter.target, story.arbiter.standing, 1))
+    start, end = history.around(story.wall)
+    state = await history.state_at(story.reading(start=start, end=end), story.wall)
+    assert (state.target.limit_kw, state.link_up) == (500, True)

@@ -142,7 +142,8 @@ def test_q_of_u_comes_to_rest_on_a_weak_grid():
     ],
 )
 def test_the_droop_is_that_of_the_settings(modes, hz, settings, limit_kw, expected_kw):
-    held_kw = Droop(make_station(frequency=settings)).limit_kw(limit_kw, modes, hz, 1500, None, now=0)
+    target = Target(frequency_response=tuple(modes))
+    held_kw = Droop(make_station(frequency=settings)).limit_kw(limit_kw, target, hz, 1500, None, now=0)
     assert held_kw == (expected_kw if expected_kw is None else pytest.approx(expected_kw))
 
 
@@ -150,7 +151,7 @@ def test_the_droop_is_that_of_the_settings(modes, hz, settings, limit_kw, expect
 def test_no_frequency_lifts_the_plant_above_its_limit(readings, reserve_percent):
     droop = Droop(make_station(frequency={"reserve_percent": reserve_percent}))
     for now, (hz, p_kw, limit_kw) in enumerate(readings):
-        assert 0 <= droop.limit_kw(limit_kw, ALL_MODES, hz, p_kw, 2000, now) <= limit_kw
+        assert 0 <= droop.limit_kw(limit_kw, Target(frequency_response=ALL_MODES), hz, p_kw, 2000, now) <= limit_kw
 
 
 def test_a_flickering_frequency_does_not_ratchet_the_plant_down():

@@ -13,6 +13,7 @@ from tiepoint_proto.station_file import load_stations
 BACKUP = Path(__file__).parents[1] / "formats" / "backup-1.zip"
 
 
+@pytest.mark.slow(65)
 async def test_a_backup_of_a_running_stack_brings_back_its_limit_its_record_and_its_key(file, tmp_path):
     (station,), backup, new = load_stations(file), tmp_path / "backup.zip", tmp_path / "new"
     async with SimulatedSite(station).running() as site:

@@ -1,7 +1,10 @@
+import pytest
+
 from tests.system.campaign import campaign
 from tests.system.outage import outage
 
 
+@pytest.mark.slow(90)
 async def test_a_short_fault_campaign_loses_nothing(tmp_path):
     complaints, tally = await campaign(tmp_path, faults=12, seed=3, stations=2)
     assert complaints == []

@@ -71,6 +71,7 @@ def test_systemd_accepts_the_unit(tmp_path):
     assert done.returncode == 0
 
 
+@pytest.mark.slow(85)
 async def test_its_commands_run_a_station_over_tls_and_a_site_sends_its_record_when_its_link_allows(tmp_path, file):
     (far,) = load_stations(file)
     async with Compose(tmp_path, sites=["hill"]) as compose:
@@ -115,6 +116,7 @@ async def test_its_commands_run_a_station_over_tls_and_a_site_sends_its_record_w
                     assert await receiver.last(subject) is None, "no command crosses the link"
 
 
+@pytest.mark.slow(70)
 async def test_a_cluster_that_loses_its_leader_loses_no_command(tmp_path):
     async with Compose(tmp_path, "cluster") as compose:
         await compose.up()

@@ -68,6 +68,7 @@ async def is_clean(up, station, *limits_kw):
     return [each["value"] for each in audit["commands"] if each["outcome"] != "refused"] == [*limits_kw]
 
 
+@pytest.mark.slow(40)
 async def test_replicas_share_the_stations_and_take_over_from_those_that_are_killed(fleet):
     up, stations, sites, start = fleet
     spares = await start(*SERVICES)

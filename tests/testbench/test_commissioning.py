@@ -51,6 +51,7 @@ async def started(rig, file):
 
 
 @pytest.mark.timeout(600)
+@pytest.mark.slow(250)
 def test_every_step_passes_on_the_demo_station(file):
     html = file.with_suffix(".html")
     done = tiepoint("commission", file, "--simulate", "--html", html, "--json", timeout=580)
@@ -62,6 +63,7 @@ def test_every_step_passes_on_the_demo_station(file):
 
 
 @pytest.mark.parametrize("profile", ["elering-d-transmission-park", "loebau", "enel"])
+@pytest.mark.slow(80)
 async def test_every_step_of_the_other_operators_passes(rig, profile):
     await rig.start(*CONTROL, "console", profile=profile, reactive={"q_of_u_lag": "1s"})
     bench = Bench(rig.station, master_for(rig.station), {})

@@ -45,9 +45,7 @@ class Answers:
             self._turns.release()
 
     async def _answer(self, connection: Connection, station: str, asked: Period | Timeline | StateAt) -> object:
-        start, end = (
-            (asked.at - history.LOOK_BACK, asked.at) if isinstance(asked, StateAt) else (asked.start, asked.end)
-        )
+        start, end = history.around(asked.at) if isinstance(asked, StateAt) else (asked.start, asked.end)
         question = Question(station, start, min(end, datetime.now(UTC)))
         signed = isinstance(asked, Period) and asked.wanted != "audit"
         if signed:

@@ -15,8 +15,10 @@ from tiepoint_proto.state import State
 from tiepoint_proto.station import Station
 from tiepoint_proto.vocabulary import Target
 
-LOOK_BACK = timedelta(minutes=15)
+_LOOK_BACK = timedelta(minutes=15)
 """For the state at an instant: far enough to find the last cyclic report of every measurement."""
+_LOOK_AHEAD = timedelta(seconds=2)
+"""An event is stamped before it is stored, so another service's later one can stand before it in the log."""
 _ROUTINE = (events.StatusAcknowledged, events.AlarmsNotified)
 
 
@@ -36,13 +38,19 @@ async def timeline(reading: Reading, *, everything: bool) -> AsyncIterator[Envel
     reading.period()
 
 
+def around(at: datetime) -> tuple[datetime, datetime]:
+    """The period to read for the state at an instant."""
+    return at - _LOOK_BACK, at + _LOOK_AHEAD
+
+
 async def state_at(reading: Reading, at: datetime) -> State:
     state = State(station=reading.question.station, at=at)
     for _, envelope in reading.context:
         state.fold(envelope)
     async for batch in reading.batches():
         for _, envelope in batch:
-            state.fold(envelope)
+            if envelope.at <= at:
+                state.fold(envelope)
     if state.last_event_at is None or state.last_event_at > at:
         raise reading.nothing_there()
     return state

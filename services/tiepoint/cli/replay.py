@@ -41,7 +41,7 @@ def replay(
 ) -> None:
     """Show the timeline of a period, the state at an instant, or what other settings would have given."""
     from tiepoint.audit.excerpt import Question
-    from tiepoint.audit.history import LOOK_BACK
+    from tiepoint.audit.history import around
     from tiepoint.cli.times import parse_time, zone_named
 
     if sum(map(bool, (at, what_if, power))) > 1 or (at and (start or end)):
@@ -49,7 +49,7 @@ def replay(
     if not (station or evidence) or (power and evidence):
         raise BadInputError("name a station, with --data or --db" + ("" if power else "; or give --evidence"))
     instant = parse_time(at, "--at", zone_named(zone), datetime.now(UTC)) if at else None
-    question = Question(station or "", *((instant - LOOK_BACK, instant) if instant else period(start, end, zone)))
+    question = Question(station or "", *(around(instant) if instant else period(start, end, zone)))
     instead = load_one(what_if) if what_if else None
 
     async def show() -> None:

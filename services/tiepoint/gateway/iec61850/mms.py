@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import functools
 import socket
 import struct
 import tempfile
@@ -103,6 +104,7 @@ class Server:
         await self._recall_curves()
         self.mms.controls = controls = control.ControlEngine(self.mms)
         self.mms.reports = ReportEngine(self.mms)
+        self.mms.write_hooks[0] = functools.partial(self._as_structure, self.mms.write_hooks[0])
         self.mms.write_hooks.append(self._write)
         for ref, point in self._model.commands.items():
             if point.control not in CURVES:
@@ -187,12 +189,18 @@ class Server:
 
     # From the clients, each in its own thread
 
+    def _as_structure(self, take: Callable[..., Any], client: ServerConnection, name: ObjectName, data: IECData) -> Any:
+        """An AnalogueValue is a structure, but some clients send the bare number."""
+        match data:
+            case StructureData([FloatData() as number, *rest]) if name.item.endswith("$Oper"):
+                data = StructureData([StructureData([number]), *rest])
+        return take(client, name, data)
+
     def _operate(self, command: control.Command) -> int | None:
         """None, or the AddCause of a refusal."""
         point, value = self._point(ObjectName(command.object_item, command.domain)), _plain(command.ctl_val)
-        # An AnalogueValue is a structure, but some clients send the bare number.
-        count = value[0] if isinstance(value, list) and len(value) == 1 and point and point.is_float else value
-        if point is None or not isinstance(count, float):
+        (count, *more) = value if isinstance(value, list) and value else [value]
+        if point is None or more or not isinstance(count, float) or isinstance(value, list) != point.is_float:
             return control.ADD_CAUSE_INCONSISTENT_PARAMETERS
         stored = self._hand_in(command.client, point, count, is_test=command.test)
         return (

@@ -16,6 +16,7 @@ import c104
 
 _CONNECT_WITHIN_S, _ANSWER_WITHIN_S = 5, 12
 _NEGATIVE, _UNKNOWN = 0x40, {44: "type", 45: "cause", 46: "common address", 47: "object address"}
+_END_OF_INTERROGATION = 100, 10
 _PRINTING = threading.Lock()
 _DOUBLE = (c104.Double.INTERMEDIATE, c104.Double.OFF, c104.Double.ON, c104.Double.INDETERMINATE)
 _VALUES: dict[str, Any] = {
@@ -34,12 +35,23 @@ def say(**message: object) -> None:
 
 # c104 checks the names and annotations of its callbacks' parameters.
 def received(point: c104.Point, previous_info: c104.Information, message: c104.IncomingMessage) -> c104.ResponseState:
-    value: Any = point.value
-    quality: Any = point.quality
-    count = round(float(value) * 32768) if point.type.name[:7] in ("M_ME_NA", "M_ME_TD") else value
-    count = count if isinstance(count, float) else int(count)
-    say(ioa=point.io_address, type=message.type.name, count=count, valid=quality.is_good(), cause=message.cot.value)
+    tell(message)
     return c104.ResponseState.SUCCESS
+
+
+def unexpected(connection: c104.Connection, message: c104.IncomingMessage, cause: c104.Umc) -> None:
+    """c104 gives a point one type and gives up a message at another, but an interrogation leaves out time tags."""
+    if cause == c104.Umc.MISMATCHED_TYPE_ID:
+        tell(message)
+        while message.next():
+            tell(message)
+
+
+def tell(message: Any) -> None:
+    kind, value, valid = message.type.name, message.info.value, message.info.quality.is_good()
+    count = round(float(value) * 32768) if kind[:7] in ("M_ME_NA", "M_ME_TD") else value
+    count = count if isinstance(count, float) else int(count)
+    say(ioa=message.io_address, type=kind, count=count, valid=valid, cause=message.cot.value)
 
 
 def discovered(client: c104.Client, station: c104.Station, io_address: int, point_type: c104.Type) -> None:
@@ -54,6 +66,7 @@ class Link:
         self.client.on_new_point(callable=discovered)
         self._connection: Any = None
         self._refusal: int | None = None
+        self._terminated = threading.Event()
 
     def connect(self) -> bool | str:
         if self._is_open():
@@ -75,7 +88,14 @@ class Link:
         return self._is_open() or "it takes the connection, but does not start the data transfer (STARTDT)"
 
     def interrogate(self) -> bool | str:
-        return self._answer(lambda: self._connection.interrogation(common_address=self._common_address))
+        """c104 returns at the confirmation, while the points are still coming."""
+        self._terminated.clear()
+        return self._answer(
+            lambda: (
+                self._connection.interrogation(common_address=self._common_address)
+                and self._terminated.wait(_ANSWER_WITHIN_S)
+            )
+        )
 
     def synchronise(self) -> bool | str:
         return self._answer(lambda: self._connection.clock_sync(common_address=self._common_address))
@@ -93,10 +113,13 @@ class Link:
         def heard(connection: c104.Connection, data: bytes) -> None:
             if len(data) > 8 and (data[8] & _NEGATIVE or data[8] & 0x3F in _UNKNOWN):
                 self._refusal = data[8] & 0x3F
+            elif len(data) > 8 and (data[6], data[8]) == _END_OF_INTERROGATION:
+                self._terminated.set()
 
         self._connection = self.client.add_connection(ip=address, port=self._port, init=c104.Init.MUTED)
         self._connection.add_station(common_address=self._common_address)
         self._connection.on_receive_raw(callable=heard)
+        self._connection.on_unexpected_message(callable=unexpected)
         self.client.start()
 
     def _is_open(self) -> bool:
