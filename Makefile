@@ -22,7 +22,7 @@ test-timescale: install
 	$(BIN)/python -m tests.timescale
 
 bench: install
-	missed=0; for name in start speed fleet takeover plants audit; do \
+	missed=0; for name in start speed fleet takeover plants audit portfolio; do \
 		$(BIN)/python -m tests.benchmarks.$$name || missed=1; done; exit $$missed
 
 campaign: install

@@ -150,6 +150,17 @@ services:
     networks: [inside, outside]
     ports: ["${PUBLISH_ON:-127.0.0.1}:8480:8480"]
 
+  aggregator:
+    <<: *service
+    profiles: [portfolio]
+    command: [tiepoint, run, aggregator, --portfolio, /etc/tiepoint/portfolio/portfolio.toml]
+    environment:
+      <<: *environment
+      TIEPOINT_NATS: tls://aggregator@${NATS_SERVERS:-nats:4222}?ca=/run/secrets/ca.pem&password_file=/run/secrets/nats-aggregator.password
+    secrets: [ca.pem, nats-aggregator.password]
+    volumes: ["state:/var/lib/tiepoint", "${PORTFOLIO:-./services/tiepoint/testbench/portfolio/example}:/etc/tiepoint/portfolio:ro"]
+    healthcheck: {<<: *often, test: [CMD, tiepoint, health, aggregator]}
+
   plant:
     <<: *image
     command: [tiepoint, simulate, /etc/tiepoint/stations/simulated.toml, --clouds]
@@ -228,3 +239,4 @@ secrets:
   nats-watchdog.password: {file: ./secrets/nats-watchdog.password}
   nats-audit.password: {file: ./secrets/nats-audit.password}
   nats-console.password: {file: ./secrets/nats-console.password}
+  nats-aggregator.password: {file: ./secrets/nats-aggregator.password}

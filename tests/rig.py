@@ -15,7 +15,7 @@ from tiepoint.runtime import access
 from tiepoint.runtime.access import TokenMade, digest
 from tiepoint.runtime.bus import Bus
 from tiepoint.runtime.embedded import url_of_service
-from tiepoint.runtime.heartbeats import SERVICES, Roll
+from tiepoint.runtime.heartbeats import EVERY_SERVICE, Roll
 from tiepoint.runtime.log import Switchboard
 from tiepoint.runtime.replica import Replica
 from tiepoint.runtime.service import Context
@@ -107,7 +107,7 @@ class Rig(contextlib.AsyncExitStack):
         await history.add(self.bus, history.applying({Path(each.id): each for each in stations}, prune=False), "apply")
 
     def _running(self, name):
-        assert name in SERVICES
+        assert name in EVERY_SERVICE
         return self.tasks[name].result() if self.tasks[name].done() else True
 
     async def stop(self, *services):

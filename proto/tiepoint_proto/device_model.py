@@ -121,11 +121,15 @@ class DeviceModel(Section, frozen=True, kw_only=True, omit_defaults=True):
     """Sets the limit that the device takes by itself when nobody controls it."""
     power: tuple[Step, ...] = ()
     """Sets a battery's power, positive when it discharges."""
+    ffr: tuple[Step, ...] = ()
+    """Arms the device's own fast frequency response with that much power. 0 switches it off."""
+    dynamic_reactive: tuple[Step, ...] = ()
+    """The same for its reactive response to a fault."""
 
     @property
     def registers(self) -> tuple[Register, ...]:
         recipes = self.limit + self.release + self.reactive + self.reactive_off + self.fallback + self.power
-        return (*self.signals.values(), *self.ratings.values(), *recipes)
+        return (*self.signals.values(), *self.ratings.values(), *recipes, *self.ffr, *self.dynamic_reactive)
 
     def __post_init__(self) -> None:
         self._require_positive("keep_alive")
@@ -134,10 +138,14 @@ class DeviceModel(Section, frozen=True, kw_only=True, omit_defaults=True):
             and not self.reads_back
         ):
             raise ValueError("a step with a scale_factor needs reads_back, or the factor would never be read")
+        if any(step.scale_factor is not None for step in self.ffr + self.dynamic_reactive):
+            raise ValueError("the steps of ffr and dynamic_reactive have no scale_factor")
         for key, allowed in (
             ("limit", ("percent", "kw")),
             ("fallback", ("percent", "kw")),
             ("power", ("percent", "kw")),
+            ("ffr", ("percent", "kw")),
+            ("dynamic_reactive", ("percent",)),
             ("reactive", ("q_percent", "q_percent_of_kvar", "kvar")),
         ):
             quantities = [step.value for step in getattr(self, key) if isinstance(step.value, str)]

@@ -30,6 +30,8 @@ class Lane(Enum):
     """No events: every version of every station's settings."""
     ACCESS = "access"
     """No station's events: who was given a token, and who signed in."""
+    PLANS = "plans"
+    """No station's events: the aggregator's plans, and what people have overridden."""
     LEASES = "leases"
     """No events: a key-value bucket with each replica's last heartbeat."""
 

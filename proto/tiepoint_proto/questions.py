@@ -6,6 +6,7 @@ from typing import Literal
 from msgspec import Struct
 
 from tiepoint_proto.events import Moment, Scheduled
+from tiepoint_proto.market import Duties
 from tiepoint_proto.vocabulary import Command
 
 
@@ -116,4 +117,33 @@ class StateAt(Question, frozen=True):
     at: datetime
 
 
-AnyQuestion = HandIn | Schedule | Withdraw | Acknowledge | Points | Traffic | Devices | Period | Timeline | StateAt
+# To the aggregator
+
+
+class OfThePortfolio(Question, frozen=True, kw_only=True):
+    by: str
+    party: str | None
+    """The one that the credential is limited to."""
+
+
+class ShowPortfolio(OfThePortfolio, frozen=True):
+    pass
+
+
+class SetManualPlan(OfThePortfolio, frozen=True):
+    csv: str | None
+
+
+class TakeControl(OfThePortfolio, frozen=True):
+    resource: str
+    duties: Duties | None
+
+
+class Activate(OfThePortfolio, frozen=True):
+    share: float
+
+
+AnyQuestion = (
+    HandIn | Schedule | Withdraw | Acknowledge | Points | Traffic | Devices | Period | Timeline | StateAt
+    | ShowPortfolio | SetManualPlan | TakeControl | Activate
+)  # fmt: skip

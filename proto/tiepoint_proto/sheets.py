@@ -73,7 +73,7 @@ class Sheet:
         )
 
     def _take(self, header: Row, rows: list[Row], columns: Columns) -> None:
-        self.typed_headings, self.headings = header.cells, list(map(self._name, header.cells))
+        self.header, self.headings = header, list(map(self._name, header.cells))
         for name in columns:
             if self.headings.count(name) > 1:
                 raise BadInputError(f"row {header.number}: two columns stand for {name}; remove or rename one")

@@ -26,6 +26,8 @@ class State(Struct, kw_only=True):
     station: str
     at: datetime
     last_event_at: datetime | None = None
+    ahead_s: float = 0
+    """How far the station's time is ahead of its host's."""
     software: str | None = None
     target: Target = Target()
     standing: Standing = Standing()
@@ -36,6 +38,7 @@ class State(Struct, kw_only=True):
     margin_s: Measured | None = None
     link_up: bool = False
     signals: dict[Signal, Measured] = {}
+    others: dict[str, Measured] = {}
     told: Values = {}
     """What the operator was last told, by point key."""
     device_problems: dict[str, str] = {}
@@ -48,8 +51,10 @@ class State(Struct, kw_only=True):
 
     def fold(self, envelope: Envelope[Any]) -> None:
         self.last_event_at = at = envelope.at
+        self.ahead_s = (envelope.station_at - at).total_seconds()
         match envelope.event:
-            case events.Sampled(signals=signals):
+            case events.Sampled(signals=signals, others=others):
+                self.others |= {name: Measured(value, at) for name, value in others.items()}
                 self.signals |= {signal: Measured(value, at) for signal, value in signals.items()}
             case events.StationConfigured(station=station, software=software):
                 self.settings, self.software = station, software

@@ -7,6 +7,7 @@ from typing import Annotated, Literal
 from msgspec import Meta, field
 
 from tiepoint_proto.device_model import Address, DeviceModel, Register, WordOrder
+from tiepoint_proto.market import Asset
 from tiepoint_proto.profile import Profile, Technology
 from tiepoint_proto.values import Duration, Endpoint, HostPort, Section, SerialPort, check_networks
 from tiepoint_proto.vocabulary import CURVES, FEATURES, NO_PARTIES, OUTSIDE, UNITS, Control, Pairs, Role, Signal
@@ -226,6 +227,28 @@ class Storage(Section, frozen=True, kw_only=True):
             raise ValueError("min_percent must be below max_percent")
 
 
+class Services(Section, frozen=True, kw_only=True):
+    """A station with this section takes duties from an aggregator."""
+
+    fcr_curve_hz: tuple[float, float, float, float] = (-0.2, -0.01, 0.01, 0.2)
+    """From the reference: all of the upward reserve, none, none, and all of the downward one."""
+    fcr_reference: Duration = Duration(0)
+    """The time constant of the storage's moving reference. With 0 it is the nominal frequency."""
+    ffr_under_by_hz: Annotated[float, Meta(gt=0, le=5)] = 0.3
+    ffr_for: Duration = Duration(12)
+    ramp_kw_s: Annotated[float, Meta(ge=0, le=300)] = 50
+    target_percent: Percent = 50
+    """The state of charge that ramp-rate control returns to."""
+    peak_kw: Positive | None = None
+
+    def __post_init__(self) -> None:
+        full_up, under, over, full_down = self.fcr_curve_hz
+        if not -5 <= full_up < under <= 0 <= over < full_down <= 5:
+            raise ValueError("fcr_curve_hz: give two rising numbers below 0 and two above, within 5 Hz")
+        if not 10 <= self.ffr_for <= 30:
+            raise ValueError("ffr_for must be from 10s to 30s")
+
+
 class Rule(Section, frozen=True, kw_only=True):
     """When a signal has held for long enough, claim a limit or shed a load."""
 
@@ -314,6 +337,11 @@ class Device(Section, frozen=True, kw_only=True):
     def produces(self) -> bool:
         return self.role in ("inverter", "generator")
 
+    @property
+    def asset(self) -> Asset | None:
+        holds = {Asset.GENERATION: self.produces, Asset.STORAGE: self.is_battery, Asset.LOADS: self.role == "load"}
+        return next((asset for asset, it_does in holds.items() if it_does), None)
+
 
 class TraderPort(Section, frozen=True, kw_only=True):
     """A party's Modbus TCP server. Modbus has no credentials, so the allow-list is all that guards it."""
@@ -350,6 +378,7 @@ class Station(Section, frozen=True, kw_only=True):
     reactive: ReactiveRange = ReactiveRange()
     frequency: FrequencyResponse = FrequencyResponse()
     storage: Storage = Storage()
+    services: Services | None = None
     router: Router = Router()
     link_loss_limit: LinkLossLimit | None = None
     rules: tuple[Rule, ...] = field(default=(), name="rule")
@@ -370,6 +399,9 @@ class Station(Section, frozen=True, kw_only=True):
     @property
     def loads_kw(self) -> dict[str, float]:
         return {device.id: device.rated_kw or 0 for device in self.devices if device.role == "load"}
+
+    def devices_of(self, asset: Asset) -> list[Device]:
+        return [device for device in self.devices if device.asset is asset]
 
     def source_of(self, device: Device) -> Technology:
         return Technology.STORAGE if device.role == "storage" else device.source or self.plant.technology

@@ -171,6 +171,8 @@ def _check(station: Station) -> None:
             raise BadInputError(f"rule[{number}]: {rule.signal} is a measurement; give above or below")
         if rule.shed and all((device.id, device.role) != (rule.shed, "load") for device in devices):
             raise BadInputError(f"rule[{number}].shed: there is no device {rule.shed} with role load")
+    if station.services and station.plant.poll_every > 1:
+        raise BadInputError("plant.poll_every: a station with [services] must be read at least every 1s")
     if station.plant.outside_party not in (None, *(party.id for party in parties)):
         raise BadInputError(f"plant.outside_party: there is no party {station.plant.outside_party}")
     for (key, ours), (other_key, theirs) in combinations(listeners(station).items(), 2):

@@ -7,9 +7,13 @@ STREAMS = {
     Lane.SAMPLES: "TIEPOINT_SAMPLES",
     Lane.SETTINGS: "TIEPOINT_SETTINGS",
     Lane.ACCESS: "TIEPOINT_ACCESS",
+    Lane.PLANS: "TIEPOINT_PLANS",
     Lane.LEASES: "KV_TIEPOINT_LEASES",
 }
 ANY = "*"
+PORTFOLIO = "portfolio"
+"""In place of a station, in a question to the aggregator."""
+PLANS_SUBJECT = "tiepoint-plans.portfolio"
 
 
 def subject(station: str, kind: type[Event]) -> str:
@@ -33,7 +37,12 @@ def question_subject(service: str, station: str) -> str:
     return f"tiepoint-ask.{service}.{station}"
 
 
-_WHOLE = {Lane.SETTINGS: settings_subject(ANY), Lane.ACCESS: access_subject(ANY), Lane.LEASES: "$KV.TIEPOINT_LEASES.>"}
+_WHOLE = {
+    Lane.SETTINGS: settings_subject(ANY),
+    Lane.ACCESS: access_subject(ANY),
+    Lane.PLANS: PLANS_SUBJECT,
+    Lane.LEASES: "$KV.TIEPOINT_LEASES.>",
+}
 
 
 def subjects_of(lane: Lane) -> list[str]:

@@ -9,6 +9,8 @@ from enum import StrEnum, auto
 
 from msgspec import Struct
 
+from tiepoint_proto.market import Asset, Duties
+
 OPERATOR = "operator"
 OUTSIDE = "outside"
 """Whoever wrote a limit into the plant without going through Tiepoint."""
@@ -55,6 +57,8 @@ class Control(StrEnum):
     P_OF_F_CURVE = auto()
     Q_OF_U_CURVE = auto()
     COS_PHI_OF_P_CURVE = auto()
+    SERVICES = auto()
+    """Its slot is an `Asset`."""
 
 
 class Signal(StrEnum):
@@ -219,6 +223,8 @@ class Command(Struct, frozen=True, omit_defaults=True):
     until: datetime | None = None
     curve: Pairs = ()
     """For a control in `CURVES`, whose value is the number of pairs."""
+    duties: Duties | None = None
+    """For `Control.SERVICES`, whose value is 1."""
 
     @property
     def key(self) -> tuple[str, Control, str]:
@@ -269,6 +275,7 @@ class Target(Struct, frozen=True, omit_defaults=True):
     p_of_f: Pairs = ()
     parameters: dict[Control, float] = {}
     """What else the regulator has been given."""
+    duties: dict[Asset, Duties] = {}
 
     def ramp_s(self, p_kw: float) -> float:
         """How long a ramp holds the plant above its limit, from an output of `p_kw`."""

@@ -6,6 +6,7 @@ from typing import Any
 import msgspec
 
 from tiepoint_proto import events
+from tiepoint_proto.market import Duties
 from tiepoint_proto.vocabulary import Command, Control, Function, Reactive, Target
 
 # When it is set, and when it is lifted or switched off.
@@ -45,6 +46,7 @@ _SWITCHES = {
     Control.COS_PHI_ON: "cos φ set-point",
     Control.P_OF_F_ON: "P(f)",
 }
+_DUTIES = {"voltage": "voltage {:.0f} kvar", "simulated_hz": "SIMULATED frequency {:g} Hz"}
 _FUNCTIONS = {
     Function.Q: "Q {:+g} kvar",
     Function.COS_PHI: "cos φ {:+.3f}",
@@ -67,12 +69,21 @@ def duration_in_words(seconds: float) -> str:
 
 def asked(command: Command) -> str:
     slot = f" ({command.slot})" if command.slot else ""
+    if command.control is Control.SERVICES:
+        return duties_in_words(command.slot, command.duties or Duties())
     if command.control in _SWITCHES:
         return f"{_SWITCHES[command.control]}{slot} {'on' if command.value else 'off'}"
     setting, lifting = _ASKED[command.control]
     lifted = command.value is None or (command.control is Control.FULL_CUT and not command.value)
     until = f" until {time_in_words(command.until)[:19]}" if command.until else ""
     return (lifting if lifted else setting.format(command.value)) + slot + until
+
+
+def duties_in_words(asset: str, duties: Duties) -> str:
+    given = (
+        _DUTIES.get(name, f"{name} {{:.0f}} kW").format(each) for name, each in msgspec.to_builtins(duties).items()
+    )
+    return f"{asset}: {', '.join(given) or 'no services'}"
 
 
 def reactive_in_words(reactive: Reactive) -> str:
@@ -88,6 +99,7 @@ def target_in_words(target: Target) -> str:
         words += f"; {reactive_in_words(reactive)}"
     words += "".join(f"; {source} at most {percent:g} %" for source, percent in target.source_percent.items())
     words += "".join(f"; {asked(Command('', control, value))}" for control, value in target.parameters.items())
+    words += "".join(f"; {duties_in_words(*each)}" for each in target.duties.items())
     words += f"; shed {', '.join(target.shed)}" if target.shed else ""
     return words + "".join(f"; {_SWITCHES[control]}" for control in target.frequency_response)
 

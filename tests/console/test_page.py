@@ -7,6 +7,8 @@ import shutil
 import pytest
 from playwright.async_api import async_playwright, expect
 
+from tests.aggregator.centre import Centre
+from tests.aggregator.portfolios import iso
 from tests.iec104 import set_point
 from tests.system.stack import json_of
 from tiepoint.runtime.heartbeats import SERVICES
@@ -120,3 +122,33 @@ async def test_on_a_phone_a_refusal_says_why_an_alarm_is_acknowledged_and_stale_
     await expect(page.get_by_role("region", name="Devices")).to_contain_text("No devices service is running")
     await rig.nats.child.stop()
     await expect(page.locator(".messages")).to_contain_text(re.compile("Stale: .* The bus does not answer"))
+
+
+@pytest.mark.slow(30)
+async def test_the_portfolio_shows_plan_and_delivery_and_takes_a_manual_plan_and_direct_control(rig, page, tmp_path):
+    centre = await Centre(rig, tmp_path).start()
+    await page.goto("/#/portfolio")
+    await sign_in(page, centre.api.token)
+    await expect(page.get_by_role("table", name="Services now")).to_contain_text(
+        re.compile(r"FCR up(2\s300\skW){2}covered")
+    )
+    await expect(page.get_by_role("img", name="Power given, and the plan")).to_be_visible()
+    span = f"{iso(0, centre.began)}\t{iso(1, centre.began)}"
+    for kw, answer in (-9000, "Row 2: battery"), (-500, None):
+        (file := tmp_path / "plan.csv").write_text(
+            f"start\tend\tresource\tservice\tkw\n{span}\tbattery\tenergy\t{kw}", "utf-16"
+        )
+        await page.get_by_label("CSV of").set_input_files(file)
+        await page.get_by_role("region", name="Manual plan").get_by_role("button", name="Review").click()
+        await page.get_by_role("button", name="Follow").click()
+        if answer:
+            await expect(page.get_by_role("dialog")).to_contain_text(answer)
+            await page.get_by_role("button", name="Close").click()
+    await expect(page.get_by_role("row", name="battery farm")).to_contain_text(re.compile(r"Energy .500"))
+    await page.get_by_role("combobox", name="Resource").select_option("loads")
+    await page.get_by_role("spinbutton", name="Amount").fill("200")
+    await page.keyboard.press("Enter")
+    await page.get_by_role("button", name="Set", exact=True).click()
+    await expect(page.get_by_role("row", name="loads works")).to_contain_text(
+        re.compile(r"works200\skW.*direct control")
+    )

@@ -19,9 +19,10 @@ class Loop:
         self.plant = SimulatedPlant(inverters, **plant)
         self.plant.settle()
         settings = station or {}
-        self.regulator = Regulator(
-            make_station(**settings | {"plant": {"max_power_kw": self.plant.rated_kw} | settings.get("plant", {})})
+        self.station = make_station(
+            **settings | {"plant": {"max_power_kw": self.plant.rated_kw} | settings.get("plant", {})}
         )
+        self.regulator = Regulator(self.station)
         self.inverters = dict(zip(names or map(str, range(len(inverters))), inverters, strict=True))
         self.steps_per_second, self.step_percent = steps_per_second, 0.01
         self.unreachable, self.blind, self.metered = set(), set(), True

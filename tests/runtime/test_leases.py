@@ -1,13 +1,18 @@
 import asyncio
+import contextlib
 from collections import Counter
 
 from hypothesis import given
 from hypothesis import strategies as st
 from msgspec.structs import replace
 
+from tests.iec104 import until
 from tiepoint.runtime import heartbeats
 from tiepoint.runtime.heartbeats import Heartbeat
+from tiepoint.runtime.holding import Holding
 from tiepoint.runtime.leases import Tenure, should_hold
+from tiepoint.runtime.log import Switchboard
+from tiepoint.runtime.service import Service
 from tiepoint.runtime.streams import LEASE_S
 
 STATIONS = [f"plant-{number}" for number in range(600)]
@@ -83,3 +88,22 @@ async def test_a_lease_that_a_restarted_server_forgot_is_waited_for(rig):
     await heartbeats.release(rig.bus, "devices", "a")
     assert not await heartbeats.still_holds(rig.bus, "devices", "a", "plant-0")
     assert not await heartbeats.still_holds(rig.bus, "devices", "never-heard-of", "plant-0")
+
+
+async def test_a_station_stays_ready_in_the_instant_when_one_of_its_timeouts_runs_out(rig):
+    """A heartbeat taken then must not tell the operator of a fault."""
+
+    async def serve(station, log):
+        log.ready = True
+        while True:
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(0.001):
+                    await asyncio.Future()
+
+    await rig.join()
+    rig.callback(asyncio.create_task((switchboard := Switchboard(rig.bus, [])).run()).cancel)
+    holding, leased = Holding("arbiter", "one", Service(serve), rig.station, switchboard, False), asyncio.Event()
+    leased.set()
+    rig.callback(asyncio.create_task(holding.run(leased)).cancel)
+    await until(lambda: holding.ready)
+    assert all([await asyncio.sleep(0, holding.ready) for _ in range(20_000)])

@@ -12,6 +12,7 @@ from tiepoint_proto.events import (
     Standing,
     StationConfigured,
 )
+from tiepoint_proto.market import Asset
 from tiepoint_proto.station import Station
 from tiepoint_proto.vocabulary import (
     CURVES,
@@ -96,6 +97,7 @@ class Arbiter:
             source_percent={e.slot: e.value or 0 for e in given if e.control is Control.SOURCE_LIMIT_PERCENT},
             p_of_f=curves.get("p_of_f", ()),
             parameters={each.control: each.value or 0 for each in commands if each.control in _PARAMETERS},
+            duties={Asset(each.slot): each.duties for each in commands if each.duties},
         )
 
     def _with(self, commands: tuple[Command, ...], new: Command) -> tuple[Command, ...]:

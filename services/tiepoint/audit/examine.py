@@ -86,6 +86,8 @@ class _Examination:
                         trace.add(t, p_kw)
                 if event.others:
                     court.read_parts(Instant(t, envelope.at), event.others)
+                    if court.book.station.services:
+                        court.delivery.read(t, {**event.signals, **event.others})
                 if court.trials:
                     court.read(Instant(t, envelope.at), {**event.signals, **event.others})
             else:
@@ -117,6 +119,7 @@ class _Examination:
             commands=court.commands(start, end),
             limits=list(map(_holding, claims)),
             energy=list(self._energy.parties.values()),
+            services=court.delivery.findings(end.t),
             breaches=breaches,
             gaps=gaps,
             meter_samples=court.meter.samples,
@@ -137,6 +140,7 @@ class _Examination:
         self._trace, self._settings = PowerTrace(start.t), self._settings[-1:]
         for watch in self._court.watches.values():
             watch.begin()
+        self._court.delivery.begin(start.t)
         self._court.disagreements, self._rerun.found, self._energy.parties = [], Replay(), {}
 
     def _hear(self, now: Instant, envelope: Envelope[Any]) -> None:

@@ -5,6 +5,7 @@ from typing import Literal
 
 from msgspec import Struct
 
+from tiepoint_proto.market import Service
 from tiepoint_proto.vocabulary import Claim, Control
 
 Verdict = Literal["pass", "fail", "unproven"]
@@ -79,6 +80,21 @@ class Energy(Struct):
     """Held at its limit, with nothing to tell what the plant could have made."""
 
 
+class Delivery(Struct):
+    """The rest of the scheduled time, it was not delivered."""
+
+    party: str
+    asset: str
+    service: Service
+    scheduled_s: float = 0
+    delivered_s: float = 0
+    overruled_s: float = 0
+    """Not delivered while someone else's limit or reactive function was in force."""
+    unproven_s: float = 0
+    simulated: bool = False
+    """Whether a simulated frequency was used for any of it."""
+
+
 class Divergence(Struct):
     at: datetime
     decision: str
@@ -151,6 +167,7 @@ class Audit(Struct, kw_only=True, rename={"start": "from", "end": "to"}):
     commands: list[CommandFinding]
     limits: list[Holding]
     energy: list[Energy]
+    services: list[Delivery]
     breaches: list[Breach]
     gaps: list[Gap]
     meter_samples: int

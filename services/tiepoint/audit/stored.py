@@ -184,3 +184,13 @@ def _time_of(body: bytes) -> datetime | None:
     except (msgspec.DecodeError, UnicodeDecodeError):
         return None
     return at if 1 < at.year < 9999 else None
+
+
+async def power_by_quarter(connection: Connection, station: str) -> list[tuple[datetime, float]]:
+    """The meter's mean in each quarter of an hour of the last two years."""
+    rows = await connection.fetch(
+        "SELECT date_bin('15 minutes', minute, 'epoch'), avg(mean_kw) FROM tiepoint.power_by_minute "
+        "WHERE station = $1 AND minute > now() - INTERVAL '2 years' GROUP BY 1 ORDER BY 1",
+        station,
+    )
+    return [(at, kw) for at, kw in rows]

@@ -15,6 +15,7 @@ from tiepoint.cli import (
     credentials,
     fleet,
     migrate,
+    portfolio,
     replay,
     scada,
     site,
@@ -31,6 +32,7 @@ for command in (
     *(fleet.apply, fleet.history, fleet.rollback, fleet.replicas, fleet.health),
     *(site.init, site.scan, site.read, commission.commission, scada.scada),
     *(audit.audit, audit.verify, replay.replay),
+    *(portfolio.plan, portfolio.forecast, portfolio.backtest),
     *(migrate.migrate, backup.backup, backup.restore, credentials.secrets, bench.simulate),
 ):
     app.command()(command)

@@ -22,6 +22,7 @@ def demo(
     profile: Annotated[
         str, typer.Option(help="The grid operator: hedno, elering-c-park, loebau, enel and so on.")
     ] = "hedno",
+    portfolio: Annotated[bool, typer.Option("--portfolio", help="The aggregator's story instead.")] = False,
     pause: Annotated[float, typer.Option(min=0, max=600, help="Seconds between scenes.")] = 4,
     report: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Where to write the report. By default a temporary file.")
@@ -31,23 +32,23 @@ def demo(
     from tiepoint.runtime.process import run_until_stopped, start_logging
     from tiepoint.testbench.demo import Demo, StoryError
     from tiepoint.testbench.masters.base import NoAnswerError
+    from tiepoint.testbench.portfolio.demo import PortfolioDemo
 
     if report:
         require_writable(report, "--report")
 
     async def act(folder: Path) -> None:
-        story = Demo(folder, profile, pause)
+        story = PortfolioDemo(folder, pause) if portfolio else Demo(folder, profile, pause)
         async with story.running():
             await story.tell()
             if (await story.judge(report or _new_report())).verdict != "pass":
                 raise StoryError("the audit did not pass it")
             if stay:
-                print(f"Still running; Ctrl-C ends it. The station file is {story.file}. Try:")
+                print(f"Still running; Ctrl-C ends it. Its file is {story.file}. Try:")
                 print(f"  the page at http://{story.stack.http}, with the token {await story.sign_in_token()}")
                 print(f"  tiepoint status --data {story.stack.folder.path}")
-                print(f"  tiepoint replay demo --data {story.stack.folder.path}")
-                print(f"  curl -X PUT --json '{{\"kw\": 700}}' -H 'Authorization: Bearer {story.trader.token}' \\")
-                print(f"    http://{story.stack.http}/api/v1/stations/demo/limits/trader", flush=True)
+                replay = f"tiepoint replay {story.station.id} --data {story.stack.folder.path}"
+                print("\n".join(f"  {hint}" for hint in (replay, *story.hints())), flush=True)
                 await asyncio.Future()
 
     start_logging("demo")

@@ -65,12 +65,12 @@ def _certificates(folder: Path, hosts: set[str]) -> list[str]:
 
 
 def _passwords(folder: Path, sites: list[str]) -> list[str]:
-    from tiepoint.runtime.heartbeats import SERVICES
+    from tiepoint.runtime.heartbeats import EVERY_SERVICE
     from tiepoint.runtime.permissions import ADMIN, SITE, users
 
     written = []
     known = sorted(file.stem.removeprefix("nats-") for file in folder.glob(f"nats-{SITE}*.password"))
-    names = dict.fromkeys((ADMIN, *SERVICES, *sorted({*known, *(SITE + site for site in sites)})))
+    names = dict.fromkeys((ADMIN, *EVERY_SERVICE, *sorted({*known, *(SITE + site for site in sites)})))
     for name in (*_PASSWORDS, *(f"nats-{user}" for user in names)):
         if not (file := folder / f"{name}.password").exists():
             written += _write(file, f"{token_hex(32)}\n".encode())

@@ -125,9 +125,9 @@ def replicas(data: Data = None, nats: Nats = None, as_json: AsJson = False) -> N
 def health(service: Annotated[str, typer.Argument(help="As for `tiepoint run`.")], nats: Nats = None) -> None:
     """Exit with 0 if a replica of the service on this host has a lease, and with 1 if not. For containers."""
     from tiepoint.runtime.bus import Bus
-    from tiepoint.runtime.heartbeats import SERVICES, host_name, leases
+    from tiepoint.runtime.heartbeats import EVERY_SERVICE, host_name, leases
 
-    name = choose(service, SERVICES, "", "service")
+    name = choose(service, EVERY_SERVICE, "", "service")
     if not nats:
         raise BadInputError("give --nats or TIEPOINT_NATS")
 

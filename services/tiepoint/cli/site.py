@@ -9,6 +9,7 @@ from typing import Annotated
 import typer
 
 from tiepoint.cli.output import AsJson, print_json, print_table, say, warn
+from tiepoint.cli.portfolio import write_example
 from tiepoint.cli.record import finish
 from tiepoint.cli.stations import load_one
 from tiepoint_proto import events
@@ -23,8 +24,14 @@ _UNITS = {str(name): unit for name, unit in UNITS.items()} | {f"phase_voltage_{p
 
 def init(
     file: Annotated[Path, typer.Argument(help="Its name becomes the station's id.")] = Path("station.toml"),
+    portfolio: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Write the reference portfolio into a new folder instead.")
+    ] = None,
 ) -> None:
     """Write a commented station file to start from."""
+    if portfolio:
+        write_example(portfolio)
+        return
     name = file.stem if re.match(ID_PATTERN, file.stem) else "station"
     text = (resources.files(__package__) / "new_station.toml").read_text(encoding="utf-8")
     try:

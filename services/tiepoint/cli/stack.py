@@ -44,6 +44,9 @@ Webhook = Annotated[
     str | None,
     typer.Option(metavar="URL", envvar="TIEPOINT_WEBHOOK", help="Where alarms are posted, or a file with the URL."),
 ]
+Portfolio = Annotated[
+    Path | None, typer.Option(metavar="FILE", envvar="TIEPOINT_PORTFOLIO", help="What the aggregator is to run.")
+]
 
 
 def up(
@@ -55,6 +58,7 @@ def up(
     certificate: Certificate = None,
     key: Key = None,
     webhook: Webhook = None,
+    portfolio: Portfolio = None,
     site: SiteName = None,
     hub: Annotated[
         str | None, typer.Option(metavar="URL", envvar="TIEPOINT_HUB", help="The central NATS's port for leaf nodes.")
@@ -68,7 +72,12 @@ def up(
     if bool(site) != bool(hub) or (site and (nats or db)):
         raise BadInputError("a site needs both --site and --hub, and takes neither --nats nor --db")
     given = Servers(_anchored(nats), _anchored(db), Site(site_name(site), hub) if site and hub else None)
-    environment = {"TIEPOINT_WEBHOOK": _webhook(webhook) or ""}
+    environment = {"TIEPOINT_WEBHOOK": _webhook(webhook) or "", "TIEPOINT_PORTFOLIO": ""}
+    if portfolio:
+        from tiepoint.aggregator.portfolio import load_portfolio
+
+        load_portfolio(portfolio)
+        environment["TIEPOINT_PORTFOLIO"] = str(portfolio.absolute())
     if _https(certificate, key) and certificate and key:
         environment |= {
             "TIEPOINT_TLS_CERTIFICATE": str(certificate.absolute()),
@@ -93,7 +102,9 @@ def up(
 
 
 def run(
-    service: Annotated[str, typer.Argument(help="gateway, arbiter, devices, telemetry, watchdog, audit or console.")],
+    service: Annotated[
+        str, typer.Argument(help="gateway, arbiter, devices, telemetry, watchdog, audit, console or aggregator.")
+    ],
     nats: Nats = None,
     stations: Annotated[
         Path | None,
@@ -121,16 +132,17 @@ def run(
     certificate: Certificate = None,
     key: Key = None,
     webhook: Webhook = None,
+    portfolio: Portfolio = None,
 ) -> None:
     """Run one replica of one service."""
     from tiepoint.runtime import memory, observe, settings
     from tiepoint.runtime.bus import Bus, BusLostError
-    from tiepoint.runtime.heartbeats import SERVICES
+    from tiepoint.runtime.heartbeats import EVERY_SERVICE
     from tiepoint.runtime.process import run_until_stopped, start_logging
     from tiepoint.runtime.replica import Replica
     from tiepoint.runtime.service import Context
 
-    name = choose(service, SERVICES, "", "service")
+    name = choose(service, EVERY_SERVICE, "", "service")
     if not nats:
         raise BadInputError("a service needs the bus: give --nats or TIEPOINT_NATS")
     files = load_station_files(stations) if stations else {}
@@ -147,6 +159,7 @@ def run(
             recorded_elsewhere=bool(site),
             state=folder,
             spool_mb=spool_mb,
+            portfolio=portfolio,
         )
         replica = Replica(name, importlib.import_module(f"tiepoint.{name}.service").service(context), context)
         await replica.run(partial(settings.apply_at_start, bus, stations, files, prune=False) if stations else None)

@@ -55,9 +55,9 @@ def status(
 async def _follow(url: str, only: str | None, again: bool, show: Callable[["list[Any] | None"], None]) -> bool:
     """True if the bus answered."""
     from tiepoint.console import views
-    from tiepoint.console.watch import Watch
     from tiepoint.runtime import settings
     from tiepoint.runtime.bus import Bus
+    from tiepoint.runtime.watch import Watch
     from tiepoint_proto.station import Station
 
     stations, known = dict[str, Station](), asyncio.Event()

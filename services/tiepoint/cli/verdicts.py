@@ -58,6 +58,18 @@ def print_audit(audit: Audit) -> None:
             for e in audit.energy
         ],
     )
+    _section(
+        "Market services",
+        ("Party", "Service", "Scheduled", "Delivered", "Overruled", "Unproven"),
+        [
+            (
+                each.party,
+                f"{each.service} by the {each.asset}" + ", SIMULATED frequency" * each.simulated,
+                *map(duration_in_words, (each.scheduled_s, each.delivered_s, each.overruled_s, each.unproven_s)),
+            )
+            for each in audit.services
+        ],
+    )
     _section("Findings", ("From", "For", "What"), sorted(_findings(audit)))
     say()
     say(f"Link: up {audit.link.availability_percent:.2f} %, longest outage {longest}.")

@@ -40,6 +40,8 @@ def conditions(station: Station, state: State) -> Iterator[Condition]:
         yield Condition("breaker", "high", "The breaker is not closed")
     if seen.local:
         yield Condition("local-mode", "low", "In local mode: the operator's commands are not carried out")
+    if any(duties.simulated_hz for duties in state.target.duties.values()):
+        yield Condition("simulated-frequency", "low", "A test: the services follow a SIMULATED frequency")
     for signal in filter(signals.get, PROTECTION):
         yield Condition(f"protection:{signal}", "high", f"Protection: {signal.replace('_', ' ')}")
     for name, problem in state.service_problems.items():

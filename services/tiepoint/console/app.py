@@ -12,7 +12,7 @@ from litestar.openapi.spec import Components, SecurityScheme
 from litestar.static_files import create_static_files_router
 from litestar.types import Message, Scope
 
-from tiepoint.console.api import commands, live, record, sessions
+from tiepoint.console.api import commands, live, portfolio, record, sessions
 from tiepoint.console.api.guard import Asked, Console, guard
 from tiepoint.runtime.calls import RefusalError
 
@@ -24,7 +24,8 @@ _HEADERS = {
     "Cache-Control": "no-store",
 }
 _ABOUT = """A refusal has its reason in `detail`. 400: a bad value. 401: no token, or an unknown one. 403: not this \
-token's station, party or role. 404: it is not there. 413: a body over 4,096 bytes. 429: too many requests. \
+token's station, party or role. 404: it is not there. 413: a body over 4,096 bytes, or a plan over \
+512 KiB. 429: too many requests. \
 503: it was not carried out, and will not be. 504: it may or may not be; send it again."""
 
 
@@ -38,7 +39,7 @@ def application(console: Console) -> Litestar:
         components=Components(security_schemes={"token": SecurityScheme(type="http", scheme="bearer")}),
         use_handler_docstrings=True,
     )
-    routers = [sessions.router, live.router, commands.router, record.router]
+    routers = [sessions.router, live.router, commands.router, record.router, portfolio.router]
     return Litestar(
         [
             Router("/api/v1", route_handlers=routers, guards=[guard], security=[{"token": []}]),

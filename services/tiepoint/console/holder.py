@@ -9,15 +9,15 @@ from typing import Literal
 from msgspec.structs import replace
 
 from tiepoint.console.alarms import Alarms, conditions
-from tiepoint.console.watch import Watch
 from tiepoint.runtime.bus import FencedError
 from tiepoint.runtime.calls import RefusalError
 from tiepoint.runtime.commands import NOT_STORED, STORE_WITHIN_S, Desk, InDoubtError
 from tiepoint.runtime.log import StationLog
+from tiepoint.runtime.watch import Watch
 from tiepoint_proto.events import AlarmsChanged, Event, Moment, RequestReceived, ScheduleChanged, Scheduled
 from tiepoint_proto.questions import Acknowledge, HandIn, Schedule, Withdraw
 from tiepoint_proto.station import Station
-from tiepoint_proto.vocabulary import Command
+from tiepoint_proto.vocabulary import NO_PARTIES, Command, Role
 
 Request = HandIn | Schedule | Withdraw | Acknowledge
 
@@ -57,6 +57,7 @@ class Holder:
     async def answer(self, _: str, request: Request) -> None:
         match request:
             case HandIn(command, arrived, by):
+                self._require_allowed(command)
                 await self._hand_in(command, by, arrived)
             case Acknowledge(ids, by):
                 if unknown := [name for name in ids if name not in self._alarms]:
@@ -113,6 +114,21 @@ class Holder:
                     await asyncio.shield(self._log.post(change).stored)
         except (TimeoutError, FencedError):
             raise RefusalError(504, f"the bus has not stored it yet, so {_IN_DOUBT}") from None
+
+    def _require_allowed(self, command: Command) -> None:
+        """An aggregator hands its commands in here too, and has only its own party's rights."""
+        station = self._station
+        if command.party in NO_PARTIES:
+            raise RefusalError(403, f"nobody else may command as {command.party}")
+        if command.duties:
+            if station.role_of(command.party) is not Role.AGGREGATOR:
+                raise RefusalError(403, f"station {station.id} has no party {command.party} with role aggregator")
+            if not station.services:
+                raise RefusalError(400, f"the file of station {station.id} has no [services] section")
+            if not any(device.asset == command.slot for device in station.devices):
+                raise RefusalError(400, f"station {station.id} has no {command.slot} that Tiepoint controls")
+            if command.duties.peak_shaving and not station.services.peak_kw:
+                raise RefusalError(400, f"station {station.id} has no services.peak_kw")
 
     def _require_ahead(self, until: datetime | None) -> None:
         if until and until <= self._now():

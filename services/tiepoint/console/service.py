@@ -14,11 +14,11 @@ from tiepoint.console.app import application
 from tiepoint.console.desks import Desks
 from tiepoint.console.holder import Holder
 from tiepoint.console.trader_server import TraderServer
-from tiepoint.console.watch import Watch
 from tiepoint.console.webhook import Webhook
 from tiepoint.runtime.log import StationLog, Stored
 from tiepoint.runtime.service import Context, Service
 from tiepoint.runtime.sockets import is_here, listening_socket
+from tiepoint.runtime.watch import Watch
 from tiepoint_proto.events import AlarmsChanged, Sampled, TargetDecided
 from tiepoint_proto.station import Station
 

@@ -139,15 +139,18 @@ class ActivePower:
         *,
         cut: bool = False,
         groups: Sequence[Group] = (),
+        most_kw: float | None = None,
     ) -> dict[str, float | None]:
-        """What each inverter is to be limited to; None for no limit."""
+        """What each inverter is to be limited to; None for no limit. `most_kw` is for their sum, not for the meter."""
         self._note(inverters)
-        stays, self._limits = (limit_kw, groups) == self._limits, (limit_kw, groups)
+        stays, self._limits = most_kw is None and (limit_kw, groups) == self._limits, (limit_kw, groups)
         caps: dict[str, float] = {}
         for members, group_kw in groups:
             caps |= self._divide(
-                group_kw - _MARGIN * self._max_kw, {name: inverters[name] for name in members}, {}, stays
+                group_kw - _MARGIN * self._max_kw, {name: inverters[name] for name in members}, caps, stays
             )
+        if most_kw is not None:
+            caps = self._divide(most_kw, inverters, caps, stays)
         if limit_kw is not None:
             caps = self._divide(0 if cut else self._budget_kw(limit_kw), inverters, caps, stays)
         for name, state in inverters.items():

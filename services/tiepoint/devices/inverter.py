@@ -55,6 +55,8 @@ class Inverter(Poller):
         self._limit_at = self._reactive_at = -math.inf
         self._rewritten_at = -math.inf
         self._writes: deque[float] = deque()
+        self._armed: dict[str, tuple[float, float]] = {}
+        """What each of its own functions was last set to, and when."""
 
     def state(self, assumed_kw: float) -> InverterState:
         """`assumed_kw` stands in for a rating that has never been read."""
@@ -198,6 +200,11 @@ class Inverter(Poller):
             await self._apply_limit(time)
         if model.reactive and self._rated_kvar():
             await self._apply_reactive(wanted.q_kvar, time)
+        for name, share in (("ffr", wanted.ffr_percent), ("dynamic_reactive", wanted.dynamic_percent)):
+            told, at = self._armed.get(name, (None, time))
+            if getattr(model, name) and (share != told or (share and time - at >= _BLIND_RENEWAL_S)):
+                await self._write(getattr(model, name), share, Priority.WRITE)
+                self._armed[name] = share, time
         percent = self.device.fallback_percent
         if percent is not None and model.fallback:
             # Never above the limit in force: a dead controller must not lift it.

@@ -7,6 +7,7 @@ from typing import Any
 
 from msgspec.structs import asdict, replace
 
+from tiepoint.devices.assets import of_the_assets
 from tiepoint.devices.field import Field
 from tiepoint.devices.inputs import InverterState
 from tiepoint.devices.inverter import Inverter
@@ -146,6 +147,9 @@ class Site:
         sample, metered_at = self._sampler.take(states, self._regulator.signals)
         now = metered_at or self._log.clock.now()
         self._regulator.observe(states, sample.signals, now.mono)
+        if self._station.services:
+            found = of_the_assets(self._station, self._devices, states, self._log.clock.now().mono)
+            sample = replace(sample, others=sample.others | found | self._regulator.of_the_market)
         if Signal.LOCAL_MODE in sample.signals:
             self._note_local_mode(bool(sample.signals[Signal.LOCAL_MODE]))
         if sample.signals or sample.others:

@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Collection, Mapping
+from itertools import accumulate
 
+_SLACK_KW = 0.5
 _SEEN_WITHIN_S = 15.0
 """The room is kept for this long afterwards, until the regulator has seen that the load is gone."""
 
@@ -15,6 +17,11 @@ class Shedding:
     @property
     def shed(self) -> Collection[str]:
         return self._shed_at.keys()
+
+    def covering(self, kw: float) -> list[str]:
+        """As many loads as it takes, in the order of the station file."""
+        before_kw = accumulate(self._loads_kw.values(), initial=0.0)
+        return [name for name, shed_kw in zip(self._loads_kw, before_kw, strict=False) if shed_kw < kw - _SLACK_KW]
 
     def found_shed(self, name: str) -> None:
         """After a restart."""

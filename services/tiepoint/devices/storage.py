@@ -42,6 +42,16 @@ class Storage:
         left = self._settings.max_percent - state.charge_percent, state.charge_percent - self._settings.min_percent
         return Reach(*(max(0.0, min(percent * kw_per_percent, state.rated_kw)) for percent in left))
 
+    def whole(self, batteries: States) -> tuple[Reach, float, float]:
+        """The reach, the state of charge in percent and the kWh of those that tell their charge."""
+        reaches = [self.reach(name, state) for name, state in batteries.items()]
+        known = [
+            (self._capacities_kwh[n], s.charge_percent) for n, s in batteries.items() if s.charge_percent is not None
+        ]
+        kwh = sum(capacity for capacity, _ in known)
+        reach = Reach(sum(each.charge for each in reaches), sum(each.discharge for each in reaches))
+        return reach, sum(capacity * percent for capacity, percent in known) / (kwh or 1), kwh
+
     def wanted_kw(
         self,
         asked_kw: float,
@@ -65,9 +75,8 @@ class Storage:
         if limit_kw is not None:
             spare_kw = limit_kw - self._possible_kw - _PROBE / 2 * rated_kw
             asked_kw = min(asked_kw, spare_kw if absorbs else max(spare_kw, 0))
-        reaches = [self.reach(name, state) for name, state in batteries.items()]
-        most_charge_kw = min(sum(each.charge for each in reaches), import_percent * self._rated_kw / 100)
-        return max(-most_charge_kw, min(asked_kw, sum(each.discharge for each in reaches)))
+        reach = self.whole(batteries)[0]
+        return max(-min(reach.charge, import_percent * self._rated_kw / 100), min(asked_kw, reach.discharge))
 
     def shares(self, total_kw: float, batteries: States) -> dict[str, float]:
         most = [self.reach(name, state)[total_kw > 0] for name, state in batteries.items()]

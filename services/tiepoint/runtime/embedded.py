@@ -17,7 +17,7 @@ from urllib.parse import urlsplit
 
 from tiepoint.runtime.children import Child, has_user_namespaces, nobody
 from tiepoint.runtime.data_folder import DataFolder, Site
-from tiepoint.runtime.heartbeats import SERVICES
+from tiepoint.runtime.heartbeats import EVERY_SERVICE
 from tiepoint.runtime.permissions import ADMIN, KEPT_AT_A_SITE, users
 from tiepoint.runtime.sockets import free_port
 from tiepoint.runtime.urls import nats_urls, trusting
@@ -56,7 +56,7 @@ class Server:
 def nats_server(folder: DataFolder, site: Site | None = None) -> Server:
     port, passwords = (
         free_port(),
-        {user: _password(folder.secret("nats.password"), user) for user in (ADMIN, *SERVICES)},
+        {user: _password(folder.secret("nats.password"), user) for user in (ADMIN, *EVERY_SERVICE)},
     )
     config: dict[str, Any] = {
         "listen": f"127.0.0.1:{port}",

@@ -16,6 +16,8 @@ from tiepoint_proto.events import Lane
 from tiepoint_proto.subjects import ANY, lease_subject
 
 SERVICES = ("gateway", "arbiter", "devices", "telemetry", "watchdog", "audit", "console")
+EVERY_SERVICE = (*SERVICES, "aggregator")
+"""With the one that runs only where there is a portfolio."""
 SILENT_AFTER_S = 5.0
 _RENEWED_WITHIN = timedelta(seconds=3)
 FLEET = "*"

@@ -45,11 +45,13 @@ class Holding:
         self._fence: asyncio.Future[Fence] = asyncio.get_running_loop().create_future()
         self._log = switchboard.open(station.id, self._fence)
         self._serving: asyncio.Task[None] | None = None
+        self._starting_over = False
+        """`Task.cancelling` cannot tell: each `asyncio.timeout` that runs out sets it for a moment."""
         self._failure: str | None = None
 
     @property
     def ready(self) -> bool:
-        return self._log.ready and not (self._serving and self._serving.cancelling())
+        return self._log.ready and not self._starting_over
 
     @property
     def problems(self) -> dict[str, str]:
@@ -60,6 +62,7 @@ class Holding:
         before, self.station = self.station, station
         if self._serving and self._service.depends_on(station) != self._service.depends_on(before):
             self._log.logger.info("starting over with new settings")
+            self._starting_over = True
             self._serving.cancel()
 
     async def run(self, leased: asyncio.Event) -> None:
@@ -108,7 +111,7 @@ class Holding:
         while True:
             async with asyncio.TaskGroup() as tasks:
                 self._serving = tasks.create_task(self._serve())
-            self._log.ready = False
+            self._log.ready = self._starting_over = False
 
     async def _serve(self) -> None:
         assert self._service.serve

@@ -6,7 +6,15 @@ from typing import Any
 from tiepoint.runtime.calls import MOST_CHUNKS
 from tiepoint_proto import events
 from tiepoint_proto.events import TOOK_OVER, Event, Lane
-from tiepoint_proto.subjects import ANY, STREAMS, access_subject, lease_subject, question_subject, subject
+from tiepoint_proto.subjects import (
+    ANY,
+    PLANS_SUBJECT,
+    STREAMS,
+    access_subject,
+    lease_subject,
+    question_subject,
+    subject,
+)
 
 ADMIN = "tiepoint"
 SITE = "site-"
@@ -35,16 +43,18 @@ _POSTS: dict[str, tuple[type[Event], ...]] = {
     "watchdog": (events.RouterResetRequested, events.HealthChanged, events.CommandConfirmed),
     "console": (events.RequestReceived, *_DESK, events.ScheduleChanged, events.AlarmsChanged, events.AlarmsNotified),
     "audit": (),
+    "aggregator": (),
 }
 _READING = ("STREAM.INFO.*", "STREAM.MSG.GET.*", "CONSUMER.CREATE.*", "CONSUMER.MSG.NEXT.*.*")
 _TRIMMING = tuple(f"STREAM.PURGE.{STREAMS[lane]}" for lane in (Lane.LOG, Lane.SAMPLES))
 _ALSO = {
     "audit": [f"$JS.API.{each}" for each in _TRIMMING] + [f"$JS.*.API.{each}" for each in (*_READING, *_TRIMMING)],
     "console": [question_subject(ANY, ANY), access_subject("session")],
+    "aggregator": [question_subject("console", ANY), PLANS_SUBJECT],
 }
 
 KEPT_AT_A_SITE = [
-    *("tiepoint.>", "tiepoint-settings.>", "tiepoint-access.>", "tiepoint-ask.>", "$KV.>"),
+    *("tiepoint.>", "tiepoint-settings.>", "tiepoint-access.>", "tiepoint-plans.>", "tiepoint-ask.>", "$KV.>"),
     *(f"$JS.*.API.STREAM.{verb}.>" for verb in ("CREATE", "UPDATE", "DELETE", "RESTORE", "MSG.DELETE")),
 ]
 """What does not cross a leaf link in either direction: the centre reads and trims, and commands nothing."""

@@ -20,9 +20,17 @@ def run_until_stopped(work: Coroutine[Any, Any, None]) -> bool:
 
     async def main() -> bool:
         task = asyncio.create_task(work)
+        stopping = asyncio.Event()
+
+        def stop() -> None:
+            """Once, so that a second signal does not cut the tidying up short."""
+            if not stopping.is_set():
+                stopping.set()
+                task.cancel()
+
         hang_up = [signal.SIGHUP] * (signal.getsignal(signal.SIGHUP) != signal.SIG_IGN)
-        for stop in (signal.SIGTERM, signal.SIGINT, *hang_up):
-            asyncio.get_running_loop().add_signal_handler(stop, lambda: task.cancelling() or task.cancel())
+        for number in (signal.SIGTERM, signal.SIGINT, *hang_up):
+            asyncio.get_running_loop().add_signal_handler(number, stop)
         with contextlib.suppress(asyncio.CancelledError):
             await task
         return not task.cancelled()

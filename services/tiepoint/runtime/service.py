@@ -28,6 +28,7 @@ class Context:
     state: Path | None = None
     """This replica's own folder."""
     spool_mb: float = 256
+    portfolio: Path | None = None
     stations: dict[str, Station] = field(default_factory=dict)
     """The whole fleet, kept up to date."""
     settings_known: asyncio.Event = field(default_factory=asyncio.Event)

@@ -16,7 +16,7 @@ from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.events import Lane
 from tiepoint_proto.subjects import STREAMS
 
-LANES = (Lane.SAMPLES, Lane.LOG, Lane.ACCESS, Lane.SETTINGS)
+LANES = (Lane.SAMPLES, Lane.LOG, Lane.ACCESS, Lane.PLANS, Lane.SETTINGS)
 """The settings come last, so that a restore which is cut short leaves no station to be served without its limits."""
 
 _CHUNK = 128 * 1024

@@ -1,4 +1,4 @@
-"""The streams that Tiepoint keeps on the bus. None has an age or size limit but the leases'."""
+"""The streams that Tiepoint keeps on the bus. None has an age or size limit but the leases' and the plans'."""
 
 import uuid
 from collections.abc import Awaitable, Callable, Sequence
@@ -22,6 +22,7 @@ _SETTINGS: dict[Lane, dict[str, object]] = {
     Lane.SAMPLES: {"duplicate_window": 120 * _SECOND},
     Lane.SETTINGS: {},
     Lane.ACCESS: {},
+    Lane.PLANS: {"max_msgs_per_subject": 1000},
     # In memory, so that renewals neither wear a flash disk nor stop when it is full.
     Lane.LEASES: {
         "max_age": LEASE_S * _SECOND,

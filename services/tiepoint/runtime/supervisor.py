@@ -14,7 +14,7 @@ from tiepoint.runtime import embedded, settings
 from tiepoint.runtime.bus import Bus
 from tiepoint.runtime.children import Child
 from tiepoint.runtime.data_folder import DataFolder, Process, Running, Servers
-from tiepoint.runtime.heartbeats import SERVICES, Roll
+from tiepoint.runtime.heartbeats import EVERY_SERVICE, SERVICES, Roll
 from tiepoint.runtime.sockets import listening_socket
 from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.station import Station
@@ -24,7 +24,7 @@ from tiepoint_proto.values import HostPort
 logger = logging.getLogger("supervisor")
 
 _STOP_ORDER = (
-    ("gateway", "console"),
+    ("gateway", "console", "aggregator"),
     ("arbiter", "devices", "telemetry", "watchdog"),
     ("audit",),
     ("nats", "postgres"),
@@ -101,6 +101,8 @@ class Stack:
         for name in SERVICES:
             if name != "audit":
                 start(name)
+        if self._environment.get("TIEPOINT_PORTFOLIO"):
+            start("aggregator")
         if not given.site:
             self.db_url = given.db_url or await self._start(await embedded.postgres_server(self.folder))
             writer_url = given.db_url or await self._prepare_record(self.folder, self.db_url)
@@ -115,7 +117,7 @@ class Stack:
     async def _wait_until_ready(self, bus: Bus) -> None:
         roll, started = self._roll, time.monotonic()
         await roll.listen(bus)
-        services = [name for name in SERVICES if name in self.children]
+        services = [name for name in EVERY_SERVICE if name in self.children]
         while late := [n for n in services if not all(roll.ever_heard(n, station) for station in self.stations)]:
             if time.monotonic() - started > _SAY_WAITING_AFTER_S:
                 logger.warning("still waiting for %s", ", ".join(late))

@@ -5,6 +5,7 @@ import contextlib
 import secrets
 import time
 import tomllib
+from abc import ABC, abstractmethod
 from collections.abc import AsyncIterator, Awaitable
 from importlib import resources
 from itertools import count
@@ -27,6 +28,7 @@ from tiepoint.testbench.masters import master_for
 from tiepoint.testbench.point_list import PointList
 from tiepoint.testbench.site import SimulatedSite
 from tiepoint.testbench.third_party import ThirdParty
+from tiepoint_proto.station import Station
 from tiepoint_proto.station_file import load_stations, stand_in, unchecked
 from tiepoint_proto.subjects import ANY
 from tiepoint_proto.values import HostPort
@@ -62,8 +64,55 @@ def station_text(token: str, profile: str = "hedno") -> str:
     return text + "".join(f'\n[points."{point.key}"]\nioa = {next(free)}\n' for point in doubled)
 
 
-class Demo:
+class Story(ABC):
+    file: Path
+    station: Station
+    stack: Stack
+
+    def __init__(self, pause_s: float) -> None:
+        self._pause_s, self._started = pause_s, time.monotonic()
+
+    @abstractmethod
+    def running(self) -> contextlib.AbstractAsyncContextManager[None]: ...
+
+    @abstractmethod
+    async def tell(self) -> None: ...
+
+    @abstractmethod
+    def _findings(self, audit: Audit) -> list[str]: ...
+
+    def hints(self) -> list[str]:
+        return []
+
+    async def sign_in_token(self) -> str:
+        """An administrator's, for the page."""
+        token = secrets.token_urlsafe()
+        made = access.TokenMade(
+            by="demo", name="demo", sha256=access.digest(token), role="administrator", stations=(ANY,)
+        )
+        async with Bus(self.stack.nats_url, "demo").running() as bus:
+            await access.post(bus, made)
+        return token
+
+    async def judge(self, report: Path) -> Audit:
+        """As `tiepoint audit STATION --data DIR --html FILE` would."""
+        question = Question(self.station.id)
+        async with record_in(self.stack.folder) as connection:
+            examined = await examine(Reading(await excerpt_for(connection, question), question))
+        report.write_text(station_page(examined), encoding="utf-8")
+        audit = examined.audit
+        self._say(f"The audit checks the record's signatures and replays {audit.replay.events} events.")
+        print("".join(f"{'':8}{line}\n" for line in self._findings(audit)), end="")
+        self._say(f"Verdict: {' '.join([audit.verdict + '.', *audit.reasons])} The report is {report}")
+        return audit
+
+    def _say(self, line: str) -> None:
+        print(f"{time.monotonic() - self._started:4.0f} s  {line}", flush=True)
+
+
+class Demo(Story):
     def __init__(self, folder: Path, profile: str, pause_s: float) -> None:
+        super().__init__(pause_s)
         token, self.file = secrets.token_urlsafe(), folder / "station.toml"
         self.file.write_text(station_text(token, profile))
         (self.station,) = load_stations(self.file)
@@ -78,7 +127,6 @@ class Demo:
         self._site, self._master = SimulatedSite(self.station), master_for(self.station)
         self._points = PointList(self.station)
         self._losses = 0 if Signal.ACTIVE_POWER in self._points.by_key else self._site.plant.losses
-        self._pause_s, self._started = pause_s, time.monotonic()
 
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
@@ -117,29 +165,16 @@ class Demo:
         await self._commanded("And off again.", self._orders(**dict.fromkeys(emergency)), operator_kw)
         await self._commanded("The operator lifts its limit.", lift, free_kw)
 
-    async def sign_in_token(self) -> str:
-        """An administrator's, for the page."""
-        token = secrets.token_urlsafe()
-        made = access.TokenMade(
-            by="demo", name="demo", sha256=access.digest(token), role="administrator", stations=(ANY,)
-        )
-        async with Bus(self.stack.nats_url, "demo").running() as bus:
-            await access.post(bus, made)
-        return token
+    def hints(self) -> list[str]:
+        limit = f"http://{self.stack.http}/api/v1/stations/demo/limits/trader"
+        return [f"curl -X PUT --json '{{\"kw\": 700}}' -H 'Authorization: Bearer {self.trader.token}' {limit}"]
 
-    async def judge(self, report: Path) -> Audit:
-        """As `tiepoint audit demo --data DIR --html FILE` would."""
-        question = Question(self.station.id)
-        async with record_in(self.stack.folder) as connection:
-            examined = await examine(Reading(await excerpt_for(connection, question), question))
-        report.write_text(station_page(examined), encoding="utf-8")
-        audit, commands = examined.audit, examined.audit.commands
-        self._say(f"The audit checks the record's signatures and replays {audit.replay.events} events.")
-        for each in commands:
-            took = f" after {each.settled_after_s:.1f} s" if each.has_level and each.settled_after_s else ""
-            print(f"{'':8}{each.source:<9}{each.asked:<22}{each.outcome}{took}")
-        self._say(f"Verdict: {' '.join([audit.verdict + '.', *audit.reasons])} The report is {report}")
-        return audit
+    def _findings(self, audit: Audit) -> list[str]:
+        return [
+            f"{each.source:<9}{each.asked:<22}{each.outcome}"
+            + (f" after {each.settled_after_s:.1f} s" if each.has_level and each.settled_after_s else "")
+            for each in audit.commands
+        ]
 
     def _orders(self, **values: float | None) -> list[tuple[int, float]]:
         found = ((self._points.by_key.get(key), value) for key, value in values.items())
@@ -183,9 +218,6 @@ class Demo:
         p_kw = max(0.0, self._site.plant.p_kw)
         bar = "#" * round(_BAR * p_kw / self.station.plant.max_power_kw)
         print(f"{'':8}{bar:.<{_BAR}} {p_kw:5.0f} kW  {remark}".rstrip(), flush=True)
-
-    def _say(self, line: str) -> None:
-        print(f"{time.monotonic() - self._started:4.0f} s  {line}", flush=True)
 
 
 async def _ok(request: Awaitable[int]) -> bool:

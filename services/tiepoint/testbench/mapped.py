@@ -168,6 +168,8 @@ class MappedInverter(MappedDevice):
             self._limited_at = time.monotonic()
         if any((step.table, step.address) == (table, address) for step in self.model.reactive):
             self.inverter.q_set_kvar = self._set_point(self.model.reactive)
+        if self.model.ffr:
+            self.inverter.ffr_kw = (self._set_point(self.model.ffr) or 0) * self.inverter.rated_kw / 100
         if isinstance(self.inverter, SimulatedBattery) and self.model.power:
             self.inverter.p_set_kw = (self._set_point(self.model.power) or 0) * self.inverter.rated_kw / 100
 

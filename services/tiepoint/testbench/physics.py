@@ -9,6 +9,7 @@ Sky = Callable[[float], float]
 """Seconds since the start to the share of its rating that an inverter could produce."""
 
 _STANDBY_WAKES_AFTER_S = 5.0
+_FFR_BELOW_HZ, _FFR_S, _FFR_RESTS_S = 49.7, 12.0, 300.0
 
 
 @dataclass
@@ -27,6 +28,8 @@ class SimulatedInverter:
     possible_kw: float = 0
     standby_until: float = 0
     rated_kvar: float = 0
+    ffr_kw: float = 0
+    ffr_at: float = -math.inf
 
     def __post_init__(self) -> None:
         self.rated_kvar = self.rated_kvar or 0.6 * self.rated_kw
@@ -38,11 +41,16 @@ class SimulatedInverter:
             self.standby_until = now + _STANDBY_WAKES_AFTER_S
         running = connected and now >= self.standby_until and not self.faulted
         follows = 1 - math.exp(-seconds / self.lag_s)
-        change = (self._aim_kw(percent) * running - self.p_kw) * follows
+        change = ((self._aim_kw(percent) + self._inertia_kw(now)) * running - self.p_kw) * follows
         most = self.ramp_percent_s * self.rated_kw / 100 * seconds
         self.p_kw += max(-most, min(change, most))
         q_kvar = max(-self.rated_kvar, min(self.q_set_kvar or 0, self.rated_kvar)) * running
         self.q_kvar += (q_kvar - self.q_kvar) * follows
+
+    def _inertia_kw(self, now: float) -> float:
+        """Its own fast frequency response: a rotor gives for a while, and then takes some of it back."""
+        since_s = now - self.ffr_at
+        return self.ffr_kw * (1 if since_s < _FFR_S else -0.5 if since_s < 2 * _FFR_S else 0)
 
     def _aim_kw(self, percent: float) -> float:
         return min(self.possible_kw, self.rated_kw * percent / 100)
@@ -114,6 +122,8 @@ class SimulatedPlant:
     def step(self, seconds: float) -> None:
         self.now += seconds
         for inverter in self.inverters:
+            if inverter.ffr_kw and self.frequency_hz < _FFR_BELOW_HZ and self.now - inverter.ffr_at > _FFR_RESTS_S:
+                inverter.ffr_at = self.now
             inverter.step(self.now, seconds, self.connected)
 
     def settle(self) -> None:

@@ -110,6 +110,11 @@ class Book:
         return dict(sorted(claims, key=lambda item: (item[1].kw, item[1].party != OPERATOR)))
 
     @property
+    def services(self) -> list[Command]:
+        """For each asset, the latest duties."""
+        return list({command.slot: command for command in self._standing.values() if command.duties}.values())
+
+    @property
     def cut(self) -> bool:
         return any(claim.control is Control.FULL_CUT for claim in self.limits.values())
 

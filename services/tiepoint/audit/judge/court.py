@@ -6,6 +6,7 @@ from tiepoint.audit.axis import Axis, Instant, Spans
 from tiepoint.audit.excerpt import Question
 from tiepoint.audit.findings import Breach, CommandFinding, Divergence, Gap
 from tiepoint.audit.judge.book import Book, Key, kw_in
+from tiepoint.audit.judge.delivery import DeliveryWatch
 from tiepoint.audit.judge.demands import Reading, demand_of
 from tiepoint.audit.judge.docket import Docket
 from tiepoint.audit.judge.meter import MeterWatch
@@ -22,6 +23,7 @@ class Court:
         self.book, self._question, self._axis = book, question, axis
         self.meter = MeterWatch(book, question.tolerance_percent, since)
         self.watches: dict[str | None, MeterWatch] = {None: self.meter}
+        self.delivery = DeliveryWatch(book)
         self._follow_the_book(since, decided.t + book.station.deadline_s)
         self.claims: Spans[tuple[Claim, ...]] = Spans(tuple(book.limits.values()), since)
         self.local = Spans(book.local, since)
@@ -82,6 +84,7 @@ class Court:
         return [each for found in breaches for each in found], [each for found in gaps for each in found]
 
     def _follow_the_book(self, now: Instant, due: float) -> None:
+        self.delivery.follow_the_book(now.t)
         for part in self.book.parts - self.watches.keys():
             self.watches[part] = MeterWatch(self.book, self._question.tolerance_percent, now, part)
         for watch in self.watches.values():

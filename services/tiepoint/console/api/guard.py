@@ -20,9 +20,9 @@ from tiepoint.console import grants
 from tiepoint.console.desks import Desks
 from tiepoint.console.grants import RIGHTS, Grant
 from tiepoint.console.rates import Rate
-from tiepoint.console.watch import Watch
 from tiepoint.runtime.access import Access, digest
 from tiepoint.runtime.bus import Bus
+from tiepoint.runtime.watch import Watch
 from tiepoint_proto.station import Station
 from tiepoint_proto.subjects import ANY
 

@@ -5,10 +5,11 @@ import { h, update } from "./dom.js";
 import { alarms, fleet } from "./fleet.js";
 import { incident } from "./incident.js";
 import { field, flag, href, sentence, time, why } from "./parts.js";
+import { portfolio } from "./portfolio.js";
 import { overview, points, traffic } from "./station.js";
 
 const PAGES = new Map(Object.entries({
-  "": fleet, alarms, "stations/*": overview, "stations/*/points": points, "stations/*/traffic": traffic, "stations/*/incident": incident,
+  "": fleet, alarms, portfolio, "stations/*": overview, "stations/*/points": points, "stations/*/traffic": traffic, "stations/*/incident": incident,
 }));
 const EVERY_MS = 1000, NOTICE_MS = 6000;
 
@@ -81,7 +82,7 @@ function draw() {
   update(document.getElementById("page"), h("div",
     h("header",
       h("b", "Tiepoint"),
-      me && h("nav.tabs", { "aria-label": "Main" }, tab([], "Fleet"),
+      me && h("nav.tabs", { "aria-label": "Main" }, tab([], "Fleet"), tab(["portfolio"], "Portfolio"),
         tab(["alarms"], "Alarms", unacknowledged > 0 && [" ", flag("high", `${unacknowledged} new`)])),
       h("span.aside.clock", me && (place.page.still ? shown?.hash !== place.hash && "Loading…" : shown && `${time(shown.at)} UTC`)),
       me && h("span", `${me.name} (${me.role}) `, h("button", { onclick: () => act(signOut) }, "Sign out"))),

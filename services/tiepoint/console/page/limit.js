@@ -1,8 +1,9 @@
 // A party's own limit: set, schedule and lift, each after a confirmation.
 
 import { send } from "./api.js";
-import { h, update } from "./dom.js";
-import { field, kw, panel, table, time, why } from "./parts.js";
+import { confirm } from "./confirm.js";
+import { h } from "./dom.js";
+import { field, kw, panel, table, time } from "./parts.js";
 
 export function limitPanel(state, parties, place) {
   const route = (kind, ...rest) => ["stations", state.id, kind, ...rest];
@@ -58,28 +59,4 @@ const utc = (typed) => new Date(`${typed}Z`).toISOString();
 function bothZones(at) {
   const local = new Date(at).getTimezoneOffset() ? ` (${new Date(at).toLocaleString()} here)` : "";
   return `${time(at, 16)} UTC${local}`;
-}
-
-function confirm(place, question, effects, verb, act) {
-  const dialog = document.getElementById("dialog");
-  const draw = (busy, refusal) => update(dialog, h("div",
-    h("h2", { id: "dialog-title" }, question),
-    effects.map((effect) => effect && h("p", effect)),
-    refusal && why(refusal),
-    h("div.row",
-      h("button", { autofocus: true, onclick: () => dialog.close() }, refusal ? "Close" : "Cancel"),
-      h("button.main", { disabled: busy, onclick: go }, verb))));
-  async function go() {
-    draw(true);
-    try {
-      await act();
-      dialog.close();
-      place.say("It is stored, and will be carried out.");
-    } catch (refusal) {
-      draw(false, refusal.message);
-      if (!dialog.open) dialog.showModal();
-    }
-  }
-  draw(false);
-  dialog.showModal();
 }

@@ -1,0 +1,1 @@
+"""A portfolio without plants: the reference example, its demo, and the backtest."""
