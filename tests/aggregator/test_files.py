@@ -80,6 +80,7 @@ def test_a_day_with_a_clock_change_has_its_hours_in_order(saved, day, hours, bac
         ([f"{iso(0)},energy,1,0"] * 2, "row 3: .* is in row 2 too"),
         (["2027-03-28 02:30,energy,1,0"], "row 2: there was no 2027-03-28 02:30 in Europe/Paris"),
         (["04/01/2027 00:00,energy,1,0"], "row 2: in 04/01/2027 the day and the month could be either way round"),
+        (["25.10.2026 02:00-25,energy,1,0"], "row 2: .* not a time"),
         (["12:00,energy,1,0"], "row 2: start is '12:00', not a time"),
         ([f"{iso(0)},energy,NaN,0"], "row 2: price is 'NaN', not a number"),
         ([f"{iso(0)},energy,1,-1"], "row 2: .* a penalty 0 to"),

@@ -8,9 +8,15 @@ import tempfile
 from datetime import UTC, datetime
 from pathlib import Path
 from types import SimpleNamespace
+from zoneinfo import ZoneInfo
 
+from tests.aggregator.portfolios import BATTERY, portfolio_of
+from tests.gateway.test_ft12 import CLASS_1, FCB, RESET, SEND, frame
 from tests.iec104 import STARTDT, double, i_frame, set_point, u_frame
 from tests.stations import TOKEN, make_station
+from tiepoint.aggregator.manual import read_manual_plan
+from tiepoint.aggregator.prices import read_prices
+from tiepoint.aggregator.quantiles import read_forecast
 from tiepoint.audit.evidence import EvidenceFile
 from tiepoint.audit.examine import examine
 from tiepoint.audit.reading import DamagedError, Reading
@@ -18,6 +24,7 @@ from tiepoint.cli.times import parse_time
 from tiepoint.console.trader_server import TraderServer
 from tiepoint.gateway.apci import Link, LinkError
 from tiepoint.gateway.asdu import MalformedError
+from tiepoint.gateway.ft12 import Secondary
 from tiepoint.gateway.image import Image
 from tiepoint.gateway.session import Commanded, Session
 from tiepoint.testbench import skies
@@ -29,6 +36,7 @@ from tiepoint_proto.station_file import load_stations
 
 NOW = datetime(2027, 1, 4, tzinfo=UTC)
 STATION = make_station(operator={"time_zone": "Europe/Athens"})
+LOEBAU = make_station(profile="loebau")
 ROOT = Path(__file__).parents[2]
 LOOP = asyncio.new_event_loop()
 
@@ -51,6 +59,17 @@ def frames_104(data):
                 events.encode(request.command)
             while link.can_send and (outgoing := session.next()):
                 link.send(outgoing.asdu, 0)
+
+
+def frames_101(data):
+    """In pieces, with a pause before the last."""
+    link = Secondary(LOEBAU.operator, 0, lambda: True)
+    for now, piece in zip((0, 0.01, 9), (data[:7], data[7:40], data[40:]), strict=True):
+        for _ in link.receive(piece, now):
+            if link.can_send:
+                link.send(b"asdu", now)
+        link.tick(now)
+        link.take_output()
 
 
 def trader_request(data):
@@ -93,6 +112,16 @@ def series_file(data):
         assert 0 <= skies.recorded(file)(45) <= 1.000001
 
 
+def table_file(data):
+    for read in (
+        lambda file: read_prices(file, ZoneInfo("Europe/Paris")),
+        lambda file: read_forecast(file, len),
+        lambda file: read_manual_plan(file, portfolio_of(BATTERY), None, {}),
+    ):
+        with _as_file(data) as file:
+            read(file)
+
+
 def _short_evidence():
     lines = gzip.decompress((ROOT / "tests/formats/evidence-1.gz").read_bytes()).splitlines(keepends=True)
     return b"".join(lines[:30] + lines[-5:])
@@ -100,6 +129,7 @@ def _short_evidence():
 
 SEEDS = {
     frames_104: [u_frame(STARTDT) + i_frame(0, 0, set_point(301, 5)) + i_frame(1, 0, double(202, 2))],
+    frames_101: [frame(RESET) + frame(CLASS_1 | FCB) + frame(SEND, b"\x64\x01\x06\x00")],
     trader_request: [struct.pack(">BHHBHH", 16, 0, 2, 4, 2000, 1), struct.pack(">BHH", 3, 100, 20)],
     station_file: [
         station_text(TOKEN).encode(),
@@ -108,5 +138,9 @@ SEEDS = {
     device_file: [file.read_bytes() for file in sorted((ROOT / "proto/tiepoint_proto/devices").iterdir())],
     evidence_file: [_short_evidence()],
     typed_time: [b"2027-01-04T10:00+02:00", b"04.01.2027 12:00 Europe/Athens", b"yesterday 2pm EET", b"2h ago"],
+    table_file: [
+        b"start,end,resource,service,price,kw\n25.10.2026 02:00,2026-10-25T03:00Z,battery,fcr,1.5,20\n",
+        b"date.prevue;prevision;q0.01\n2027-01-04 10:00;" + b";".join(b"%d" % n for n in range(22)),
+    ],
     series_file: [b"t;kW\n01.06.2026 12:01;10,0\n2026-06-01T12:00Z;2.5e1\n"],
 }

@@ -20,6 +20,15 @@ async def test_the_demo_tells_its_story(tmp_path):
     assert "Audit of demo: pass" in (tmp_path / "report.html").read_text()
 
 
+@pytest.mark.slow(80)
+async def test_the_aggregators_demo_plans_moves_a_reserve_and_yields_to_the_operator(tmp_path):
+    arguments = "demo", "--portfolio", "--pause", "0", "--report", tmp_path / "report.html"
+    demo = await asyncio.create_subprocess_exec(TIEPOINT, *arguments, stdout=subprocess.PIPE, cwd=tmp_path)
+    story = (await demo.communicate())[0].decode()
+    assert (demo.returncode, "it is out of service" in story, "Verdict: pass" in story) == (0, True, True), story
+    assert "Market services" in (tmp_path / "report.html").read_text()
+
+
 @pytest.mark.skipif(not shutil.which("tshark") or os.geteuid(), reason="capturing needs tshark and root")
 async def test_tshark_finds_nothing_malformed_in_the_demo(tmp_path):
     demo, capture, log = Demo(tmp_path, "hedno", pause_s=0), tmp_path / "demo.pcapng", tmp_path / "tshark.log"

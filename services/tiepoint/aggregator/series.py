@@ -135,7 +135,7 @@ def _time(row: Row, column: str, text: str, day_first: bool) -> datetime:
             )
             if time != again:
                 raise ValueError
-        if not 1971 <= time.year < 3000:
+        if not 1971 <= (time - (time.utcoffset() or timedelta())).year < 3000:
             raise ValueError
     except (ValueError, OverflowError, KeyError):
         raise BadInputError(f"row {row.number}: {column} is {text[:40]!r}, not a time like 2027-01-04T10:00Z") from None
