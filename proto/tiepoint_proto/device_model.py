@@ -1,5 +1,6 @@
 """A device model as data: where its values are, and which writes in which order set it."""
 
+from functools import cached_property
 from typing import Annotated, Literal
 
 from msgspec import Meta
@@ -16,7 +17,7 @@ Quantity = Literal["percent", "kw", "q_percent", "q_percent_of_kvar", "kvar"]
 _TABLES: tuple[Table, ...] = ("coil", "discrete", "holding", "input", "ioa")
 
 
-class Register(Section, frozen=True, kw_only=True, omit_defaults=True):
+class Register(Section, frozen=True, kw_only=True, omit_defaults=True, dict=True):
     """Where one value is on a device. Addresses are as on the wire, from 0."""
 
     coil: Address | None = None
@@ -49,15 +50,15 @@ class Register(Section, frozen=True, kw_only=True, omit_defaults=True):
         if not self.ioa and (len(self.span) > 125 or self.span.stop > 65536):
             raise ValueError("the value and its scale factor must fit in one request of 125 registers")
 
-    @property
+    @cached_property
     def table(self) -> Table:
         return next(table for table in _TABLES if getattr(self, table) is not None)
 
-    @property
+    @cached_property
     def address(self) -> int:
         return int(getattr(self, self.table))
 
-    @property
+    @cached_property
     def width(self) -> int:
         return 1 if self.table in ("coil", "discrete") else int(self.type[-2:]) // 16
 

@@ -1,6 +1,7 @@
 """A grid code as data: an operator's point list and rule parameters, over the one vocabulary."""
 
 from enum import StrEnum, auto
+from functools import cached_property
 from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
@@ -39,7 +40,7 @@ class Technology(StrEnum):
     OTHER = auto()
 
 
-class Point(Struct, frozen=True, kw_only=True, omit_defaults=True):
+class Point(Struct, frozen=True, kw_only=True, omit_defaults=True, dict=True):
     """One address of the operator's list. It has exactly one of `MEANINGS`."""
 
     ioa: Annotated[int, Meta(ge=1, le=0xFFFFFF)]
@@ -84,7 +85,7 @@ class Point(Struct, frozen=True, kw_only=True, omit_defaults=True):
         if not 0 < abs(self.scale) < float("inf"):
             raise ValueError("scale must be a number other than 0")
 
-    @property
+    @cached_property
     def key(self) -> str:
         """What the point means. Events use it, so that they outlive a change of addresses."""
         if self.receipt_of:

@@ -8,7 +8,7 @@ from tiepoint.devices import registers
 from tiepoint.devices.line import DeviceError, Line, Manners, Priority, RefusedError
 from tiepoint.devices.registers import Block
 from tiepoint.devices.unit import Readings, Unit
-from tiepoint_proto.device_model import Register, Table, WordOrder
+from tiepoint_proto.device_model import Register, Step, Table, WordOrder
 from tiepoint_proto.station import Device
 
 _READS: dict[Table, type[ModbusPDU]] = {
@@ -67,7 +67,8 @@ class ModbusUnit(Unit):
             else:
                 for name, register in block.registers.items():
                     readings[name] = registers.decode(register, words, block.span.start, self._order)
-                    self._units[register] = registers.unit_of(register, words, block.span.start)
+                    if isinstance(register, Step):
+                        self._units[register] = registers.unit_of(register, words, block.span.start)
             index += 1
         if blocks and len(refusals) == len(blocks):
             raise refusals[0]

@@ -4,6 +4,7 @@ import math
 import struct
 from bisect import bisect_right
 from collections.abc import Mapping, Sequence
+from functools import cache
 from typing import NamedTuple
 
 from tiepoint_proto.device_model import DeviceModel, Register, Table, WordOrder
@@ -40,24 +41,24 @@ def unit_of(register: Register, words: Sequence[int], first: int) -> float | Non
     """What one count is worth. `words` start at address `first`."""
     if register.scale_factor is None:
         return register.scale
-    (power,) = struct.unpack(">h", struct.pack(">H", words[register.scale_factor - first]))
+    power = (words[register.scale_factor - first] ^ 0x8000) - 0x8000
     return register.scale * 10.0**power if -10 <= power <= 10 else None
 
 
 def decode(register: Register, words: Sequence[int], first: int, order: WordOrder) -> float | None:
     """None where the device says that it has no value."""
-    own = list(words[register.address - first :][: register.width])
+    own = list(words[(start := register.address - first) : start + register.width])
     if register.table in ("coil", "discrete"):
         return float(bool(own[0]) != register.invert)
     # A rebooting device may answer all ones, which as a signed value with a scale factor would read as -0.1.
-    if register.invalid is None and len(words) > 1 and all(word == _ALL_ONES for word in words):
+    if register.invalid is None and words[0] == _ALL_ONES and words.count(_ALL_ONES) == len(words) > 1:
         return None
     if (register.word_order or order) == "low_first":
         own.reverse()
     data = struct.pack(f">{len(own)}H", *own)
     (count,) = struct.unpack(f">{_FORMATS[register.type]}", data)
     unit = unit_of(register, words, first)
-    invalid = _not_implemented(register) if register.invalid is None else register.invalid
+    invalid = _not_implemented(register.type) if register.invalid is None else register.invalid
     if unit is None or not math.isfinite(count) or count in invalid or int.from_bytes(data) in invalid:
         return None
     if register.bit is not None:
@@ -76,6 +77,7 @@ def encode(register: Register, value: float, unit: float, order: WordOrder) -> l
     return words[::-1] if (register.word_order or order) == "low_first" else words
 
 
-def _not_implemented(register: Register) -> tuple[int, ...]:
-    bits = 16 * register.width
-    return {"u": (2**bits - 1,), "i": (-(2 ** (bits - 1)),), "f": ()}[register.type[0]]
+@cache
+def _not_implemented(kind: str) -> tuple[int, ...]:
+    bits = int(kind[-2:])
+    return {"u": (2**bits - 1,), "i": (-(2 ** (bits - 1)),), "f": ()}[kind[0]]

@@ -37,6 +37,8 @@ from tiepoint_proto.vocabulary import OUTSIDE, Command, Control, Output, Signal,
 
 _QUICK_POLL_S, _QUICK_FOR_S = 0.25, 5.0
 """After a decision the plant is read more often, for the regulator and for the record."""
+_BUSY_TURN_S = 0.01
+"""When a turn of the loop takes longer, there are no such extra polls: they would hold up other stations' writes."""
 _FINDING = "is still finding its devices"
 _WAIT_FOR_READINGS_S = 0.5
 _WAIT_FOR_CUSTODY_S = 0.02
@@ -140,6 +142,10 @@ class Site:
                 async with asyncio.timeout(started + period_s - clock.now().mono):
                     await self._decided.wait()
                 await asyncio.sleep(min(period_s, _QUICK_POLL_S) / 2)
+            if (woken := clock.now().mono) < min(self._quick_until, started + every_s):
+                await asyncio.sleep(0)
+                if clock.now().mono - woken > _BUSY_TURN_S:
+                    await asyncio.sleep(started + every_s - clock.now().mono)
 
     def _sample(self) -> None:
         self._note_problems()

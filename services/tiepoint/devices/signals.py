@@ -33,9 +33,9 @@ def signals_of(
     signals = {signal: float(bool(value)) for signal in CONTACTS if (value := readings.get(signal)) is not None}
     for signal in (*(METERED if device.role == "meter" else ()), *WEATHER, Signal.STATE_OF_CHARGE):
         value = _metered(signal, readings, device)
-        low, high = _PLAUSIBLE_AS_READ.get(signal) or (edge * plant.nominal(signal) for edge in _PLAUSIBLE[signal])
         if value is None or (signal is Signal.FREQUENCY and not value):
             continue
+        low, high = _PLAUSIBLE_AS_READ.get(signal) or (edge * plant.nominal(signal) for edge in _PLAUSIBLE[signal])
         if low <= value <= high:
             signals[signal] = round(value, 4) + 0.0
         else:
