@@ -75,6 +75,12 @@ def test_offers_stay_once_the_gate_has_closed(hour, fixed_hours):
     assert ((kept[-1] - START).total_seconds() + 900, len(kept)) == (3600 * fixed_hours, 4 * (fixed_hours - hour))
 
 
+def test_an_offer_is_not_forgotten_when_its_price_goes_missing():
+    portfolio = portfolio_of(BATTERY)
+    with pytest.raises(BadInputError, match="fcr has been offered for 2027-01-04 00:00 UTC, and now has no price"):
+        planned(portfolio, afrr=[90], now=T0, before=planned(portfolio, fcr=[20]))
+
+
 def test_the_gate_is_by_the_portfolios_own_clock_also_when_it_changes():
     noon_in_paris = T0 + 82 * 86400 + 11 * 3600  # 27 March 2027
     assert gates(portfolio_of(BATTERY, time_zone="Europe/Paris"), noon_in_paris) == (

@@ -202,3 +202,10 @@ async def test_the_state_at_a_decision_has_it_though_a_later_event_was_stored_fi
     start, end = history.around(story.wall)
     state = await history.state_at(story.reading(start=start, end=end), story.wall)
     assert (state.target.limit_kw, state.link_up) == (500, True)
+
+
+async def test_the_forecaster_gets_the_mean_of_each_quarter_of_an_hour(db):
+    story = Story()
+    story.meter(lambda second: 100 if second < 900 else 400, 1000)
+    await story.store(db)
+    assert await stored.power_by_quarter(db, "demo") == [(START, 100), (after(900), 400)]

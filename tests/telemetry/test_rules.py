@@ -4,6 +4,7 @@ from tests.stations import make_station
 from tiepoint.telemetry.picture import Picture
 from tiepoint.telemetry.rules import Measurements, Statuses
 from tiepoint_proto.events import Standing
+from tiepoint_proto.market import Duties
 from tiepoint_proto.vocabulary import OPERATOR, Claim, Command, Control, Signal, Target
 
 STATION = make_station()
@@ -117,6 +118,13 @@ def test_123_names_the_third_party_with_the_lowest_limit(shown, parties, code):
     picture = Picture(make_station(operator={"third_party_shown": shown}))
     beaten = tuple(Claim(party, 900, Control.LIMIT_KW) for party in parties[1:])
     picture.decided(Target(500, parties[0], beaten), Standing())
+    assert value(picture, "third_party_on_p") == code
+
+
+@pytest.mark.parametrize(("duties", "code"), [(Duties(0), 1), (Duties(fcr_down=10), 1), (Duties(voltage=10), 0)])
+def test_123_also_names_an_aggregator_whose_duties_move_active_power(duties, code):
+    picture = Picture(STATION)
+    picture.decided(Target(), Standing((Command("trader", Control.SERVICES, 1, "generation", duties=duties),)))
     assert value(picture, "third_party_on_p") == code
 
 

@@ -65,13 +65,18 @@ def look_ahead(
             steps = corrected(steps, view.available_kw) if view and view.available_kw is not None else steps
             kw = np.clip(scenarios(steps, portfolio.scenarios, seed), 0, each.power_kw)
         possible_kw[each.id] = np.where(soon, np.minimum(kw, view.rating_kw), kw) if view else kw
+    priced_steps = {product: series.means(start, len(starts)).T for product, series in prices.items()}
+    fixed_kw = _fixed(portfolio, before, starts, now) if before and now else {}
+    for product, kw in fixed_kw.items():
+        for t in starts[(np.abs(kw) > 0) & np.isnan(priced_steps.get(product, [np.nan])[0])]:
+            raise BadInputError(f"{product} has been offered for {minute(t)}, and now has no price there")
     return Outlook(
         starts,
-        {product: series.means(start, len(starts)).T for product, series in prices.items()},
+        priced_steps,
         possible_kw,
         limits_over(portfolio, starts, views),
         {each.id: charge_of(views.get(each.id), each.state_of_charge) for each in portfolio.of(Asset.STORAGE)},
-        _fixed(portfolio, before, starts, now) if before and now else {},
+        fixed_kw,
     )
 
 

@@ -187,10 +187,10 @@ def _time_of(body: bytes) -> datetime | None:
 
 
 async def power_by_quarter(connection: Connection, station: str) -> list[tuple[datetime, float]]:
-    """The meter's mean in each quarter of an hour of the last two years."""
+    """The meter's mean in each quarter of an hour, for at most the last two years of them."""
     rows = await connection.fetch(
         "SELECT date_bin('15 minutes', minute, 'epoch'), avg(mean_kw) FROM tiepoint.power_by_minute "
-        "WHERE station = $1 AND minute > now() - INTERVAL '2 years' GROUP BY 1 ORDER BY 1",
+        "WHERE station = $1 GROUP BY 1 ORDER BY 1 DESC LIMIT 70080",
         station,
     )
-    return [(at, kw) for at, kw in rows]
+    return [(at, kw) for at, kw in reversed(rows)]

@@ -79,13 +79,13 @@ async def still_holds(bus: Bus, service: str, replica: str, station: str) -> boo
 
 def troubles(heartbeats: list[Heartbeat], stations: Collection[str]) -> Iterator[str]:
     """What keeps these stations from being served. A site has no audit of its own, so none is asked for."""
-    for service in SERVICES:
+    for service in EVERY_SERVICE:
         own = [each for each in heartbeats if each.service == service]
         problems = {name: problem for each in own for name, problem in each.problems.items()}
         for name in (name for name in (FLEET, *stations) if name in problems):
             yield f"{service}{'' if name == FLEET else f' for {name}'}: {problems[name]}"
         missing = sorted(set(stations).difference(problems, *(each.ready for each in own)))
-        if missing and service != "audit":
+        if missing and service not in ("audit", "aggregator"):
             yield f"{service} is not ready for {', '.join(missing[:5])}{' and others' * (len(missing) > 5)}"
 
 

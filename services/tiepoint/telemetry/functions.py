@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from tiepoint_proto.events import Standing
+from tiepoint_proto.market import Duties
 from tiepoint_proto.station import Station
 from tiepoint_proto.vocabulary import (
     AUTOMATIC,
@@ -37,6 +38,9 @@ class Decision:
     def __init__(self, station: Station, target: Target, standing: Standing) -> None:
         self._station, self.target = station, target
         self._given = {(c.control, c.slot): c.value for c in standing.in_force if c.party == OPERATOR}
+        self._with_duties = [
+            c.party for c in standing.in_force if c.duties and c.duties != Duties(voltage=c.duties.voltage)
+        ]
 
     def setting(self, control: Control, slot: str = "") -> float | None:
         return self._given.get((control, slot), self._station.profile.initially.get(control, 0))
@@ -93,8 +97,8 @@ class Decision:
             parties = [reactive.set_by] if reactive and reactive.function is _THIRD_PARTY_FUNCTIONS[signal] else []
         else:
             parties = [target.set_by] if target.set_by else []
-            if self._station.operator.third_party_shown == "while_active":
-                parties += [claim.party for claim in target.beat]
+            if self._station.operator.third_party_shown == "while_active" or not parties:
+                parties += [*(claim.party for claim in target.beat), *self._with_duties]
         return next(
             (_ROLE_CODES[self._station.role_of(party)] for party in parties if party not in (OPERATOR, AUTOMATIC)), 0
         )
