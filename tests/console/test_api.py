@@ -250,8 +250,10 @@ async def test_the_points_the_traffic_and_the_record_show_a_command(rig, db_url,
     assert [(each["count"], each["quality"] == "invalid") for each in steady] == [
         (told[each["ioa"]].value, bool(told[each["ioa"]].quality)) for each in steady
     ]
-    devices = (await viewer.get(f"{DEMO}/devices?limit=2")).json()
-    assert (devices["total"], [480 < each["limit_kw"] < 530 for each in devices["items"]]) == (4, [True, True])
+    devices = await shows(
+        viewer, f"{DEMO}/devices?limit=2", lambda found: all(480 < each["limit_kw"] < 530 for each in found["items"])
+    )
+    assert (devices["total"], len(devices["items"])) == (4, 2)
 
     period = {"from": began, "to": soon(600)}
 
