@@ -21,7 +21,7 @@ class Centre:
     def __init__(self, rig, folder):
         self.rig, self.folder, now = rig, folder, time.time()
         self.began = datetime.fromtimestamp(now - now % 900, UTC)
-        write_reference(folder, now, free_ports=True)
+        write_reference(folder, now, staged=True)
         for name, kw in ("wind", 7200), ("pv", 2700):
             steady = Series(self.began.timestamp(), 3600, np.full((HOURS, 22), kw))
             (folder / f"forecast-{name}.csv").write_text(forecast_text(steady, now - 1))

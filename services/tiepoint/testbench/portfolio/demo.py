@@ -34,7 +34,7 @@ _WITHIN_S = 90
 class PortfolioDemo(Story):
     def __init__(self, folder: Path, pause_s: float) -> None:
         super().__init__(pause_s)
-        write_reference(folder, time.time(), free_ports=True)
+        write_reference(folder, time.time(), staged=True)
         self.file, files = folder / "portfolio.toml", load_station_files(folder / "stations")
         http, environment = HostPort("127.0.0.1", free_port()), {"TIEPOINT_PORTFOLIO": str(self.file)}
         self.stack = Stack(folder / "stations", files, DataFolder(folder / "data"), http, prepare, environment)

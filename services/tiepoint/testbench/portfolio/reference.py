@@ -18,12 +18,13 @@ _RESERVES = {"fcr": (14, 40), "afrr_up": (7, 30), "afrr_down": (4, 30), "ffr": (
 """The usual price, and the penalty."""
 
 
-def write_reference(folder: Path, now: float, *, free_ports: bool = False) -> None:
+def write_reference(folder: Path, now: float, *, staged: bool = False) -> None:
+    """A `staged` one is on free ports, and for the next hour FCR pays a battery better than anything else."""
     ports: dict[str, int] = {}
     for file in sorted(_EXAMPLE.rglob("*.toml")):
         (copy := folder / file.relative_to(_EXAMPLE)).parent.mkdir(parents=True, exist_ok=True)
         text = file.read_text(encoding="utf-8")
-        if free_ports:
+        if staged:
             text = re.sub(r"(?<=127\.0\.0\.1:)\d+", lambda port: str(ports.setdefault(port[0], free_port())), text)
         copy.write_text(text, encoding="utf-8")
     today, past, chance = now - now % 86400, _PAST_DAYS * _DAY, np.random.default_rng(1)
@@ -59,6 +60,9 @@ def write_reference(folder: Path, now: float, *, free_ports: bool = False) -> No
     prices = {"energy": (energy, 15)} | {
         name: (eur * np.exp(0.3 * drift(4)), fine) for name, (eur, fine) in _RESERVES.items()
     }
+    if staged:
+        soon = np.abs(starts - now) <= 3600
+        prices["fcr"][0][soon] = np.maximum(energy[soon] - 1, 30)
     for name, first, last in ("prices", past, len(starts)), ("past-prices", past - _BACKTEST_DAYS * _DAY, past):
         lines = (
             f"{_iso(starts[index])},{service},{price[index]:.2f},{penalty}\n"
