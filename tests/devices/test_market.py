@@ -93,6 +93,17 @@ def test_under_a_limit_the_wind_does_not_undo_the_storages_downward_response():
     assert farm.give(40, 5000, storage=duties)[1][-1] == pytest.approx(before - 1000, abs=20)
 
 
+@pytest.mark.parametrize("limit_kw", [4000, 1])
+@pytest.mark.parametrize("then", [Duties(), Duties(1000), Duties(-2000, fcr_up=4000, simulated_hz=49)])
+def test_a_battery_stops_charging_under_a_limit_only_as_the_wind_comes_down(limit_kw, then):
+    farm = Farm()
+    farm.wind.lag_s = 2
+    farm.give(60, limit_kw, storage=Duties(-2000))
+    assert farm.wind.p_kw > limit_kw + 1900
+    storage, meter = farm.give(60, limit_kw, storage=then)
+    assert (meter.max() <= limit_kw + 0.002 * 14300, storage[-1]) == (True, pytest.approx(0, abs=1))
+
+
 @pytest.mark.parametrize("fault", ["stuck", "slow", "silent"])
 def test_the_judge_does_not_count_what_was_not_delivered_or_not_seen(fault):
     farm = Farm()

@@ -21,6 +21,8 @@ from tiepoint_proto.vocabulary import LINE_VOLTAGES, Control, Signal, Target
 _METER_LOST_AFTER_S = 3.0
 _WEATHER_LOST_AFTER_S = 30.0
 _OVER_BY, _OVER_FOR_S = 0.01, 3.0
+_SLACK = 0.003
+"""A little more than the margin that is kept under a limit, or a battery would never quite stop charging."""
 _ALIVE = 0.5
 """Below this share of the nominal voltage the line is dead, and no curve applies."""
 
@@ -150,9 +152,13 @@ class Regulator:
         wanted = storage.shares(wanted_kw, batteries)
         taken_kw = sum(exposure_kw(batteries[name], kw) for name, kw in wanted.items())
         caps = caps_under(None if limit_kw is None else limit_kw - taken_kw, generators)
-        if limit_kw is not None and wanted_kw > 0:
+        if limit_kw is not None:
             loose_kw = sum(state.rated_kw for state in batteries.values() if not state.controllable)
-            wanted = storage.shares(
-                max(0.0, min(wanted_kw, self.active.room_kw(limit_kw, generators) - loose_kw)), batteries
-            )
+            room_kw = self.active.room_kw(limit_kw, generators) - loose_kw
+            if room_kw < 0:  # The generation is using what the batteries take, so they go on until it has come down.
+                taking_kw = max(
+                    sum(each.p_kw or 0 for each in batteries.values()), -import_percent * station.storage_kw / 100
+                )
+                room_kw = min(0.0, max(room_kw + _SLACK * station.plant.max_power_kw, taking_kw))
+            wanted = storage.shares(min(wanted_kw, room_kw), batteries)
         return caps, wanted
