@@ -1,3 +1,4 @@
+import asyncio
 import time
 from datetime import timedelta
 
@@ -36,6 +37,11 @@ async def test_a_limit_is_written_before_any_further_poll(rig):
     master, inverter, seen = await rig.master(), rig.site.inverters["inverter-1"], []
     refresh = inverter.refresh
     inverter.refresh = lambda: (seen.append(len(inverter.writes)), refresh())
+    while True:  # Until the extra polls after the first decision are over.
+        seen.clear()
+        await asyncio.sleep(2)
+        if not seen:
+            break
     assert await master.request(set_point(301, 700))
     await until(lambda: seen)
     assert seen[0] == 1, "the first request was the write"

@@ -58,13 +58,13 @@ async def test_it_holds_the_voltage_until_told_to_hold_q_and_returns_to_it(rig):
 
 
 async def test_a_switch_over_among_four_connections_loses_no_event(rig):
-    await rig.start(profile="elering-c-park")
+    await rig.start(profile="elering-c-park", operator={"k": 200, "t1": "100s"})
     main, *standby = [await rig.master(acknowledging=False, source="127.0.1.1")] + [
         await rig.master(start=False, source=f"127.0.{net}.1") for net in (2, 3, 4)
     ]
     for state in (2, 1, 2):
         assert await main.request(double(3, state))
-    await until(lambda: main.values(3003)[-3:] == [1, 0, 1])
+        await until(lambda state=state: main.values(3003)[-1:] == [state - 1])
     assert not any(each.objects for each in standby)
     backup = await rig.operator()
     await until(lambda: [each.count for each in backup.master.told if each.ioa == 3003][-3:] == [1, 0, 1])

@@ -38,7 +38,7 @@ def test_goose_in_a_namespace():
         sys.executable,
         "-m",
         "pytest",
-        "-q",
+        "--verbosity=0",
         "-p",
         "no:cacheprovider",
         f"{__file__}::inside",

@@ -142,10 +142,10 @@ class Site:
                 async with asyncio.timeout(started + period_s - clock.now().mono):
                     await self._decided.wait()
                 await asyncio.sleep(min(period_s, _QUICK_POLL_S) / 2)
-            if (woken := clock.now().mono) < min(self._quick_until, started + every_s):
+            if (woken := clock.now().mono) < min(self._quick_until, rested := started + min(every_s, 1)):
                 await asyncio.sleep(0)
                 if clock.now().mono - woken > _BUSY_TURN_S:
-                    await asyncio.sleep(started + every_s - clock.now().mono)
+                    await asyncio.sleep(rested - clock.now().mono)
 
     def _sample(self) -> None:
         self._note_problems()

@@ -56,7 +56,9 @@ class PortfolioDemo(Story):
 
     async def tell(self) -> None:
         farm, points = self._sites["farm"], PointList(self.station)
-        await self._scene("The aggregator plans 48 h over ten scenarios.", lambda view: view.mode == "normal", 12)
+        await self._scene(
+            "The aggregator plans 48 h over ten scenarios.", lambda view: view.resources[1].duties.fcr_up > 0, 12
+        )
         before_kw, farm.plant.frequency_hz = farm.plant.p_kw, 49.9
         await self._scene("The frequency falls to 49.9 Hz.", lambda _: farm.plant.p_kw > before_kw + 100)
         farm.plant.frequency_hz, farm.devices["battery"].quirks.silent = 50, True
