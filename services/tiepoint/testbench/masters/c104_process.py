@@ -5,18 +5,20 @@ here, in a process of its own. An answer is true, false, or in words why there w
 """
 
 import json
+import queue
 import socket
 import sys
 import threading
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import c104
 
 _CONNECT_WITHIN_S, _ANSWER_WITHIN_S = 5, 12
 _NEGATIVE, _UNKNOWN = 0x40, {44: "type", 45: "cause", 46: "common address", 47: "object address"}
-_END_OF_INTERROGATION = 100, 10
+_CAUSE, _CONFIRMATION, _TERMINATION = 0x3F, 7, 10
 _PRINTING = threading.Lock()
 _DOUBLE = (c104.Double.INTERMEDIATE, c104.Double.OFF, c104.Double.ON, c104.Double.INDETERMINATE)
 _VALUES: dict[str, Any] = {
@@ -62,11 +64,11 @@ def discovered(client: c104.Client, station: c104.Station, io_address: int, poin
 class Link:
     def __init__(self, host: str, port: int, common_address: int) -> None:
         self._host, self._port, self._common_address = host, port, common_address
-        self.client = c104.Client(command_timeout_ms=1000 * _ANSWER_WITHIN_S)
+        self.client = c104.Client(command_timeout_ms=50)
         self.client.on_new_point(callable=discovered)
         self._connection: Any = None
-        self._refusal: int | None = None
-        self._terminated = threading.Event()
+        self._asked: tuple[int, int] | None = None
+        self._causes = queue.SimpleQueue[int]()
 
     def connect(self) -> bool | str:
         if self._is_open():
@@ -88,33 +90,23 @@ class Link:
         return self._is_open() or "it takes the connection, but does not start the data transfer (STARTDT)"
 
     def interrogate(self) -> bool | str:
-        """c104 returns at the confirmation, while the points are still coming."""
-        self._terminated.clear()
-        return self._answer(
-            lambda: (
-                self._connection.interrogation(common_address=self._common_address)
-                and self._terminated.wait(_ANSWER_WITHIN_S)
-            )
-        )
+        send = partial(self._connection.interrogation, common_address=self._common_address)
+        return self._ask(send, c104.Type.C_IC_NA_1, 0, until=_TERMINATION)
 
     def synchronise(self) -> bool | str:
-        return self._answer(lambda: self._connection.clock_sync(common_address=self._common_address))
+        send = partial(self._connection.clock_sync, common_address=self._common_address)
+        return self._ask(send, c104.Type.C_CS_NA_1, 0)
 
     def command(self, ioa: int, type: str, count: float) -> bool | str:
-        def transmit() -> bool:
-            station = self._connection.get_station(self._common_address)
-            point = station.get_point(ioa) or station.add_point(io_address=ioa, type=getattr(c104.Type, type))
-            point.value = _VALUES[type](count)
-            return bool(point.transmit(cause=c104.Cot.ACTIVATION))
-
-        return self._answer(transmit)
+        station, kind = self._connection.get_station(self._common_address), getattr(c104.Type, type)
+        point = station.get_point(ioa) or station.add_point(io_address=ioa, type=kind)
+        point.value = _VALUES[type](count)
+        return self._ask(partial(point.transmit, cause=c104.Cot.ACTIVATION), kind, ioa)
 
     def _add_connection(self, address: str) -> None:
         def heard(connection: c104.Connection, data: bytes) -> None:
-            if len(data) > 8 and (data[8] & _NEGATIVE or data[8] & 0x3F in _UNKNOWN):
-                self._refusal = data[8] & 0x3F
-            elif len(data) > 8 and (data[6], data[8]) == _END_OF_INTERROGATION:
-                self._terminated.set()
+            if len(data) >= 15 and (data[6], int.from_bytes(data[12:15], "little")) == self._asked:
+                self._causes.put(data[8])
 
         self._connection = self.client.add_connection(ip=address, port=self._port, init=c104.Init.MUTED)
         self._connection.add_station(common_address=self._common_address)
@@ -125,14 +117,24 @@ class Link:
     def _is_open(self) -> bool:
         return bool(self._connection) and self._connection.state == c104.ConnectionState.OPEN
 
-    def _answer(self, request: Callable[[], bool]) -> bool | str:
-        self._refusal = None
-        if self._is_open() and request():
-            return True
-        time.sleep(0.2)  # c104 calls `heard` from another thread, later.
-        if (cause := self._refusal) is not None:
-            return cause in _UNKNOWN and f"the station does not know that {_UNKNOWN[cause]}"
-        return f"no answer within {_ANSWER_WITHIN_S} s" if self._is_open() else "the connection is closed"
+    def _ask(self, send: Callable[[], object], kind: c104.Type, ioa: int, until: int = _CONFIRMATION) -> bool | str:
+        """The answer is read off the frames: c104 2.2.1 misses one that arrives before it has begun to wait."""
+        self._asked, self._causes = (kind.value, ioa), queue.SimpleQueue()
+        give_up = time.monotonic() + _ANSWER_WITHIN_S
+        if self._is_open():
+            send()
+        while time.monotonic() < give_up:
+            try:
+                cause = self._causes.get(timeout=0.2)
+            except queue.Empty:
+                if not self._is_open():
+                    return "the connection is closed"
+                continue
+            if unknown := _UNKNOWN.get(cause & _CAUSE):
+                return f"the station does not know that {unknown}"
+            if cause & _NEGATIVE or cause & _CAUSE == until:
+                return not cause & _NEGATIVE
+        return f"no answer within {_ANSWER_WITHIN_S} s"
 
 
 def main(host: str, port: int, common_address: int) -> None:
