@@ -4,6 +4,7 @@ import uuid
 from pathlib import Path
 
 import pytest
+import uvloop
 from hypothesis import settings
 
 from tests.rig import Rig
@@ -16,6 +17,11 @@ OUTSIDE_DATA = Path(os.environ.get("TIEPOINT_TEST_DATA", Path(__file__).parents[
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=150)
 settings.load_profile("seeded")
+
+
+def pytest_asyncio_loop_factories():
+    """The loop that the services run on."""
+    return {"uvloop": uvloop.new_event_loop}
 
 
 def pytest_collection_modifyitems(items):

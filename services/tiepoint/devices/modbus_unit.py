@@ -24,6 +24,7 @@ class ModbusUnit(Unit):
         super().__init__(device, complain)
         self._line = line
         self._units: dict[Register, float | None] = {}
+        self._last: dict[tuple[Table, range], tuple[Block, list[int], Readings]] = {}
 
     @property
     def _order(self) -> WordOrder:
@@ -65,13 +66,23 @@ class ModbusUnit(Unit):
                 readings |= dict.fromkeys(block.registers)
                 self._complain(f"{next(iter(block.registers))} cannot be read: {refusal}")
             else:
-                for name, register in block.registers.items():
-                    readings[name] = registers.decode(register, words, block.span.start, self._order)
-                    if isinstance(register, Step):
-                        self._units[register] = registers.unit_of(register, words, block.span.start)
+                readings |= self._decoded(block, words)
             index += 1
         if blocks and len(refusals) == len(blocks):
             raise refusals[0]
+        return readings
+
+    def _decoded(self, block: Block, words: list[int]) -> Readings:
+        """Settings and contacts seldom change, and are decoded only when they do."""
+        place, first, order = (block.table, block.span), block.span.start, self._order
+        if (last := self._last.get(place)) and last[0] is block and last[1] == words:
+            return last[2]
+        readings = {}
+        for name, register in block.registers.items():
+            readings[name] = registers.decode(register, words, first, order)
+            if isinstance(register, Step):
+                self._units[register] = registers.unit_of(register, words, first)
+        self._last[place] = block, words, readings
         return readings
 
     def count_is(self, register: Register) -> float | None:

@@ -9,7 +9,9 @@ from typing import NamedTuple
 
 from tiepoint_proto.device_model import DeviceModel, Register, Table, WordOrder
 
-_FORMATS = {"uint16": "H", "int16": "h", "uint32": "I", "int32": "i", "uint64": "Q", "int64": "q", "float32": "f"}
+_CODES = {"uint16": "H", "int16": "h", "uint32": "I", "int32": "i", "uint64": "Q", "int64": "q", "float32": "f"}
+_FORMATS = {name: struct.Struct(f">{code}") for name, code in _CODES.items()}
+_WORDS = {width: struct.Struct(f">{width}H") for width in (1, 2, 4)}
 _MAX_COUNT = 125
 _ALL_ONES = 0xFFFF
 
@@ -47,23 +49,24 @@ def unit_of(register: Register, words: Sequence[int], first: int) -> float | Non
 
 def decode(register: Register, words: Sequence[int], first: int, order: WordOrder) -> float | None:
     """None where the device says that it has no value."""
-    own = list(words[(start := register.address - first) : start + register.width])
+    start, width = register.address - first, register.width
     if register.table in ("coil", "discrete"):
-        return float(bool(own[0]) != register.invert)
+        return float(bool(words[start]) != register.invert)
     # A rebooting device may answer all ones, which as a signed value with a scale factor would read as -0.1.
-    if register.invalid is None and words[0] == _ALL_ONES and words.count(_ALL_ONES) == len(words) > 1:
+    if words[0] == _ALL_ONES and register.invalid is None and words.count(_ALL_ONES) == len(words) > 1:
         return None
-    if (register.word_order or order) == "low_first":
-        own.reverse()
-    data = struct.pack(f">{len(own)}H", *own)
-    (count,) = struct.unpack(f">{_FORMATS[register.type]}", data)
+    raw = words[start]
+    if width > 1:
+        own = words[start : start + width]
+        raw = int.from_bytes(_WORDS[width].pack(*(own[::-1] if (register.word_order or order) == "low_first" else own)))
+    (count,) = _FORMATS[register.type].unpack(raw.to_bytes(2 * width))
     unit = unit_of(register, words, first)
     invalid = _not_implemented(register.type) if register.invalid is None else register.invalid
-    if unit is None or not math.isfinite(count) or count in invalid or int.from_bytes(data) in invalid:
+    if unit is None or not math.isfinite(count) or count in invalid or raw in invalid:
         return None
     if register.bit is not None:
         return float(bool(count >> register.bit & 1) != register.invert)
-    return float(not count) if register.invert else float(f"{count * unit:.12g}")
+    return float(not count) if register.invert else float(count) if unit == 1 else float(f"{count * unit:.12g}")
 
 
 def encode(register: Register, value: float, unit: float, order: WordOrder) -> list[int]:
@@ -73,7 +76,7 @@ def encode(register: Register, value: float, unit: float, order: WordOrder) -> l
         bits = 16 * register.width
         highest = 2**bits - 2 if register.type[0] == "u" else 2 ** (bits - 1) - 1
         count = min(max(math.trunc(round(count, 6)), 0 if register.type[0] == "u" else -highest), highest)
-    words = list(struct.unpack(f">{register.width}H", struct.pack(f">{_FORMATS[register.type]}", count)))
+    words = list(_WORDS[register.width].unpack(_FORMATS[register.type].pack(count)))
     return words[::-1] if (register.word_order or order) == "low_first" else words
 
 

@@ -16,6 +16,7 @@ from tiepoint.devices.poller import Poller
 from tiepoint.devices.pulses import KINDS, Pulser, Relay
 from tiepoint.devices.regulator import Regulator, SetPoint
 from tiepoint.devices.sampler import Sampler
+from tiepoint.devices.turnstile import Turnstile
 from tiepoint.runtime import observe
 from tiepoint.runtime.calls import answering
 from tiepoint.runtime.claims import OwnClaims
@@ -37,19 +38,20 @@ from tiepoint_proto.vocabulary import OUTSIDE, Command, Control, Output, Signal,
 
 _QUICK_POLL_S, _QUICK_FOR_S = 0.25, 5.0
 """After a decision the plant is read more often, for the regulator and for the record."""
-_BUSY_TURN_S = 0.01
-"""When a turn of the loop takes longer, there are no such extra polls: they would hold up other stations' writes."""
+_BUSY_S = 0.01
+"""After a longer wait at the turnstile there is no such extra poll: it would hold up other stations' writes."""
 _FINDING = "is still finding its devices"
 _WAIT_FOR_READINGS_S = 0.5
 _WAIT_FOR_CUSTODY_S = 0.02
 
 
 def service(context: Context) -> Service:
-    field, spool = Field(), Spool(context.bus, context.state, context.spool_mb * 1e6)
+    field, turnstile = Field(), Turnstile()
+    spool = Spool(context.bus, context.state, context.spool_mb * 1e6)
 
     async def serve(station: Station, log: StationLog) -> None:
         with field.devices(station, log.logger.warning, log.may_act) as devices:
-            await Site(station, log, devices, spool).run()
+            await Site(station, log, devices, spool, turnstile).run()
 
     follows: Kinds = (TargetDecided, *(requested for requested, _ in KINDS.values()))
     return Service(
@@ -62,7 +64,10 @@ def _has_its_ports(station: Station) -> bool:
 
 
 class Site:
-    def __init__(self, station: Station, log: StationLog, devices: dict[str, Poller], spool: Spool) -> None:
+    def __init__(
+        self, station: Station, log: StationLog, devices: dict[str, Poller], spool: Spool, turnstile: Turnstile
+    ) -> None:
+        self._turnstile = turnstile
         self._station, self._log, self._devices, self._spool = station, log, devices, spool
         self._loads = {name: each for name, each in devices.items() if isinstance(each, Load)}
         self._inverters = {name: each for name, each in self._devices.items() if isinstance(each, Inverter)}
@@ -142,10 +147,10 @@ class Site:
                 async with asyncio.timeout(started + period_s - clock.now().mono):
                     await self._decided.wait()
                 await asyncio.sleep(min(period_s, _QUICK_POLL_S) / 2)
-            if (woken := clock.now().mono) < min(self._quick_until, rested := started + min(every_s, 1)):
-                await asyncio.sleep(0)
-                if clock.now().mono - woken > _BUSY_TURN_S:
-                    await asyncio.sleep(rested - clock.now().mono)
+            is_busy = await self._turnstile.pass_through() > _BUSY_S
+            if is_busy and (early_s := started + min(every_s, 1) - clock.now().mono) > 0:
+                await asyncio.sleep(early_s)
+                await self._turnstile.pass_through()
 
     def _sample(self) -> None:
         self._note_problems()

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import time
 from collections import deque
 from typing import Protocol, cast
 
@@ -36,10 +37,9 @@ class Owner(Protocol):
 class Connection(asyncio.Protocol):
     def __init__(self, owner: Owner) -> None:
         self._owner, self.peer = owner, ""
-        self._loop = asyncio.get_running_loop()
         settings, now, tap = (
             owner.station.operator,
-            self._loop.time(),
+            time.monotonic(),
             lambda *seen: owner.monitor.tap(self.peer, *seen),
         )
         self.session = session = Session(owner.station, owner.image)
@@ -77,7 +77,7 @@ class Connection(asyncio.Protocol):
 
     def data_received(self, data: bytes) -> None:
         try:
-            for happening in self.link.receive(data, self._loop.time()):
+            for happening in self.link.receive(data, time.monotonic()):
                 self._handle(happening)
                 self._send_what_fits()
                 if self.session.backlog > _MAX_BACKLOG or self._transport.get_write_buffer_size() > _MAX_UNREAD_BYTES:
@@ -92,7 +92,7 @@ class Connection(asyncio.Protocol):
         self._send_what_fits()
         started = self.started
         try:
-            due = self.link.tick(self._loop.time())
+            due = self.link.tick(time.monotonic())
         except LinkError as error:
             self.close(str(error))
             return
@@ -102,7 +102,7 @@ class Connection(asyncio.Protocol):
             self._transport.write(output)
         if self._timer:
             self._timer.cancel()
-        self._timer = self._loop.call_at(due, self.flush)
+        self._timer = asyncio.get_running_loop().call_later(due - time.monotonic(), self.flush)
 
     def close(self, reason: str) -> None:
         if self.closed:
@@ -141,6 +141,6 @@ class Connection(asyncio.Protocol):
 
     def _send_what_fits(self) -> None:
         while self.link.can_send and (outgoing := self.session.next()):
-            self.link.send(outgoing.asdu, self._loop.time())
+            self.link.send(outgoing.asdu, time.monotonic())
             self._in_flight.append((outgoing, self._owner.clock.now()))
             self._owner.sent(outgoing)

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import gc
 import json
 import logging
 import os
@@ -11,8 +12,13 @@ from collections.abc import Coroutine
 from datetime import UTC, datetime
 from typing import Any
 
+import uvloop
+
 from tiepoint.runtime.holding import leaves
 from tiepoint_proto.toml_file import choose
+
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
+"""With Python's 700, a fleet's requests in flight outlive collections, and bring on full ones that stall the loop."""
 
 
 def run_until_stopped(work: Coroutine[Any, Any, None]) -> bool:
@@ -35,8 +41,9 @@ def run_until_stopped(work: Coroutine[Any, Any, None]) -> bool:
             await task
         return not task.cancelled()
 
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     try:
-        return asyncio.run(main())
+        return uvloop.run(main())
     except ExceptionGroup as failure:
         raise next(leaves(failure)) from None
 

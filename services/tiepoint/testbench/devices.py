@@ -5,6 +5,8 @@ import struct
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cache
+from typing import NamedTuple
 
 from tiepoint.devices.sunspec import points_of
 from tiepoint.testbench.physics import SimulatedBattery, SimulatedInverter, SimulatedPlant
@@ -67,22 +69,36 @@ class SunSpecDevice(SimulatedDevice):
 
     def address(self, model: int, point: str) -> int:
         """Of its last word, which is all that the simulation needs of a wider value."""
-        found = points_of(model)[point]
-        return self._starts[model] + int(found["offset"] + found["size"] - 1)
+        return self._starts[model] + _place(model, point).offset
 
     def put(self, model: int, **values: float) -> None:
         """In the points' own units. Give a scale factor before the values that use it."""
+        words, start = self.memory["holding"], self._starts[model]
         for point, value in values.items():
-            self.memory["holding"][self.address(model, point)] = round(value / self._unit(model, point)) & 0xFFFF
+            offset, _, factor = _place(model, point)
+            words[start + offset] = round(value / 10.0 ** _signed(words[start + factor]) if factor else value) & 0xFFFF
 
     def get(self, model: int, point: str) -> float:
-        word = self.memory["holding"][self.address(model, point)]
-        signed = points_of(model)[point]["type"] in ("int16", "sunssf") and word & 0x8000
-        return (word - 0x10000 if signed else word) * self._unit(model, point)
+        words, start, (offset, signed, factor) = self.memory["holding"], self._starts[model], _place(model, point)
+        count = _signed(words[start + offset]) if signed else words[start + offset]
+        return count * 10.0 ** _signed(words[start + factor]) if factor else count
 
-    def _unit(self, model: int, point: str) -> float:
-        factor = points_of(model)[point].get("sf")
-        return 10.0 ** self.get(model, factor) if factor else 1
+
+class _Place(NamedTuple):
+    offset: int
+    signed: bool
+    factor_offset: int | None
+
+
+@cache
+def _place(model: int, point: str) -> _Place:
+    found = points_of(model)[point]
+    factor = _place(model, found["sf"]).offset if "sf" in found else None
+    return _Place(found["offset"] + found["size"] - 1, found["type"] in ("int16", "sunssf"), factor)
+
+
+def _signed(word: int) -> int:
+    return (word ^ 0x8000) - 0x8000
 
 
 def _scale_for(largest: float) -> int:

@@ -16,12 +16,12 @@ from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.station import SUNSPEC, Device, Station
 from tiepoint_proto.values import Endpoint
 
-_STEP_S = 0.05
 _HISTORY_S = 600
 
 
 class SimulatedSite:
-    def __init__(self, station: Station) -> None:
+    def __init__(self, station: Station, step_s: float = 0.05) -> None:
+        self._step_s = step_s
         producers = [device for device in station.devices if device.produces]
         unrated = [device for device in producers if not device.rated_kw]
         rest_kw = station.plant.max_power_kw - sum(device.rated_kw or 0 for device in producers)
@@ -53,7 +53,7 @@ class SimulatedSite:
             (Iec104Endpoint if address.scheme == "iec104" else ModbusEndpoint)(address, each)
             for address, each in units.items()
         ]
-        self.history: deque[tuple[float, float]] = deque(maxlen=int(_HISTORY_S / _STEP_S))
+        self.history: deque[tuple[float, float]] = deque(maxlen=int(_HISTORY_S / step_s))
         """Monotonic time and true P at the connection point."""
 
     def _simulated(self, device: Device, model: DeviceModel | None) -> SimulatedDevice:
@@ -83,7 +83,7 @@ class SimulatedSite:
     async def _pass_time(self) -> None:
         before = time.monotonic()
         while True:
-            await asyncio.sleep(_STEP_S)
+            await asyncio.sleep(self._step_s)
             now = time.monotonic()
             self.plant.step(now - before)
             for device in self.devices.values():
