@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install run test test-timescale lint bench campaign fuzz lock
+.PHONY: install run test test-timescale lint bench soak campaign sabotage fuzz lock
 
 install: .venv/installed
 
@@ -24,6 +24,12 @@ test-timescale: install
 bench: install
 	missed=0; for name in start speed fleet takeover plants audit portfolio; do \
 		$(BIN)/python -m tests.benchmarks.$$name || missed=1; done; exit $$missed
+
+soak: install
+	$(BIN)/python -m tests.benchmarks.soak
+
+sabotage: install
+	$(BIN)/python -m tests.sabotage
 
 campaign: install
 	$(BIN)/python -m tests.system.campaign

@@ -17,7 +17,9 @@ from tiepoint_proto.station import Station
 
 ROOT = Path(__file__).parents[1]
 PAGES = {page: page.read_text() for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))}
-MANUAL = "\n".join(PAGES.values())
+MANUAL = "\n".join(text for page, text in PAGES.items() if page not in docs_reference.PAGES)
+"""What is written by hand."""
+COMMANDS = re.findall(r"^tiepoint ([^>\n]*)", MANUAL.replace("\\\n", ""), re.M)
 
 
 def test_every_link_leads_to_a_file_and_a_heading_and_the_readme_lists_every_page():
@@ -37,7 +39,7 @@ def test_every_test_that_the_manual_names_is_there():
     assert [name for name in named if not (ROOT / "tests" / name).is_file()] == []
 
 
-@pytest.mark.parametrize("line", sorted(set(re.findall(r"^tiepoint ([^>\n]*)", MANUAL.replace("\\\n", ""), re.M))))
+@pytest.mark.parametrize("line", sorted(set(COMMANDS)))
 def test_the_command_line_takes_each_command_of_the_manual(line):
     command, words = typer.main.get_command(app), [word for word in shlex.split(line, comments=True) if word != "..."]
     while hasattr(command, "commands"):
@@ -61,8 +63,9 @@ def test_every_key_of_a_settings_file_is_in_the_manual(kind):
     assert [key for key in keys_of(inspect.type_info(kind)) if not re.search(rf"[`\[.]{key}\b|\b{key} =", MANUAL)] == []
 
 
-def test_the_page_of_events_is_what_the_types_give():
-    assert docs_reference.PAGE.read_text() == docs_reference.text()
+@pytest.mark.parametrize("page", docs_reference.PAGES, ids=lambda page: page.name)
+def test_a_reference_is_what_the_types_give(page):
+    assert page.read_text() == docs_reference.PAGES[page](), "run `python -m tests.docs_reference`"
 
 
 def test_every_dependency_has_its_licence_listed():

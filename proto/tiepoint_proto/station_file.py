@@ -10,6 +10,7 @@ from msgspec.structs import asdict, replace
 
 from tiepoint_proto.device_file import OF_THE_STATION, input_of, model_files, parse_devices, signals_read
 from tiepoint_proto.errors import BadInputError
+from tiepoint_proto.events import encode
 from tiepoint_proto.fitting import check_fit, fit
 from tiepoint_proto.profile import Profile
 from tiepoint_proto.profile_file import profile_files, read_profile
@@ -22,6 +23,9 @@ _UNFITTED = Profile(
     name="", title="", deadlines={}, reactive_deadline=Duration(0), breaker_deadline=Duration(0), clauses={}, points=()
 )
 _ANY_HOST = ("0.0.0.0", "::")
+
+_MOST_BYTES = 700_000
+"""The settings travel as one message, and NATS takes 1 MiB by default."""
 
 
 def load_stations(path: Path) -> list[Station]:
@@ -71,6 +75,11 @@ def parse_station(table: dict[str, Any], folder: Path = Path()) -> Station:
     station = unchecked(table, folder)
     _check(station)
     check_fit(station)
+    if (size := len(encode(station))) > _MOST_BYTES:
+        raise BadInputError(
+            f"with every unit written out, these settings take {size // 1000} kB, "
+            f"and at most {_MOST_BYTES // 1000} fit; move signals that devices share into a device model"
+        )
     return station
 
 

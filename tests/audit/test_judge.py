@@ -369,3 +369,12 @@ async def test_the_judge_and_the_arbiter_agree_on_any_order_of_commands(happenin
     story.meter(0, 1)
     audit = await story.audit()
     assert (audit.verdict, audit.reasons) == ("pass", [])
+
+
+@pytest.mark.parametrize(("peak_kw", "breaches"), [(1010, 0), (1010.5, 1)])
+async def test_the_tolerance_is_half_a_percent_of_the_maximum_and_no_more(story, peak_kw, breaches):
+    story.limit(1000)
+    story.meter(1000, 120)
+    story.meter(peak_kw, 1)
+    story.meter(1000, 10)
+    assert len((await story.audit()).breaches) == breaches

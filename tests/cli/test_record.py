@@ -1,6 +1,7 @@
 """`tiepoint audit`, `verify`, `replay` and `migrate`, as a user runs them."""
 
 import asyncio
+import gzip
 import json
 
 import pytest
@@ -40,6 +41,13 @@ def test_the_evidence_file_gives_the_same_findings_with_no_database(run, tmp_pat
     assert (audited.returncode, verified.returncode, json.loads(audited.stdout)["verdict"]) == (status, status, verdict)
     assert json.loads(verified.stdout) == json.loads(audited.stdout)
     assert json.loads(verified.stdout)["from"] == "2026-06-01T10:10:00Z"
+
+
+def test_damage_is_said_before_anything_that_rests_on_the_record(run, tmp_path):
+    run("audit", "faulty", "--export", file := tmp_path / "evidence.gz")
+    file.write_bytes(gzip.decompress(file.read_bytes()).replace(b"no answer", b"an answer", 1))
+    done = tiepoint("verify", file)
+    assert (done.returncode, done.stdout.splitlines()[1].startswith("THE RECORD IS DAMAGED")) == (1, True)
 
 
 def test_the_terminal_shows_the_breach_the_tolerance_and_the_verdict(run):

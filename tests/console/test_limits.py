@@ -4,8 +4,13 @@ import urllib.request
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 
+import pytest
+
 from tests.iec104 import until
-from tiepoint_proto.events import CommandExpired, RequestReceived, StationConfigured
+from tiepoint.runtime.calls import RefusalError, ask
+from tiepoint_proto.events import CommandExpired, RequestReceived, ScheduleChanged, Scheduled, StationConfigured
+from tiepoint_proto.questions import HandIn, Schedule
+from tiepoint_proto.vocabulary import OPERATOR, Command, Control
 
 
 async def limit_is(rig, kw):
@@ -69,3 +74,13 @@ async def test_token_hashes_stay_out_of_the_record(rig):
     await rig.start("arbiter")
     (configured,) = await rig.events(StationConfigured)
     assert [party.token_sha256 for party in configured.station.parties] == [None] * 3
+
+
+async def test_a_service_that_hands_in_commands_cannot_pass_for_the_operator(rig):
+    await rig.start("console")
+    now = rig.log.clock.now()
+    lift = Command(OPERATOR, Control.LIMIT_KW, 2000, slot="lift")
+    for request in HandIn(lift, now, "aggregator"), Schedule(Scheduled(lift, now.at, "aggregator")):
+        with pytest.raises(RefusalError, match="nobody else may command as operator"):
+            await ask(rig.bus, "console", rig.station.id, request, 20)
+    assert await rig.events(RequestReceived, ScheduleChanged) == []

@@ -125,3 +125,14 @@ def test_doubtful_settings_are_allowed_with_a_warning(station):
 
 def test_the_examples_are_valid():
     assert load_stations(Path(__file__).parents[2] / "deploy" / "stations")
+
+
+def test_settings_that_no_message_could_hold_are_refused(load):
+    signals = f"active_power = {{ holding = 1, invalid = {[*range(9000, 9150)]} }}"
+    inverters = "".join(
+        f'[[device]]\nid = "more{port}"\nrole = "inverter"\nrated_kw = 1\nmodel = "sunspec"\n'
+        f'address = "tcp://127.0.0.1:{port}"\nunits = "1-240"\n[device.signals]\n{signals}\n'
+        for port in range(1, 5)
+    )
+    with pytest.raises(BadInputError, match=r"these settings take \d+ kB, and at most 700 fit"):
+        load(TEXT + inverters)

@@ -1,5 +1,6 @@
 """Each service's user on the bus, and the URLs that name it."""
 
+import asyncio
 import json
 
 import nats as client
@@ -74,3 +75,20 @@ def test_a_bad_url_is_named_without_its_password(url, message):
     with pytest.raises(BadInputError, match=message) as refusal:
         Bus(url, "test")
     assert ":secret" not in str(refusal.value)
+
+
+async def test_a_server_that_is_too_old_is_named_and_asked_for_nothing():
+    heard = []
+
+    async def old_nats(reader, writer):
+        writer.write(b'INFO {"server_id":"x","version":"2.9.10","max_payload":1048576,"headers":true}\r\n')
+        async for line in reader:
+            heard.append(line.split()[0])
+            writer.write(b"PONG\r\n" * line.startswith(b"PING"))
+        writer.close()
+
+    async with await asyncio.start_server(old_nats, "127.0.0.1", 0) as server:
+        with pytest.raises(BadInputError, match=r"is NATS 2\.9, .* use 2\.12 or later"):
+            async with Bus(f"nats://127.0.0.1:{server.sockets[0].getsockname()[1]}", "test").running() as bus:
+                await bus.head()
+    assert set(heard) == {b"CONNECT", b"PING"}

@@ -1,17 +1,21 @@
 """Confirmed means stored; state is a fold over events; one writer."""
 
 import asyncio
+import json
 import os
 import signal
 from datetime import UTC, datetime, timedelta
+from pathlib import Path
 
 import pytest
 
+from tests.conftest import data_folder
 from tests.iec104 import until
 from tiepoint.audit.bus_retention import trim
 from tiepoint.runtime.bus import Fence, FencedError
 from tiepoint.runtime.clock import StationClock
 from tiepoint.runtime.commands import STORE_WITHIN_S, Desk, InDoubtError
+from tiepoint.runtime.embedded import nats_server
 from tiepoint.runtime.heartbeats import leases
 from tiepoint.runtime.log import Switchboard
 from tiepoint_proto.events import (
@@ -24,6 +28,7 @@ from tiepoint_proto.events import (
     Moment,
     RequestReceived,
     TargetDecided,
+    TripRequested,
 )
 from tiepoint_proto.vocabulary import OPERATOR, Command, Control
 
@@ -65,6 +70,13 @@ async def test_a_refused_command_is_never_executed_even_when_its_publish_lands_l
     await until(lambda: rig.events(CommandRefused))
     assert [received.command for received in await rig.events(CommandReceived)] == [LIMIT]
     assert (await decided_on_all(rig)).limit_kw is None
+
+
+def test_the_embedded_and_the_deployed_bus_acknowledge_only_what_is_on_the_disk(tmp_path):
+    """A killed server keeps what the kernel holds, so only a power cut could show this otherwise."""
+    nats_server(folder := data_folder(tmp_path))
+    assert json.loads((folder.path / "nats.conf").read_text())["jetstream"]["sync_interval"] == "always"
+    assert "\n  sync_interval: always\n" in (Path(__file__).parents[2] / "deploy/nats/server.conf").read_text()
 
 
 async def test_a_command_sent_while_the_bus_restarts_is_stored_once(rig):
@@ -181,3 +193,14 @@ def test_the_stations_time_ignores_a_step_of_the_hosts_clock():
     clock, noon = StationClock(), datetime(2027, 1, 4, 12, tzinfo=UTC)
     clock.synchronise(Moment(datetime(1999, 1, 1, tzinfo=UTC), "a", 100), noon)
     assert clock.time_at(Moment(datetime(2040, 1, 1, tzinfo=UTC), "a", 160)) == noon + timedelta(seconds=60)
+
+
+async def test_an_arbiter_that_died_between_a_trip_and_its_decision_does_not_ask_again(rig):
+    await rig.start("arbiter")
+    await rig.stop("arbiter")
+    received = rig.log.clock.now()
+    seen = await rig.log.post(CommandConfirmed(Command(OPERATOR, Control.OPEN_BREAKER, 1), received)).stored
+    await rig.log.post(TripRequested(received, seen)).stored
+    await rig.run("arbiter")
+    await decided_on_all(rig)
+    assert len(await rig.events(TripRequested)) == 1

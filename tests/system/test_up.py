@@ -4,6 +4,8 @@ import os
 import signal
 import socket
 import stat
+import subprocess
+import sys
 from urllib.parse import urlsplit
 
 import asyncpg
@@ -90,3 +92,12 @@ def test_a_port_in_use_is_said_plainly(file, tmp_path):
 def test_a_folder_with_other_files_is_not_taken_over(file, tmp_path):
     done = tiepoint("up", file, "--data", tmp_path)
     assert (done.returncode, "holds other files" in done.stderr) == (2, True)
+
+
+def test_a_service_may_open_as_many_files_as_the_hard_limit_allows():
+    program = (
+        "import asyncio, resource; from tiepoint.runtime.process import run_until_stopped;"
+        "resource.setrlimit(resource.RLIMIT_NOFILE, (64, 512)); run_until_stopped(asyncio.sleep(0));"
+        "print(resource.getrlimit(resource.RLIMIT_NOFILE)[0])"
+    )
+    assert subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout == "512\n"

@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import gc
 import importlib
 import logging
 import os
@@ -166,7 +165,6 @@ def run(
         await replica.run(partial(settings.apply_at_start, bus, stations, files, prune=False) if stations else None)
 
     start_logging(name)
-    gc.set_threshold(50_000)  # Each poll makes short-lived objects, and a fleet has many that stay.
     with memory.own_folder(state, name) as folder, observe.exporting(name):
         try:
             run_until_stopped(serve(nats, folder))

@@ -21,6 +21,8 @@ def print_audit(audit: Audit) -> None:
     settings, chain, replay = audit.settings[-1], audit.chain, audit.replay
     longest = duration_in_words(audit.link.longest_outage_s)
     say(f"{audit.station}, {time_in_words(audit.start)} to {time_in_words(audit.end)} UTC. {settings.title}.")
+    if chain.damage:
+        say(f"THE RECORD IS DAMAGED, so nothing below can be relied on: {chain.damage[0]}.")
     _section(
         "Commands, with seconds since each was received",
         ("Received", "From", "Command", *_STAGES, "Deadline", "Clause", "Outcome"),

@@ -64,6 +64,7 @@ class Holder:
                     raise RefusalError(404, f"the alarm {unknown[0]} is not listed any more")
                 await self._store(self._alarms.acknowledge(ids, by))
             case Schedule(entry):
+                self._require_allowed(entry.command)
                 await self._add(entry)
             case Withdraw(party, name, by):
                 await self._withdraw(party, name, by)

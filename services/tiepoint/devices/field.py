@@ -31,16 +31,7 @@ class Field:
             found: dict[str, Poller] = {}
             for device in station.devices:
                 connect = partial(_unit, stack.enter_context(self._using(device.address, may_write)), device)
-                kind = (
-                    Battery
-                    if device.is_battery
-                    else Inverter
-                    if device.produces
-                    else Load
-                    if device.role == "load"
-                    else Poller
-                )
-                found[device.id] = kind(station, device, connect, say)
+                found[device.id] = _keeper(device)(station, device, connect, say)
             yield found
 
     @contextlib.contextmanager
@@ -54,6 +45,14 @@ class Field:
             self._users[endpoint] -= 1
             if not self._users[endpoint]:
                 self._lines.pop(endpoint).close()
+
+
+def _keeper(device: Device) -> type[Poller]:
+    if device.is_battery:
+        return Battery
+    if device.produces:
+        return Inverter
+    return Load if device.role == "load" else Poller
 
 
 def _unit(line: Line | Iec104Line, device: Device, complain: Complain) -> Unit:

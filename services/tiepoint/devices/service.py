@@ -51,7 +51,7 @@ def service(context: Context) -> Service:
 
     async def serve(station: Station, log: StationLog) -> None:
         with field.devices(station, log.logger.warning, log.may_act) as devices:
-            await Site(station, log, devices, spool, turnstile).run()
+            await Controller(station, log, devices, spool, turnstile).run()
 
     follows: Kinds = (TargetDecided, *(requested for requested, _ in KINDS.values()))
     return Service(
@@ -63,7 +63,7 @@ def _has_its_ports(station: Station) -> bool:
     return all(Path(each.address.serial[0]).exists() for each in station.devices if each.address.scheme == "rtu")
 
 
-class Site:
+class Controller:
     def __init__(
         self, station: Station, log: StationLog, devices: dict[str, Poller], spool: Spool, turnstile: Turnstile
     ) -> None:

@@ -37,11 +37,11 @@ class Owner(Protocol):
 class Connection(asyncio.Protocol):
     def __init__(self, owner: Owner) -> None:
         self._owner, self.peer = owner, ""
-        settings, now, tap = (
-            owner.station.operator,
-            time.monotonic(),
-            lambda *seen: owner.monitor.tap(self.peer, *seen),
-        )
+        settings, now = owner.station.operator, time.monotonic()
+
+        def tap(from_master: bool, frame: bytes) -> None:
+            owner.monitor.tap(self.peer, from_master, frame)
+
         self.session = session = Session(owner.station, owner.image)
         self.link: Link | Secondary = (
             Secondary(settings, now, lambda: session.is_urgent, tap)

@@ -32,6 +32,8 @@ Stop = Callable[[], Awaitable[None]]
 _TIMEOUT_S = 2
 _RETRY_S = 0.2
 _REACH_WITHIN_S = 15
+_OLDEST_SERVER = 2, 12
+"""An older one ignores a header or setting that it does not know, such as a fence on another subject."""
 _NO_MESSAGE, _WRONG_LAST_SEQUENCE = 10037, 10071
 
 
@@ -79,9 +81,16 @@ class Bus:
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator["Bus"]:
         """Connects in the background: a service has work to do even while the bus is away."""
-        connecting = asyncio.create_task(self._connect())
+        connecting, owner = asyncio.create_task(self._connect()), asyncio.current_task()
+        assert owner
+        connecting.add_done_callback(lambda _: connecting.cancelled() or owner.cancel())
         try:
             yield self
+        except asyncio.CancelledError:
+            if connecting.done() and not connecting.cancelled():
+                owner.uncancel()
+                connecting.result()
+            raise
         finally:
             connecting.cancel()
             self._complaint = "closing"
@@ -289,6 +298,12 @@ class Bus:
             except (nats.errors.Error, OSError) as error:
                 await self._complain(error)
                 await asyncio.sleep(1)
+        version = self.client.connected_server_version
+        if (version.major, version.minor) < _OLDEST_SERVER:
+            raise BadInputError(
+                f"{self._place} is NATS {version.major}.{version.minor}, which lacks what Tiepoint needs of JetStream; "
+                f"use {'.'.join(map(str, _OLDEST_SERVER))} or later, such as the nats-server that comes with Tiepoint"
+            )
         while True:  # A server that restarts has forgotten the leases' stream.
             self._came_back.clear()
             for lane in reversed(STREAMS):

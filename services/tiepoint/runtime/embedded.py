@@ -140,8 +140,9 @@ async def _initialise(home: Path, password: str, output: Path) -> None:
         await initdb.stop()
         password_file.unlink()
     if failure:
+        user = "an ordinary user" if os.geteuid() == 0 else "a user that has a name on this host"
         raise BadInputError(
-            f"PostgreSQL could not be set up in {home}: {failure} Run as an ordinary user, or give --db."
+            f"PostgreSQL could not be set up in {home}: {failure.rstrip('.')}. Run as {user}, or give --db."
         )
     draft.rename(home / "data")
 

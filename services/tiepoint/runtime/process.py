@@ -6,6 +6,7 @@ import gc
 import json
 import logging
 import os
+import resource
 import signal
 import sys
 from collections.abc import Coroutine
@@ -41,6 +42,9 @@ def run_until_stopped(work: Coroutine[Any, Any, None]) -> bool:
             await task
         return not task.cancelled()
 
+    # A station takes a socket or two in each service, and the usual soft limit is 1,024.
+    most_files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     try:
         return uvloop.run(main())

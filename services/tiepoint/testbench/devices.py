@@ -199,6 +199,7 @@ class SunSpecMeter(SunSpecDevice):
         amperes = math.hypot(p_kw, q_kvar) / (math.sqrt(3) * plant.voltage_kv)
         self.put(203, W=self._sign * p_kw * 1000, VAR=self._sign * q_kvar * 1000, Hz=plant.frequency_hz)
         self.put(203, AphA=amperes, AphB=amperes, AphC=amperes, PhVphAB=volts, PhVphBC=volts, PhVphCA=volts)
+        self.put(203, **dict.fromkeys(("PhVphA", "PhVphB", "PhVphC"), volts / math.sqrt(3)))
 
 
 class SunSpecBattery(SunSpecDevice):
