@@ -1,5 +1,7 @@
 import asyncio
 import csv
+import gc
+import weakref
 from datetime import UTC, datetime
 
 from tests.iec104 import (
@@ -14,6 +16,7 @@ from tests.iec104 import (
     u_frame,
     until,
 )
+from tiepoint.gateway.connection import Connection
 from tiepoint_proto.events import (
     ClockSynchronised,
     CommandConfirmed,
@@ -135,3 +138,16 @@ async def test_the_frames_of_a_recorded_master_get_well_formed_answers(rig, outs
 
 async def _count(rig, kind, count):
     return len(await rig.events(kind)) >= count
+
+
+async def test_a_closed_connection_is_freed_without_waiting_for_a_collection(rig):
+    await rig.start("gateway")
+    gc.collect()
+    gc.disable()
+    try:
+        master = await rig.master()
+        (connection,) = (weakref.ref(each) for each in gc.get_objects() if type(each) is Connection and not each.closed)
+        master.close()
+        await until(lambda: connection() is None)
+    finally:
+        gc.enable()

@@ -92,7 +92,11 @@ class Plant:
             self.peak_kw = max(self.peak_kw, self.site.plant.p_kw)
             await asyncio.sleep(0.05)
 
-    def complaints(self, record):
+    def pulses(self):
+        return {output: len(times) for output, times in self.site.devices["cabinet"].pulses.items()}
+
+    def complaints(self, record, earlier_pulses):
+        """While the link is down the router is still being reset, so pulses are counted before and after the record."""
         confirmed = [each.event.command for each in record if isinstance(each.event, events.CommandConfirmed)]
         stored = Counter((each.party, each.control, each.value) for each in confirmed)
         told = Counter(tuple(entry) for entry in self.answers)
@@ -107,9 +111,9 @@ class Plant:
         for output, kind in ("trip_breaker", events.TripPulsed), ("router_power_off", events.RouterPulsed):
             stages = [each.event for each in record if isinstance(each.event, kind)]
             started = [each.request for each in stages if each.stage == "started"]
-            pulses, done = self.site.devices["cabinet"].pulses[output], sum(each.stage == "done" for each in stages)
-            if len(set(started)) < len(started) or not done <= len(pulses) <= len(started):
-                yield f"{len(pulses)} pulses of {output} for {len(set(started))} started and {done} done"
+            pulses, done = self.pulses()[output], sum(each.stage == "done" for each in stages)
+            if len(set(started)) < len(started) or pulses < done or earlier_pulses[output] > len(started):
+                yield f"{pulses} pulses of {output} for {len(set(started))} started and {done} done"
         link = [each for each in record if isinstance(each.event, events.LinkChanged | events.RouterResetRequested)]
         for before, after in pairwise(link):
             both = {type(before.event), type(after.event)} == {events.RouterResetRequested}
@@ -168,6 +172,7 @@ async def campaign(folder, faults, seed, replicas=2, stations=3):
         await asyncio.gather(*commanding)
         await asyncio.gather(*(settle(plant, 50) for plant in plants))
         for plant in plants:
+            earlier_pulses = plant.pulses()
             audit = json.loads(
                 (await asyncio.to_thread(tiepoint, "audit", plant.station.id, "--data", up.data, "--json")).stdout
             )
@@ -175,7 +180,10 @@ async def campaign(folder, faults, seed, replicas=2, stations=3):
                 rows = await db.fetch(
                     "SELECT body FROM tiepoint.events WHERE station = $1 ORDER BY n", plant.station.id
                 )
-            found = [*plant.complaints([events.decode(row[0]) for row in rows]), *audit["chain"]["damage"]]
+            found = [
+                *plant.complaints([events.decode(row[0]) for row in rows], earlier_pulses),
+                *audit["chain"]["damage"],
+            ]
             found += [*audit["replay"]["details"], *audit["disagreements"], *audit["breaches"]]
             found += [
                 each for each in audit["commands"] if each["outcome"] == "missed" and each["control"] != "open_breaker"
@@ -183,7 +191,7 @@ async def campaign(folder, faults, seed, replicas=2, stations=3):
             complaints += [f"{plant.station.id}: {each}" for each in found]
             tally.update({True: "confirmed", False: "refused", None: "unanswered"}[entry[3]] for entry in plant.answers)
             tally.update(f"{each['control']} audited as {each['outcome']}" for each in audit["commands"])
-            tally.update({f"pulses of {name}": len(at) for name, at in plant.site.devices["cabinet"].pulses.items()})
+            tally.update({f"pulses of {name}": count for name, count in plant.pulses().items()})
         for plant in plants:
             plant.master.close()
     return complaints, tally

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import time
+import weakref
 from collections import deque
 from typing import Protocol, cast
 
@@ -38,9 +39,10 @@ class Connection(asyncio.Protocol):
     def __init__(self, owner: Owner) -> None:
         self._owner, self.peer = owner, ""
         settings, now = owner.station.operator, time.monotonic()
+        me = weakref.proxy(self)  # Without a cycle, a closed connection is freed at once.
 
         def tap(from_master: bool, frame: bytes) -> None:
-            owner.monitor.tap(self.peer, from_master, frame)
+            owner.monitor.tap(me.peer, from_master, frame)
 
         self.session = session = Session(owner.station, owner.image)
         self.link: Link | Secondary = (
