@@ -8,6 +8,7 @@ from tests.aggregator.portfolios import BATTERY, LOAD, START, T0, WIND, outlook_
 from tiepoint.aggregator.checker import violations
 from tiepoint.aggregator.outlook import gates
 from tiepoint.aggregator.planner import make_plan
+from tiepoint.aggregator.programme import Programme, solve
 from tiepoint.aggregator.quantiles import LEVELS
 from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.market import Duties
@@ -130,3 +131,12 @@ def test_the_checker_finds_a_plan_that_was_spoilt(duties, offers, complaint):
     plan = make_plan(portfolio, outlook := outlook_of(portfolio, [500], energy=[50]))
     plan.steps[0] = replace(plan.steps[0], duties=plan.steps[0].duties | {"battery": duties}, offers=offers)
     assert any(complaint in each.constraint for each in violations(portfolio, outlook, plan))
+
+
+def test_a_host_that_has_found_no_plan_in_the_usual_time_goes_on_to_the_first():
+    programme, weights = Programme(), np.arange(11.0, 41.0)
+    taken = programme.variables((1, 30), high=1, integer=True)
+    programme.require([(weights, taken)], 203, 203, summed=True)
+    programme.gain([(weights**1.1, taken)])
+    solution = solve(programme.solver(), gap=0, within_s=0, at_most_s=120)
+    assert solution.of([(weights, taken)]).sum() == pytest.approx(203)

@@ -1,5 +1,6 @@
 import asyncio
 import contextlib
+import itertools
 import json
 import signal
 
@@ -23,11 +24,8 @@ def seed_that_takes(stations, other_seed):
     """So that the test, and not chance, says which stations fall to the spare."""
     other = Heartbeat(service="", replica="", seed=other_seed)
     names = NAMES if stations <= NAMES else stations
-    for seed in map(str, range(1000)):
-        me = Heartbeat(service="", replica="", seed=seed)
-        if {name for name in names if should_hold(name, me, [other])} == stations:
-            return seed
-    raise AssertionError
+    tried = (Heartbeat(service="", replica="", seed=str(number)) for number in itertools.count())
+    return next(me.seed for me in tried if {name for name in names if should_hold(name, me, [other])} == stations)
 
 
 @pytest.fixture

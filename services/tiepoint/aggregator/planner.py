@@ -19,7 +19,7 @@ from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.market import BALANCING, DOWN, PRODUCTS, RESERVES, SMOOTHING, UP, Asset, Duties, Service
 from tiepoint_proto.plans import STEP_H, Plan, Step
 
-SOLVE_WITHIN_S = 25.0
+SOLVE_WITHIN_S, _GIVE_UP_AFTER_S = 25.0, 120.0
 _GAP, _STOCHASTIC_GAP = 1e-5, 0.01
 _WORST = 0.2
 """The share of the scenarios that risk aversion weighs."""
@@ -34,10 +34,10 @@ def make_plan(portfolio: Portfolio, outlook: Outlook) -> Plan:
     problem = _Problem(portfolio, outlook)
     solver = problem.programme.solver()
     built = time.perf_counter()
-    solution = solve(solver, _STOCHASTIC_GAP if portfolio.scenarios > 1 else _GAP, SOLVE_WITHIN_S)
+    solution = solve(solver, _STOCHASTIC_GAP if portfolio.scenarios > 1 else _GAP, SOLVE_WITHIN_S, _GIVE_UP_AFTER_S)
     solved = time.perf_counter()
     if solution is None:
-        raise BadInputError(f"no plan was found within {SOLVE_WITHIN_S:g} s; try fewer scenarios")
+        raise BadInputError(f"no plan was found within {_GIVE_UP_AFTER_S:g} s; try fewer scenarios")
     plan = problem.read(solution)
     plan.build_s, plan.solve_s = round(built - began, 3), round(solved - built, 3)
     return plan

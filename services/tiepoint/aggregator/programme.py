@@ -80,14 +80,21 @@ class Programme:
         model.integrality_ = [kinds[integer] for low, integer in zip(lows, integers, strict=True) for _ in low]
         solver = highspy.Highs()  # type: ignore[no-untyped-call]
         solver.setOptionValue("output_flag", False)
+        solver.setOptionValue("threads", 1)  # A second would only spin, on a core that control needs.
         solver.passModel(model)
         return solver
 
 
-def solve(solver: highspy.Highs, gap: float, within_s: float) -> Solution | None:
-    """The best that was found in time, if any."""
+def solve(solver: highspy.Highs, gap: float, within_s: float, at_most_s: float) -> Solution | None:
+    """The best that was found `within_s`; or, on a slow or busy host, the first that is found after that."""
+
+    def settle(event: highspy.HighsCallbackEvent) -> None:
+        if event.data_out.running_time > within_s and math.isfinite(event.data_out.mip_primal_bound):
+            event.interrupt()
+
+    solver.cbMipInterrupt.subscribe(settle)
     solver.setOptionValue("mip_rel_gap", gap)
-    solver.setOptionValue("time_limit", within_s)
+    solver.setOptionValue("time_limit", at_most_s)
     solver.run()
     info = solver.getInfo()
     if info.primal_solution_status != highspy.kSolutionStatusFeasible:
