@@ -4,7 +4,8 @@ import asyncio
 import contextlib
 import math
 from collections import deque
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Coroutine, Sequence
+from typing import Any
 
 from msgspec.structs import replace
 
@@ -28,6 +29,12 @@ _PLAUSIBLE_RATING = 5
 """A rating above this many times the plant's maximum is a wrong reading."""
 _PLAUSIBLE = 1.5
 """An output above this many times the rating is a wrong reading."""
+_DEEPER_PERCENT = 1.0
+"""By how much a cut must be deeper than one that is still waiting for the line, to take its place."""
+
+
+class _OvertakenError(Exception):
+    """A cut has taken this write's place."""
 
 
 class Inverter(Poller):
@@ -46,7 +53,10 @@ class Inverter(Poller):
         self._starting, self._doubted = True, False
         self._wanted: SetPoint | None = None
         self._rated_kw = device.rated_kw
-        self._polling: asyncio.Task[None] | None = None
+        self._under_way: asyncio.Task[None] | None = None
+        self._yields_below = math.inf
+        """A cut to less than this percentage interrupts the requests that are under way."""
+        self._was_overtaken = False
         self._held: float | None = None
         """The limit in the device, in percent, as last read or written."""
         self._held_kvar: float | None = None
@@ -94,8 +104,8 @@ class Inverter(Poller):
             return
         self._wanted = set_point
         self.applied.clear()
-        if self._ready and self._lowers() and self._polling:
-            self._polling.cancel()
+        if self._under_way and self._ready and self._lowers() and (self._percent() or 0) < self._yields_below:
+            self._under_way.cancel()
         self._wake.set()
 
     def doubt(self) -> None:
@@ -115,7 +125,9 @@ class Inverter(Poller):
             self._wake.clear()
             # A cut goes out at once. Anything else waits for a fresh reading, lest it raise a limit just set by others.
             if not (self._ready and self._lowers() and not self.write_problem):
-                await self._poll_unless_interrupted()
+                with contextlib.suppress(DeviceError):
+                    urgent = self._wanted and not self.applied.is_set()
+                    await self._unless_cut_below(math.inf, self.poll(Priority.WRITE if urgent else Priority.POLL))
             elif not self.idle.is_set():
                 self._wake.set()
             wanted = self._wanted
@@ -125,24 +137,26 @@ class Inverter(Poller):
                 try:
                     await self._apply(wanted)
                     self.write_problem = None
+                except _OvertakenError:
+                    continue
                 except DeviceError as error:
                     self.write_problem = f"it did not take its set-point: {error}"
             if wanted == self._wanted and not self.applied.is_set():
                 self.applied_at = now()
                 self.applied.set()
 
-    async def _poll_unless_interrupted(self) -> None:
-        async def poll() -> None:
-            with contextlib.suppress(DeviceError):
-                await self.poll(Priority.WRITE if self._wanted and not self.applied.is_set() else Priority.POLL)
-
-        self._polling = asyncio.create_task(poll())
+    async def _unless_cut_below(self, percent: float, requests: Coroutine[Any, Any, None]) -> bool:
+        """Whether they came to their end."""
+        self._yields_below = percent
+        self._under_way = task = asyncio.create_task(requests)
         try:
-            await asyncio.wait([self._polling])
+            await asyncio.wait([task])
         finally:
-            self._polling.cancel()
-        if not self._polling.cancelled():
-            self._polling.result()
+            self._under_way = None
+            task.cancel()
+        if not task.cancelled():
+            task.result()
+        return not task.cancelled()
 
     def polled_registers(self) -> dict[str, Register]:
         model = self.unit.model
@@ -263,11 +277,20 @@ class Inverter(Poller):
         self._held_kvar, self._reactive_at = q_kvar, time
 
     async def _write(self, recipe: Sequence[Step], amount: float, priority: Priority) -> None:
+        """A cut overtakes it, but never twice in a row: a run of cuts must not keep it at the back of the line."""
+
+        async def steps() -> None:
+            for step in recipe:
+                value = amount * self._per_unit(step) if isinstance(step.value, str) else step.value
+                await self.unit.write(step, value, priority)
+
         if self.unit.model.writes_per_day:
             self._writes.append(now().mono)
-        for step in recipe:
-            value = amount * self._per_unit(step) if isinstance(step.value, str) else step.value
-            await self.unit.write(step, value, priority)
+        below = amount - _DEEPER_PERCENT if priority is Priority.CUT else math.inf
+        stands, self._was_overtaken = self._was_overtaken or self.device.is_battery, False
+        if not await self._unless_cut_below(-math.inf if stands else below, steps()):
+            self._was_overtaken = self._doubted = True  # A part of it may have arrived.
+            raise _OvertakenError
 
     def _percent(self) -> float | None:
         """What belongs in the limit register, rounded down to what it can hold."""
