@@ -25,7 +25,11 @@ async def test_normally_the_plan_is_dispatched_and_the_audit_finds_it_delivered(
     centre.set_prices("energy,50,0", "fcr_up,20,100", "afrr_up,5,100", "ffr,1,10", "voltage,1,1")
     await centre.start("audit")
     await until(lambda: centre.wind.ffr_kw == 1200)
-    assert (await centre.rig.target()).reactive.function is Function.Q_OF_U
+
+    async def reactive_mode():
+        return (await centre.rig.target()).reactive
+
+    assert (await until(reactive_mode)).function is Function.Q_OF_U
     centre.plant.frequency_hz = 49.9
     await near(centre.battery, 2300 * 0.09 / 0.19)
     assert (await centre.api.put("/portfolio/afrr", json={"share": 0.5})).is_success
