@@ -184,6 +184,8 @@ class Custody(Struct, frozen=True, omit_defaults=True):
     outside: float | None = None
     reactive: bool = False
     """Whether Tiepoint has switched on its reactive set-point."""
+    inherited: bool = False
+    """Whether the outside limit was found at a start, so that it may be one that another replica could not store."""
 
 
 class CustodyChanged(Event, frozen=True):

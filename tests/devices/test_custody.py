@@ -1,9 +1,27 @@
 import pytest
 
-from tiepoint.devices.custody import after_a_start, after_reading
+from tiepoint.devices.custody import after_a_start, after_reading, reclaimed
 from tiepoint_proto.events import Custody
 
 
 @pytest.mark.parametrize(("found", "outside"), [(49.6, None), (49.83, None), (50, 50), (47.3, 47.3), (None, None)])
 def test_after_a_start_a_limit_near_our_last_is_ours_unless_it_is_a_whole_percentage(found, outside):
     assert after_reading(after_a_start(Custody(ours=(49.6,)), found), found, None).outside == outside
+
+
+@pytest.mark.parametrize(
+    ("readings", "outside"),
+    [
+        ([30], None),
+        ([30, 30], None),
+        ([35], 35),
+        ([49.6, 30], 30),
+        ([30, None, 30], 30),
+        ([30, 35, 30], 30),
+    ],
+)
+def test_a_replica_reclaims_only_its_own_value_and_only_if_its_successor_never_saw_it_written(readings, outside):
+    custody = Custody(ours=(49.6,))
+    for number, found in enumerate(readings):
+        custody = after_reading(custody, found, None, first=number == 0)
+    assert reclaimed(custody, noted=Custody(ours=(49.6, 30))).outside == outside

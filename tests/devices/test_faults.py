@@ -10,9 +10,11 @@ from pymodbus.pdu import DecodePDU
 from pymodbus.pdu.register_message import ReadHoldingRegistersResponse
 
 from tests.iec104 import INVALID, set_point, until
+from tests.rig import CONTROL
 from tiepoint.devices.line import DeviceError, Line
 from tiepoint.devices.modbus_unit import ModbusUnit
 from tiepoint.runtime.sockets import free_port
+from tiepoint.runtime.spool import Spool
 from tiepoint.testbench import faults
 from tiepoint_proto.events import CustodyChanged, DeviceChanged, Sampled
 from tiepoint_proto.station import Device
@@ -275,8 +277,8 @@ async def test_our_own_limit_is_not_taken_for_anothers_after_a_restart(rig):
     assert set(master.values(123)) <= {0}
 
 
-async def test_nor_is_one_that_was_written_while_the_bus_was_away(rig, tmp_path):
-    rig.context["state"] = tmp_path
+async def write_a_limit_without_the_bus_and_stop(rig, state):
+    rig.context["state"] = state
     await rig.start()
     await limited(rig)
     await rig.stop("gateway", "arbiter", "telemetry")
@@ -286,6 +288,26 @@ async def test_nor_is_one_that_was_written_while_the_bus_was_away(rig, tmp_path)
     await until(lambda: inverter.limit_percent > before + 2)
     await rig.stop("devices")
     await rig.nats.start()
-    await rig.run("gateway", "arbiter", "devices", "telemetry")
+
+
+async def test_nor_is_one_that_was_written_while_the_bus_was_away(rig, tmp_path):
+    await write_a_limit_without_the_bus_and_stop(rig, tmp_path)
+    await rig.run(*CONTROL)
     assert await (await rig.master()).request(set_point(301, -1))
     await until(lambda: rig.site.plant.p_kw > 1600)
+
+
+async def test_another_replica_holds_such_a_limit_until_the_one_that_wrote_it_is_back(rig, tmp_path):
+    await write_a_limit_without_the_bus_and_stop(rig, tmp_path)
+    rig.context["state"] = None
+    await rig.run(*CONTROL)
+    master = await rig.master()
+    assert await master.request(set_point(301, -1))
+    await polls(rig, 10)
+    assert ((await rig.target()).set_by, rig.site.plant.p_kw < 700) == (OUTSIDE, True)
+
+    await rig.stop("devices")
+    rig.context["state"] = tmp_path
+    await rig.run("devices")
+    await until(lambda: rig.site.plant.p_kw > 1600 and master.latest(123).value == 0)
+    await until(lambda: Spool(rig.bus, tmp_path, 0).noted(rig.station.id) is None)

@@ -20,16 +20,17 @@ def before_writing(custody: Custody, percent: float) -> Custody:
     return replace(custody, ours=(*custody.ours[:1], *custody.ours[1:][2 - _REMEMBERED :], percent))
 
 
-def after_reading(custody: Custody, found: float | None, just_written: float | None) -> Custody:
+def after_reading(custody: Custody, found: float | None, just_written: float | None, *, first: bool = False) -> Custody:
     """`found` is None where no limit is on. `just_written` is the value whose first read-back this is."""
     if found is None or found >= 100:
-        return replace(custody, ours=(), outside=None)
+        return replace(custody, ours=(), outside=None, inherited=False)
     if just_written is not None and abs(found - just_written) < _DEVICE_ROUNDING:
         theirs = same(just_written, custody.outside)
         return replace(custody, ours=() if theirs else (found,), outside=found if theirs else custody.outside)
     if any(same(found, ours) for ours in custody.ours):
         return custody
-    return replace(custody, ours=(), outside=found)
+    inherited = custody.inherited if same(found, custody.outside) else first
+    return replace(custody, ours=(), outside=found, inherited=inherited)
 
 
 def after_a_start(custody: Custody, found: float | None) -> Custody:
@@ -38,6 +39,13 @@ def after_a_start(custody: Custody, found: float | None) -> Custody:
         theirs = same(found, round(found)) or same(found, custody.outside)
         return custody if theirs else before_writing(custody, found)
     return custody
+
+
+def reclaimed(stored: Custody, noted: Custody) -> Custody:
+    """A replica that comes back knows from its own disk what its successor had to take for someone else's."""
+    if stored.inherited and stored.outside is not None and any(same(stored.outside, ours) for ours in noted.ours):
+        return replace(stored, ours=(*stored.ours, stored.outside), outside=None, inherited=False)
+    return stored
 
 
 def to_hold(custody: Custody, wanted: float | None) -> float | None:

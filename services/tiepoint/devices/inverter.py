@@ -187,11 +187,11 @@ class Inverter(Poller):
         elif known:
             self._held = found
             if self._starting:
-                self.custody, self._starting = custody.after_a_start(self.custody, found), False
+                self.custody = custody.after_a_start(self.custody, found)
             if found is not None and custody.same(found, self._found("fallback", model.fallback)[1]):
                 self._just_written = found  # It fell back by itself, to the value that it was given for that.
-            self.custody = custody.after_reading(self.custody, found, self._just_written)
-            self._just_written = None
+            self.custody = custody.after_reading(self.custody, found, self._just_written, first=self._starting)
+            self._just_written, self._starting = None, False
         known, found = self._found("reactive", model.reactive)
         if known:
             self._held_kvar = found

@@ -8,6 +8,7 @@ from typing import Any
 from msgspec.structs import asdict, replace
 
 from tiepoint.devices.assets import of_the_assets
+from tiepoint.devices.custodian import Custodian
 from tiepoint.devices.field import Field
 from tiepoint.devices.inputs import InverterState
 from tiepoint.devices.inverter import Inverter
@@ -20,18 +21,10 @@ from tiepoint.devices.turnstile import Turnstile
 from tiepoint.runtime import observe
 from tiepoint.runtime.calls import answering
 from tiepoint.runtime.claims import OwnClaims
-from tiepoint.runtime.log import Kinds, Posted, StationLog, Stored
+from tiepoint.runtime.log import Kinds, StationLog, Stored
 from tiepoint.runtime.service import Context, Service
 from tiepoint.runtime.spool import Spool
-from tiepoint_proto.events import (
-    Custody,
-    CustodyChanged,
-    DeviceChanged,
-    LocalModeChanged,
-    TargetDecided,
-    TargetWritten,
-    Write,
-)
+from tiepoint_proto.events import DeviceChanged, LocalModeChanged, TargetDecided, TargetWritten, Write
 from tiepoint_proto.questions import DeviceReading, Devices
 from tiepoint_proto.station import Station
 from tiepoint_proto.vocabulary import OUTSIDE, Command, Control, Output, Signal, Target
@@ -42,7 +35,6 @@ _BUSY_S = 0.01
 """After a longer wait at the turnstile there is no such extra poll: it would hold up other stations' writes."""
 _FINDING = "is still finding its devices"
 _WAIT_FOR_READINGS_S = 0.5
-_WAIT_FOR_CUSTODY_S = 0.02
 
 
 def service(context: Context) -> Service:
@@ -71,8 +63,7 @@ class Controller:
         self._station, self._log, self._devices, self._spool = station, log, devices, spool
         self._loads = {name: each for name, each in devices.items() if isinstance(each, Load)}
         self._inverters = {name: each for name, each in self._devices.items() if isinstance(each, Inverter)}
-        for inverter in self._inverters.values():
-            inverter.record_custody = self._record_custody
+        self._custodian = Custodian(log, spool, self._inverters)
         self._regulator = Regulator(station)
         self._outside = OwnClaims(log, OUTSIDE)
         self._target: Target | None = None
@@ -82,8 +73,6 @@ class Controller:
         self._sampler = Sampler(station, devices)
         self._problems: dict[str, str | None] = {}
         self._local: bool | None = None
-        self._custody: dict[str, Custody] = {}
-        self._custody_posted: Posted | None = None
 
     async def run(self) -> None:
         log = self._log
@@ -113,12 +102,7 @@ class Controller:
                     decisions = await feed.take()
 
     async def _recall(self) -> None:
-        stored, latest = await self._log.latest(CustodyChanged), self._spool.noted(self._station.id)
-        if stored:
-            self._custody = stored.event.inverters
-            latest = latest if latest and latest.seconds_since(stored.envelope) > 0 else stored.envelope
-        for name, inverter in self._inverters.items():
-            inverter.custody = latest.event.inverters.get(name, Custody()) if latest else Custody()
+        await self._custodian.recall()
         local = await self._log.latest(LocalModeChanged)
         self._local = bool(local and local.event.local)
         if self._local and not self._station.wired(Signal.LOCAL_MODE):
@@ -138,7 +122,7 @@ class Controller:
                         await device.idle.wait()
             self._sample()
             self._regulate()
-            self._post_custody()
+            self._custodian.post()
             self._claim_for_outside()
             self._log.ready = all(device.tried for device in self._devices.values())
             if not self._log.ready or self._log.problem == _FINDING:
@@ -255,19 +239,3 @@ class Controller:
         finally:
             if writes:
                 self._log.post(TargetWritten(tuple(writes)), decision.envelope.id)
-
-    async def _record_custody(self) -> None:
-        """Waits a moment for the bus, but a limit never waits for long: then this host's disk has to do."""
-        await asyncio.sleep(0)  # The other inverters of this cycle get into the same event.
-        self._post_custody()
-        if posted := self._custody_posted:
-            await asyncio.wait([posted.stored], timeout=_WAIT_FOR_CUSTODY_S if self._log.bus.connected else 0)
-            if not posted.stored.done() and self._custody_posted:
-                self._spool.note(self._custody_posted.envelope)
-                self._custody_posted = None
-
-    def _post_custody(self) -> None:
-        custody = {name: each.custody for name, each in self._inverters.items() if each.custody != Custody()}
-        if custody != self._custody:
-            self._custody = custody
-            self._custody_posted = self._log.post(CustodyChanged(custody))

@@ -70,6 +70,10 @@ class Spool:
         with contextlib.suppress(sqlite3.Error):
             self._db.execute("REPLACE INTO notes VALUES (?, ?)", (snapshot.station, events.encode(snapshot)))
 
+    def forget(self, station: str) -> None:
+        with contextlib.suppress(sqlite3.Error):
+            self._db.execute("DELETE FROM notes WHERE station = ?", (station,))
+
     def noted(self, station: str) -> Envelope[Any] | None:
         with contextlib.suppress(sqlite3.Error, msgspec.DecodeError):
             if row := self._db.execute("SELECT body FROM notes WHERE station = ?", (station,)).fetchone():
