@@ -1,9 +1,13 @@
 import json
+import os
+import select
+import signal
+import subprocess
 
 import pytest
 
 from tests.stations import TOKEN
-from tests.system.stack import tiepoint
+from tests.system.stack import TIEPOINT, tiepoint
 from tiepoint.testbench.demo import station_text
 
 
@@ -15,6 +19,17 @@ def test_check_passes_a_good_file_and_names_the_key_of_a_bad_one(tmp_path):
     done = tiepoint("check", file)
     assert (done.returncode, done.stdout) == (2, "")
     assert done.stderr == f"tiepoint: {file}: operator: unknown key 'comon_address'; did you mean common_address?\n"
+
+
+def test_a_signal_in_the_middle_of_a_long_output_cuts_nothing_off():
+    command = [TIEPOINT, "points", "--profile", "hedno", "--json"]
+    unbuffered = os.environ | {"PYTHONUNBUFFERED": "1"}
+    with subprocess.Popen(command, stdout=subprocess.PIPE, pipesize=4096, env=unbuffered) as process:
+        assert select.select([process.stdout], [], [], 60)[0]
+        process.send_signal(signal.SIGSTOP)
+        os.waitpid(process.pid, os.WUNTRACED)
+        process.send_signal(signal.SIGCONT)
+        assert len(json.load(process.stdout)) == 60
 
 
 def test_points_lists_a_profile_or_a_station_with_its_overrides(tmp_path):

@@ -54,6 +54,10 @@ def tiepoint(
 
 def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
+        # Under PYTHONUNBUFFERED, Python drops the rest of a write that is interrupted. A buffer sends it all.
+        if isinstance(sys.stdout.buffer, io.RawIOBase):
+            whole = io.BufferedWriter(io.FileIO(sys.stdout.fileno(), "w", closefd=False))
+            sys.stdout = io.TextIOWrapper(whole, line_buffering=True)
         sys.stdout.reconfigure(encoding="utf-8")  # JSON must be, and "cos φ" must not crash in an ASCII locale.
     try:
         app(prog_name="tiepoint")
