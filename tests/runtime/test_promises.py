@@ -22,6 +22,9 @@ from tiepoint_proto.events import (
     CommandConfirmed,
     CommandReceived,
     CommandRefused,
+    Custody,
+    CustodyChanged,
+    DevicesTookOver,
     GatewayTookOver,
     Lane,
     LocalModeChanged,
@@ -114,6 +117,28 @@ async def test_a_writer_that_has_fallen_behind_is_fenced_off(rig):
         await log.post(LocalModeChanged(True)).stored
     assert log.overtaken.is_set()
     assert len(await rig.events(CommandReceived, CommandConfirmed, CommandRefused, LocalModeChanged)) == 2
+
+
+async def test_a_replica_that_stood_still_cannot_overwrite_whose_limit_its_successor_found(rig):
+    await rig.join()
+
+    async def take_over():
+        fence = asyncio.Future()
+        fence.set_result(Fence("tiepoint.demo.devices_took_over", await rig.log.post(DevicesTookOver("a")).stored))
+        return Switchboard(rig.bus, ()).open("demo", fence)
+
+    def custody(**fields):
+        return CustodyChanged({"inverter": Custody(**fields)})
+
+    frozen = await take_over()
+    await frozen.post(custody(ours=(50,))).stored
+    successor = await take_over()
+    await successor.post(custody(ours=(20,))).stored
+    for _ in range(2):
+        with pytest.raises(FencedError):
+            await frozen.post(custody(outside=20)).stored
+    assert (await successor.latest(CustodyChanged)).event == custody(ours=(20,))
+    assert (frozen.overtaken.is_set(), successor.overtaken.is_set()) == (True, False)
 
 
 async def test_a_replica_that_stood_still_does_not_say_no_to_what_its_successor_may_have_confirmed(rig):

@@ -15,6 +15,7 @@ from tiepoint.audit.recorder import OvertakenError, Recorder
 from tiepoint.runtime.bus import Bus, BusLostError
 from tiepoint.runtime.calls import answering
 from tiepoint.runtime.heartbeats import FLEET
+from tiepoint.runtime.holding import leaves
 from tiepoint.runtime.service import Context, Health, Service
 from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.events import Lane
@@ -70,7 +71,7 @@ class Recording:
             except* (OvertakenError, BusLostError):
                 pass
             except* (BadInputError, *database.ERRORS) as failure:
-                problem = f"cannot record: {failure.exceptions[0] or 'the database does not answer'}"
+                problem = f"cannot record: {str(next(leaves(failure))) or 'the database does not answer'}"
                 if problem != problems.get(FLEET):
                     logger.warning("%s; the bus keeps the events meanwhile", problem)
                 problems[FLEET] = problem

@@ -39,6 +39,8 @@ class Custodian:
 
     async def _record(self) -> None:
         """Waits a moment for the bus, but a limit never waits for long: then the disk has to do."""
+        while not self._log.may_act():  # What it found after standing still may be a successor's.
+            await asyncio.sleep(_WAIT_FOR_THE_BUS_S)
         await asyncio.sleep(0)  # The other inverters of this cycle get into the same event.
         self.post()
         if (posted := self._posted) and posted.envelope is not self._noted:

@@ -84,10 +84,7 @@ class Holding:
                 del self._switchboard.logs[self.station.id]
 
     async def is_overtaken(self) -> bool:
-        if not self._fence.done() or self._fence.exception():
-            return False
-        last = await self._log.bus.last(self._fence.result().subject)
-        return last is None or last.seq != self._fence.result().position
+        return await self._log.is_overtaken()
 
     async def _take_over(self, leased: asyncio.Event) -> None:
         """Of two that try at once the bus lets one, and a later one finds the station in the first one's lease."""

@@ -5,9 +5,10 @@ import contextlib
 import logging
 import uuid
 from collections import deque
-from collections.abc import AsyncIterator, Callable, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from dataclasses import dataclass
 from datetime import datetime
+from functools import partial
 from typing import Any, Generic, TypeVar
 
 import msgspec
@@ -61,6 +62,7 @@ class StationLog:
         """Goes out with the heartbeat, and so reaches the operator's equipment-fault signal."""
         self.feeds: list[Feed] = []
         self._outboxes = {Lane.LOG: Outbox(), Lane.SAMPLES: Outbox(_REPORTS_HELD)}
+        self._positions: dict[str, int] = {}
 
     def post(self, event: Event, cause: str | None = None, *, moment: Moment | None = None) -> Posted:
         """Stores `event`, after all that were posted before it."""
@@ -69,10 +71,12 @@ class StationLog:
 
         async def store() -> int:
             place, body = subject(self.station, type(event)), events.encode(envelope)
-            fence = await self._fenced() if event.lane is Lane.LOG else None
             try:
                 with span as traceparent:
-                    return await self.bus.store(place, body, envelope.id, fence, traceparent)
+                    send = partial(self.bus.store, place, body, envelope.id, traceparent=traceparent)
+                    if self._fence and event.lane is not Lane.LOG:
+                        return await self._store_in_turn(place, event.lane, send)
+                    return await send(await self._fenced())
             except FencedError:
                 self.overtaken.set()
                 raise
@@ -139,6 +143,25 @@ class StationLog:
         for outbox in self._outboxes.values():
             await outbox.drain(2 if self.bus.connected else 0)
             outbox.close()
+
+    async def is_overtaken(self) -> bool:
+        if not self._fence or not self._fence.done() or self._fence.exception():
+            return False
+        last = await self.bus.last(self._fence.result().subject)
+        return last is None or last.seq != self._fence.result().position
+
+    async def _store_in_turn(self, place: str, lane: Lane, send: Callable[[Fence], Awaitable[int]]) -> int:
+        """A fence reaches no other stream. There, only the station's holder may follow another writer's event."""
+        while True:
+            try:
+                self._positions[place] = await send(Fence(place, self._positions.get(place, 0)))
+                return self._positions[place]
+            except FencedError:
+                await self._fenced()
+                last = await self.bus.last(place, lane)
+                if await self.is_overtaken():
+                    raise
+                self._positions[place] = last.seq if last else 0
 
     async def _fenced(self) -> Fence | None:
         return await asyncio.shield(self._fence) if self._fence else None
