@@ -103,10 +103,15 @@ async def test_a_command_that_a_crash_left_unanswered_is_answered_as_its_sender_
     assert [type(event) for event in await rig.events(CommandConfirmed, CommandRefused)] == [answer]
 
 
+async def take_over(rig, subject, kind):
+    fence = asyncio.Future()
+    fence.set_result(Fence(subject, await rig.log.post(kind("a")).stored))
+    return Switchboard(rig.bus, ()).open("demo", fence)
+
+
 async def test_a_writer_that_has_fallen_behind_is_fenced_off(rig):
-    successor, fence = await rig.join(), asyncio.Future()
-    fence.set_result(Fence("tiepoint.demo.gateway_took_over", await successor.post(GatewayTookOver("a")).stored))
-    log = Switchboard(rig.bus, ()).open("demo", fence)
+    successor = await rig.join()
+    log = await take_over(rig, "tiepoint.demo.gateway_took_over", GatewayTookOver)
     desk = await open_desk(log)
     assert await desk.submit(LIMIT)
     await until(lambda: rig.events(CommandConfirmed))
@@ -122,17 +127,12 @@ async def test_a_writer_that_has_fallen_behind_is_fenced_off(rig):
 async def test_a_replica_that_stood_still_cannot_overwrite_whose_limit_its_successor_found(rig):
     await rig.join()
 
-    async def take_over():
-        fence = asyncio.Future()
-        fence.set_result(Fence("tiepoint.demo.devices_took_over", await rig.log.post(DevicesTookOver("a")).stored))
-        return Switchboard(rig.bus, ()).open("demo", fence)
-
     def custody(**fields):
         return CustodyChanged({"inverter": Custody(**fields)})
 
-    frozen = await take_over()
+    frozen = await take_over(rig, "tiepoint.demo.devices_took_over", DevicesTookOver)
     await frozen.post(custody(ours=(50,))).stored
-    successor = await take_over()
+    successor = await take_over(rig, "tiepoint.demo.devices_took_over", DevicesTookOver)
     await successor.post(custody(ours=(20,))).stored
     for _ in range(2):
         with pytest.raises(FencedError):
