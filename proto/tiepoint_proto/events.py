@@ -186,6 +186,8 @@ class Custody(Struct, frozen=True, omit_defaults=True):
     """Whether Tiepoint has switched on its reactive set-point."""
     inherited: bool = False
     """Whether the outside limit was found at a start, so that it may be one that another replica could not store."""
+    unconfirmed: bool = False
+    """Whether the last of `ours` has yet to be read back, so that the device may show it rounded or at its floor."""
 
 
 class CustodyChanged(Event, frozen=True):
@@ -193,6 +195,13 @@ class CustodyChanged(Event, frozen=True):
 
     lane = Lane.SAMPLES
     inverters: dict[str, Custody]
+
+
+class OutsideLimitCleared(Event, frozen=True):
+    """An administrator has said that these limits, in percent by inverter, are nobody else's. They are released."""
+
+    by: str
+    inverters: dict[str, float]
 
 
 class Write(Struct, frozen=True, omit_defaults=True):
@@ -215,6 +224,8 @@ class DeviceChanged(Event, frozen=True):
     problem: str | None
     problems: dict[str, str] | None = None
     """Those of all devices, in the last change of a cycle."""
+    meter_fault: Literal["frozen", "zero", "sign", "ratio"] | None = None
+    """With `problems`: why the meter is not trusted."""
 
 
 class Pulsed(Event, frozen=True):
@@ -398,6 +409,7 @@ AnyEvent = (
     CommandReceived | RequestReceived | CommandConfirmed | CommandRefused | CommandExpired
     | StationConfigured | LocalModeChanged | TargetDecided | TripRequested | TripDeclined
     | Sampled | SamplesDropped | CustodyChanged | TargetWritten | DeviceChanged | TripPulsed | RouterPulsed
+    | OutsideLimitCleared
     | StatusReported | MeasurementsReported | MeasurementsRefreshed
     | MarginMeasured | AlarmsChanged | AlarmsNotified | ScheduleChanged
     | StatusAcknowledged | MeasurementsAcknowledged | ReceiptSent | StatusQueueOverflowed

@@ -89,6 +89,19 @@ class DeviceReading(Struct):
     rated_kw: float | None = None
     power_kw: float | None = None
     limit_kw: float | None = None
+    outside_kw: float | None = None
+    """A limit in it that Tiepoint did not write."""
+    refreshes_every_s: float | None = None
+    delay_s: float | None = None
+    """These two as measured, or as the station file states them."""
+
+
+class ClearOutsideLimit(Question, frozen=True):
+    """The answer is the limits that were cleared, in percent by inverter. With none to clear, it is refused (404)."""
+
+    by: str
+    device: str | None = None
+    """By default every inverter."""
 
 
 # To the audit
@@ -145,5 +158,5 @@ class Activate(OfThePortfolio, frozen=True):
 
 AnyQuestion = (
     HandIn | Schedule | Withdraw | Acknowledge | Points | Traffic | Devices | Period | Timeline | StateAt
-    | ShowPortfolio | SetManualPlan | TakeControl | Activate
+    | ShowPortfolio | SetManualPlan | TakeControl | Activate | ClearOutsideLimit
 )  # fmt: skip

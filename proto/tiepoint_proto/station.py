@@ -46,6 +46,8 @@ def check_curve(name: str, curve: Pairs) -> None:
 class Plant(Section, frozen=True, kw_only=True):
     technology: Technology
     max_power_kw: Positive
+    enforce_max_power: bool = True
+    """Whether `max_power_kw` is a limit at the meter, also while nobody commands one."""
     nominal_voltage_kv: Positive
     min_power_kw: Annotated[float, Meta(ge=0, le=1e9)] = 0
     """Only told to the operator."""
@@ -301,6 +303,10 @@ class Device(Section, frozen=True, kw_only=True):
     unit: Annotated[int, Meta(ge=0, le=65534)] = 1
     timeout: Duration = Duration(2)
     pause_after_connect: Duration | None = None
+    refreshes_every: Duration | None = None
+    """How often it renews its readings. By default this is measured."""
+    delay: Duration | None = None
+    """How long a meter's reading takes to follow the plant, or a unit to begin to follow a limit. Likewise."""
     rated_kw: Positive | None = None
     rated_kvar: Positive | None = None
     capacity_kwh: Positive | None = None
@@ -316,6 +322,8 @@ class Device(Section, frozen=True, kw_only=True):
 
     def __post_init__(self) -> None:
         self._require_positive("timeout")
+        if max(self.refreshes_every or 0, self.delay or 0) > 60:
+            raise ValueError("refreshes_every and delay must be at most 60s")
         if not self.model and (self.produces or not self.signals):
             needs = 'a model, such as model = "sunspec"' + ("" if self.produces else ", or signals")
             raise ValueError(f"a device with role {self.role} needs {needs}")

@@ -18,6 +18,8 @@ AUTOMATIC = "automatic"
 """The station's own rules."""
 NO_PARTIES = (OPERATOR, OUTSIDE, AUTOMATIC)
 """Those who command without being a third party."""
+CONTRACTED_MAXIMUM = "contracted maximum"
+"""The slot in which `AUTOMATIC` claims `plant.max_power_kw`. With its space, it is no rule's id."""
 
 
 class Control(StrEnum):
@@ -128,6 +130,8 @@ class Signal(StrEnum):
     BREAKER_POSITION = auto()
     EARTHING_POSITION = auto()
     DEVICE_UNREACHABLE = auto()
+    METER_DISTRUSTED = auto()
+    """1 while the meter does not follow the inverters. Its readings are then in `others`, as `distrusted:SIGNAL`."""
     EQUIPMENT_FAULT = auto()
     THIRD_PARTY_ON_P = auto()
     THIRD_PARTY_ON_Q = auto()

@@ -33,6 +33,7 @@ _POSTS: dict[str, tuple[type[Event], ...]] = {
     "devices": (
         *(events.Sampled, events.SamplesDropped, events.CustodyChanged, events.TargetWritten, events.DeviceChanged),
         *(events.LocalModeChanged, events.TripPulsed, events.RouterPulsed, events.CommandConfirmed),
+        events.OutsideLimitCleared,
     ),
     "telemetry": (
         events.StatusReported,
