@@ -3,8 +3,8 @@
 import math
 
 from tests.stations import make_station
-from tiepoint.devices.inputs import InverterState
-from tiepoint.devices.regulator import Regulator
+from tiepoint.devices.control.regulator import Regulator
+from tiepoint.devices.process_image import InverterState
 from tiepoint.testbench.physics import SimulatedInverter, SimulatedPlant
 from tiepoint_proto.vocabulary import OPERATOR, Signal, Target
 

@@ -1,6 +1,6 @@
 import pytest
 
-from tiepoint.devices.custody import after_a_start, after_reading, reclaimed
+from tiepoint.devices.equipment.limit_register import after_a_start, after_reading, reclaimed
 from tiepoint_proto.events import Custody
 
 

@@ -11,8 +11,8 @@ from pymodbus.pdu.register_message import ReadHoldingRegistersResponse
 
 from tests.iec104 import INVALID, set_point, until
 from tests.rig import CONTROL
-from tiepoint.devices.line import DeviceError, Line
-from tiepoint.devices.modbus_unit import ModbusUnit
+from tiepoint.devices.drivers.line import DeviceError, Line
+from tiepoint.devices.drivers.modbus_unit import ModbusUnit
 from tiepoint.runtime.sockets import free_port
 from tiepoint.runtime.spool import Spool
 from tiepoint.testbench import faults

@@ -1,7 +1,7 @@
 import asyncio
 
-from tiepoint.devices.field import Field
-from tiepoint.devices.regulator import SetPoint
+from tiepoint.devices.control.regulator import SetPoint
+from tiepoint.devices.equipment.field import Field
 from tiepoint.testbench.site import SimulatedSite
 
 

@@ -10,7 +10,7 @@ import pytest
 from tests.devices.test_faults import changed, limited, polls, problems
 from tests.iec104 import INVALID, set_point, single, until
 from tests.stations import make_station
-from tiepoint.devices.field import Field
+from tiepoint.devices.equipment.field import Field
 from tiepoint.devices.survey import survey
 from tiepoint.runtime.sockets import free_port
 from tiepoint.testbench.site import SimulatedSite

@@ -5,7 +5,7 @@ import pytest
 from pymodbus.pdu.register_message import ReadHoldingRegistersRequest, WriteSingleRegisterRequest
 
 from tests.iec104 import until
-from tiepoint.devices.line import DeviceError, Line, Manners, Priority
+from tiepoint.devices.drivers.line import DeviceError, Line, Manners, Priority
 from tiepoint.runtime.sockets import free_port
 from tiepoint.testbench.devices import SimulatedDevice
 from tiepoint.testbench.modbus_server import ModbusEndpoint

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from tests.devices import shaded
 from tests.devices.loop import Loop, limit
 from tests.stations import make_station
-from tiepoint.devices.frequency import Droop
-from tiepoint.devices.shedding import Shedding
+from tiepoint.devices.control.frequency import Droop
+from tiepoint.devices.control.shedding import Shedding
 from tiepoint.testbench import skies
 from tiepoint.testbench.physics import SimulatedInverter
 from tiepoint_proto.vocabulary import OPERATOR, Control, Function, Reactive, Signal, Target

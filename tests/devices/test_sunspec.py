@@ -6,8 +6,8 @@ import pytest
 from sunspec2.modbus.client import SunSpecModbusClientDeviceTCP
 
 from tests.stations import make_station
-from tiepoint.devices.field import Field
-from tiepoint.devices.scan import scan
+from tiepoint.devices.drivers.scan import scan
+from tiepoint.devices.equipment.field import Field
 from tiepoint.runtime.sockets import free_port
 from tiepoint.testbench.devices import SimulatedDevice
 from tiepoint.testbench.modbus_server import ModbusEndpoint

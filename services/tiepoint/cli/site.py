@@ -53,8 +53,8 @@ def scan(
     pause: Annotated[str, typer.Option(help="After connecting, for a device that needs it.")] = "0s",
 ) -> None:
     """Ask one Modbus endpoint what is there, and print entries for the station file. Exits with 1 if nothing is."""
-    from tiepoint.devices.scan import Found, entries
-    from tiepoint.devices.scan import scan as ask
+    from tiepoint.devices.drivers.scan import Found, entries
+    from tiepoint.devices.drivers.scan import scan as ask
 
     try:
         endpoint, numbers = Endpoint.parse(address if "://" in address else f"tcp://{address}"), parse_units(units)
@@ -84,7 +84,7 @@ def read(
     as_json: AsJson = False,
 ) -> None:
     """Show live values, to check signs and scales. Exits with 1 if a device cannot be read."""
-    from tiepoint.devices.field import Field
+    from tiepoint.devices.equipment.field import Field
     from tiepoint.devices.survey import mismatch, survey
 
     station = load_one(file)

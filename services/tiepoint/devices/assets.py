@@ -2,9 +2,9 @@
 
 from collections.abc import Mapping
 
-from tiepoint.devices.inputs import InverterState
-from tiepoint.devices.load import Load
-from tiepoint.devices.poller import Poller
+from tiepoint.devices.equipment.load import Load
+from tiepoint.devices.equipment.poller import Poller
+from tiepoint.devices.process_image import InverterState
 from tiepoint_proto.market import Asset
 from tiepoint_proto.station import Station
 

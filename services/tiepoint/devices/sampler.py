@@ -4,10 +4,10 @@ from collections import defaultdict
 from collections.abc import Mapping
 from statistics import fmean
 
-from tiepoint.devices.inputs import InverterState
-from tiepoint.devices.inverter import Inverter
-from tiepoint.devices.poller import Poller
-from tiepoint.devices.signals import pv_kw, signals_of
+from tiepoint.devices.equipment.inverter import Inverter
+from tiepoint.devices.equipment.poller import Poller
+from tiepoint.devices.equipment.signals import pv_kw, signals_of
+from tiepoint.devices.process_image import InverterState
 from tiepoint_proto.device_file import input_of
 from tiepoint_proto.events import Moment, Sampled
 from tiepoint_proto.profile import Technology

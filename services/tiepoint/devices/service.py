@@ -8,16 +8,16 @@ from typing import Any
 from msgspec.structs import asdict, replace
 
 from tiepoint.devices.assets import of_the_assets
-from tiepoint.devices.custodian import Custodian
-from tiepoint.devices.field import Field
-from tiepoint.devices.inputs import InverterState
-from tiepoint.devices.inverter import Inverter
-from tiepoint.devices.load import Load
-from tiepoint.devices.poller import Poller
-from tiepoint.devices.pulses import KINDS, Pulser, Relay
-from tiepoint.devices.regulator import Regulator, SetPoint
+from tiepoint.devices.control.regulator import Regulator, SetPoint
+from tiepoint.devices.equipment.field import Field
+from tiepoint.devices.equipment.inverter import Inverter
+from tiepoint.devices.equipment.load import Load
+from tiepoint.devices.equipment.poller import Poller
+from tiepoint.devices.equipment.pulses import KINDS, Pulser, Relay
+from tiepoint.devices.own_writes import Custodian
+from tiepoint.devices.poll_gate import Turnstile
+from tiepoint.devices.process_image import InverterState
 from tiepoint.devices.sampler import Sampler
-from tiepoint.devices.turnstile import Turnstile
 from tiepoint.runtime import observe
 from tiepoint.runtime.calls import answering
 from tiepoint.runtime.claims import OwnClaims

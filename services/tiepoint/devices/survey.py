@@ -6,10 +6,10 @@ from collections.abc import Mapping
 
 from msgspec import Struct
 
-from tiepoint.devices.inverter import Inverter
-from tiepoint.devices.line import DeviceError
-from tiepoint.devices.poller import Poller
-from tiepoint.devices.signals import signals_of
+from tiepoint.devices.drivers.line import DeviceError
+from tiepoint.devices.equipment.inverter import Inverter
+from tiepoint.devices.equipment.poller import Poller
+from tiepoint.devices.equipment.signals import signals_of
 from tiepoint_proto.station import Station
 from tiepoint_proto.vocabulary import Signal
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from functools import cache
 from typing import NamedTuple
 
-from tiepoint.devices.sunspec import points_of
+from tiepoint.devices.drivers.sunspec import points_of
 from tiepoint.testbench.physics import SimulatedBattery, SimulatedInverter, SimulatedPlant
 from tiepoint_proto.device_model import Table
 

@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Mapping, Sequence
 
-from tiepoint.devices import registers
+from tiepoint.devices.drivers import registers
 from tiepoint.testbench.devices import SimulatedDevice
 from tiepoint.testbench.physics import SimulatedBattery, SimulatedInverter, SimulatedPlant
 from tiepoint_proto.device_model import DeviceModel, Register, Step, Table, WordOrder

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from tiepoint.aggregator.dispatch import View
 from tiepoint.aggregator.portfolio import Portfolio, Resource
-from tiepoint.devices.market import Market, Seen
-from tiepoint.devices.storage import Reach
+from tiepoint.devices.control.market import Market, Seen
+from tiepoint.devices.control.storage import Reach
 from tiepoint_proto.market import Asset, Duties, Service
 from tiepoint_proto.station import Services, Station
 

@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 from pymodbus.pdu import ModbusPDU, bit_message, register_message
 
-from tiepoint.devices import registers
-from tiepoint.devices.line import DeviceError, Line, Manners, Priority, RefusedError
-from tiepoint.devices.registers import Block
-from tiepoint.devices.unit import Readings, Unit
+from tiepoint.devices.drivers import registers
+from tiepoint.devices.drivers.line import DeviceError, Line, Manners, Priority, RefusedError
+from tiepoint.devices.drivers.registers import Block
+from tiepoint.devices.drivers.unit import Readings, Unit
 from tiepoint_proto.device_model import Register, Step, Table, WordOrder
 from tiepoint_proto.station import Device
 

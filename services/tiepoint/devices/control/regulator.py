@@ -5,15 +5,15 @@ from functools import partial
 from statistics import fmean
 from typing import NamedTuple
 
-from tiepoint.devices.active import ActivePower
-from tiepoint.devices.curves import Characteristic
-from tiepoint.devices.frequency import Droop
-from tiepoint.devices.inputs import InverterState
-from tiepoint.devices.market import Market, Seen, Wish
-from tiepoint.devices.ramp import Ramped, firm_limit_kw
-from tiepoint.devices.reactive import ReactivePower
-from tiepoint.devices.shedding import Shedding
-from tiepoint.devices.storage import States, Storage, exposure_kw
+from tiepoint.devices.control.active import ActivePower
+from tiepoint.devices.control.curves import Characteristic
+from tiepoint.devices.control.frequency import Droop
+from tiepoint.devices.control.market import Market, Seen, Wish
+from tiepoint.devices.control.ramp import Ramped, firm_limit_kw
+from tiepoint.devices.control.reactive import ReactivePower
+from tiepoint.devices.control.shedding import Shedding
+from tiepoint.devices.control.storage import States, Storage, exposure_kw
+from tiepoint.devices.process_image import InverterState
 from tiepoint_proto.market import Asset
 from tiepoint_proto.station import Services, Station
 from tiepoint_proto.vocabulary import LINE_VOLTAGES, Control, Signal, Target

@@ -10,8 +10,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from statistics import fmean
 
-from tiepoint.devices.inputs import InverterState, Trace
-from tiepoint.devices.share_out import Share, share_out
+from tiepoint.devices.control.share_out import Share, share_out
+from tiepoint.devices.process_image import InverterState, Trace
 
 # Shares of the plant's maximum
 _MARGIN = 0.002

@@ -2,7 +2,7 @@
 
 import math
 
-from tiepoint.devices.curves import interpolate
+from tiepoint.devices.control.curves import interpolate
 from tiepoint_proto.station import Station
 from tiepoint_proto.vocabulary import Control, Signal, Target
 

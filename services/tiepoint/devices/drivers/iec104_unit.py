@@ -8,9 +8,9 @@ from typing import Any
 
 from hat.drivers import iec104, net
 
-from tiepoint.devices.line import DeviceError, Priority, RefusedError
-from tiepoint.devices.registers import Block
-from tiepoint.devices.unit import Complain, Readings, Unit
+from tiepoint.devices.drivers.line import DeviceError, Priority, RefusedError
+from tiepoint.devices.drivers.registers import Block
+from tiepoint.devices.drivers.unit import Complain, Readings, Unit
 from tiepoint.runtime.sockets import why
 from tiepoint_proto.device_model import Register, Step
 from tiepoint_proto.station import Device

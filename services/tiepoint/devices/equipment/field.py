@@ -4,14 +4,14 @@ import contextlib
 from collections.abc import Callable, Iterator
 from functools import partial
 
-from tiepoint.devices.battery import Battery
-from tiepoint.devices.iec104_unit import Iec104Line, Iec104Unit
-from tiepoint.devices.inverter import Inverter
-from tiepoint.devices.line import Line
-from tiepoint.devices.load import Load
-from tiepoint.devices.modbus_unit import ModbusUnit
-from tiepoint.devices.poller import Poller
-from tiepoint.devices.unit import Complain, Unit
+from tiepoint.devices.drivers.iec104_unit import Iec104Line, Iec104Unit
+from tiepoint.devices.drivers.line import Line
+from tiepoint.devices.drivers.modbus_unit import ModbusUnit
+from tiepoint.devices.drivers.unit import Complain, Unit
+from tiepoint.devices.equipment.battery import Battery
+from tiepoint.devices.equipment.inverter import Inverter
+from tiepoint.devices.equipment.load import Load
+from tiepoint.devices.equipment.poller import Poller
 from tiepoint_proto.station import Device, Station
 from tiepoint_proto.values import Endpoint
 

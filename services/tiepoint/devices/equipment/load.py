@@ -1,7 +1,7 @@
 """Keeps a sheddable load's relay as it is wanted."""
 
-from tiepoint.devices.line import Priority
-from tiepoint.devices.poller import Poller
+from tiepoint.devices.drivers.line import Priority
+from tiepoint.devices.equipment.poller import Poller
 from tiepoint_proto.station import SHED
 
 

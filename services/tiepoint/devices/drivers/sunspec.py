@@ -8,8 +8,8 @@ from functools import cache
 from importlib import resources
 from typing import Any
 
-from tiepoint.devices.line import DeviceError, RefusedError
-from tiepoint.devices.modbus_unit import ModbusUnit
+from tiepoint.devices.drivers.line import DeviceError, RefusedError
+from tiepoint.devices.drivers.modbus_unit import ModbusUnit
 from tiepoint_proto.device_model import DeviceModel, Quantity, Register, Step
 
 BASES = (40000, 0, 50000, 4096)

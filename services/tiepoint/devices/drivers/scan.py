@@ -5,9 +5,9 @@ from collections.abc import AsyncIterator, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 
-from tiepoint.devices import sunspec
-from tiepoint.devices.line import DeviceError, Line, RefusedError
-from tiepoint.devices.modbus_unit import ModbusUnit
+from tiepoint.devices.drivers import sunspec
+from tiepoint.devices.drivers.line import DeviceError, Line, RefusedError
+from tiepoint.devices.drivers.modbus_unit import ModbusUnit
 from tiepoint_proto.device_file import shipped_models
 from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.station import SUNSPEC, Device

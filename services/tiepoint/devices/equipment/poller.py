@@ -4,11 +4,11 @@ import asyncio
 import contextlib
 from collections.abc import Callable
 
-from tiepoint.devices import sunspec
-from tiepoint.devices.line import DeviceError, Priority
-from tiepoint.devices.modbus_unit import ModbusUnit
-from tiepoint.devices.registers import Block
-from tiepoint.devices.unit import Complain, Readings, Unit
+from tiepoint.devices.drivers import sunspec
+from tiepoint.devices.drivers.line import DeviceError, Priority
+from tiepoint.devices.drivers.modbus_unit import ModbusUnit
+from tiepoint.devices.drivers.registers import Block
+from tiepoint.devices.drivers.unit import Complain, Readings, Unit
 from tiepoint.runtime import observe
 from tiepoint.runtime.clock import now
 from tiepoint_proto.device_model import Register

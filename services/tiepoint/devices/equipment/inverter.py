@@ -9,12 +9,12 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from tiepoint.devices import custody
-from tiepoint.devices.inputs import InverterState
-from tiepoint.devices.line import DeviceError, Priority
-from tiepoint.devices.poller import Poller
-from tiepoint.devices.regulator import SetPoint
-from tiepoint.devices.unit import Complain, Unit
+from tiepoint.devices.control.regulator import SetPoint
+from tiepoint.devices.drivers.line import DeviceError, Priority
+from tiepoint.devices.drivers.unit import Complain, Unit
+from tiepoint.devices.equipment import limit_register as custody
+from tiepoint.devices.equipment.poller import Poller
+from tiepoint.devices.process_image import InverterState
 from tiepoint.runtime.clock import now
 from tiepoint_proto.device_model import Register, Step
 from tiepoint_proto.events import Custody

@@ -6,8 +6,8 @@ As for active power, the loop observes what is lost between the inverters and th
 import math
 from collections.abc import Mapping
 
-from tiepoint.devices.inputs import InverterState, Trace
-from tiepoint.devices.share_out import fill
+from tiepoint.devices.control.share_out import fill
+from tiepoint.devices.process_image import InverterState, Trace
 
 # Shares of the plant's maximum
 _STEADY_BAND = 0.005

@@ -7,8 +7,8 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from tiepoint.devices.curves import interpolate
-from tiepoint.devices.storage import Reach
+from tiepoint.devices.control.curves import interpolate
+from tiepoint.devices.control.storage import Reach
 from tiepoint_proto.market import Asset, Duties, Service
 from tiepoint_proto.station import Services
 

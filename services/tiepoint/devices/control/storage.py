@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from tiepoint.devices.inputs import InverterState
-from tiepoint.devices.share_out import fill
+from tiepoint.devices.control.share_out import fill
+from tiepoint.devices.process_image import InverterState
 from tiepoint_proto.station import Station
 
 States = Mapping[str, InverterState]

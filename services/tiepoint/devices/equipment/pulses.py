@@ -5,8 +5,8 @@ import contextlib
 from dataclasses import dataclass
 from typing import Any
 
-from tiepoint.devices.line import DeviceError, Priority
-from tiepoint.devices.unit import Unit
+from tiepoint.devices.drivers.line import DeviceError, Priority
+from tiepoint.devices.drivers.unit import Unit
 from tiepoint.runtime.log import StationLog, Stored
 from tiepoint_proto.device_model import Register
 from tiepoint_proto.events import Event, Pulsed, RouterPulsed, RouterResetRequested, TripPulsed, TripRequested

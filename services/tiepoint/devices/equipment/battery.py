@@ -3,10 +3,10 @@
 import math
 from dataclasses import replace
 
-from tiepoint.devices.inputs import InverterState
-from tiepoint.devices.inverter import Inverter
-from tiepoint.devices.line import Priority
-from tiepoint.devices.regulator import SetPoint
+from tiepoint.devices.control.regulator import SetPoint
+from tiepoint.devices.drivers.line import Priority
+from tiepoint.devices.equipment.inverter import Inverter
+from tiepoint.devices.process_image import InverterState
 from tiepoint.runtime.clock import now
 from tiepoint_proto.vocabulary import Signal
 

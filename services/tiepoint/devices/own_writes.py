@@ -3,8 +3,8 @@
 import asyncio
 from collections.abc import Mapping
 
-from tiepoint.devices.custody import reclaimed
-from tiepoint.devices.inverter import Inverter
+from tiepoint.devices.equipment.inverter import Inverter
+from tiepoint.devices.equipment.limit_register import reclaimed
 from tiepoint.runtime.log import Posted, StationLog
 from tiepoint.runtime.spool import Spool
 from tiepoint_proto.events import Custody, CustodyChanged, Envelope
