@@ -6,6 +6,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, field
 
+from tiepoint_proto.calendar_values import DAY_S, Season, TimeOfDay, TimeZone, Weekdays
 from tiepoint_proto.device_model import Address, DeviceModel, Register, WordOrder
 from tiepoint_proto.market import Asset
 from tiepoint_proto.profile import Profile, Technology
@@ -60,6 +61,8 @@ class Plant(Section, frozen=True, kw_only=True):
     max_allowance_kw: Annotated[float, Meta(ge=0, le=1e9)] | None = None
     """The most that the inverters may make beyond a limit, for losses and site load."""
     outside_party: Id | None = None
+    time_zone: TimeZone | None = None
+    """Where the plant stands. The hours, days and seasons of its limits are read on that clock."""
 
     def __post_init__(self) -> None:
         if not 0.05 <= self.poll_every <= 10:
@@ -283,6 +286,38 @@ class LinkLossLimit(Section, frozen=True, kw_only=True):
             raise ValueError("give either kw or percent")
 
 
+class StandingLimit(Section, frozen=True, kw_only=True):
+    """A limit at the meter that applies always, or at certain hours, on certain days and in a certain season."""
+
+    id: Id
+    kw: Annotated[float, Meta(ge=0, le=1e9)] | None = None
+    percent: Percent | None = None
+    start: TimeOfDay = field(default=TimeOfDay("00:00"), name="from")
+    until: TimeOfDay = TimeOfDay("24:00")
+    """On the next day, if it is earlier than `start`."""
+    days: Weekdays | None = None
+    season: Season | None = None
+
+    def __post_init__(self) -> None:
+        if (self.kw is None) == (self.percent is None):
+            raise ValueError("give either kw or percent; kw = 0 is zero export")
+        if self.start.seconds == DAY_S:
+            raise ValueError('from is "24:00", the end of a day; write "00:00" for its start')
+        if self.start == self.until:
+            raise ValueError(f"from and until are both {self.start}; for the whole day, leave both out")
+
+    @property
+    def length_s(self) -> int:
+        """Of its daily window, on the wall clock."""
+        if self.until.seconds > self.start.seconds:
+            return self.until.seconds - self.start.seconds
+        return DAY_S - self.start.seconds + self.until.seconds
+
+    @property
+    def is_permanent(self) -> bool:
+        return self.length_s == DAY_S and self.days is None and self.season is None
+
+
 class Router(Section, frozen=True, kw_only=True):
     first_reset_after: Duration = Duration(1800)
     repeat_every: Duration = Duration(10800)
@@ -390,6 +425,7 @@ class Station(Section, frozen=True, kw_only=True):
     router: Router = Router()
     link_loss_limit: LinkLossLimit | None = None
     rules: tuple[Rule, ...] = field(default=(), name="rule")
+    limits: tuple[StandingLimit, ...] = field(default=(), name="limit")
     models: dict[str, DeviceModel] = {}
     devices: tuple[Device, ...] = field(default=(), name="device")
     parties: tuple[Party, ...] = field(default=(), name="party")

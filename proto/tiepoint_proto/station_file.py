@@ -173,6 +173,7 @@ def _check(station: Station) -> None:
         raise BadInputError("device.role: a station has one meter at its connection point; give any other a part")
     _require_unique((each.part for each in devices if each.role == "meter"), "device.part: two meters measure")
     _require_unique((rule.id for rule in station.all_rules), "rule.id: two rules are called")
+    _check_limits(station)
     for number, rule in enumerate(station.rules, 1):
         if rule.signal not in signals_read(station):
             raise BadInputError(f"rule[{number}].signal: no device of this station gives {rule.signal}")
@@ -187,6 +188,17 @@ def _check(station: Station) -> None:
     for (key, ours), (other_key, theirs) in combinations(listeners(station).items(), 2):
         if _clash(ours, theirs):
             raise BadInputError(f"{other_key}: {key} is on {ours} too; give each its own")
+
+
+def _check_limits(station: Station) -> None:
+    names = [rule.id for rule in station.all_rules] + [limit.id for limit in station.limits]
+    _require_unique(names, "limit.id: two limits, or a limit and a rule, are called")
+    for limit in station.limits:
+        if not limit.is_permanent and station.plant.time_zone is None:
+            raise BadInputError(
+                f"plant.time_zone: the limit {limit.id} follows the plant's own clock and calendar; "
+                'add a line such as time_zone = "Europe/Athens" under [plant]'
+            )
 
 
 def _clash(ours: HostPort, theirs: HostPort) -> bool:

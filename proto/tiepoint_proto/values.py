@@ -135,7 +135,7 @@ def from_text(kind: type[Any], text: object) -> Any:
 
 
 def to_text(value: object) -> str:
-    """msgspec's `enc_hook` for the types above."""
-    if isinstance(value, Duration | HostPort | Endpoint | SerialPort):
+    """msgspec's `enc_hook` for the types above, and for every other that is kept as text."""
+    if isinstance(value, Duration | HostPort | str):
         return str(value)
     raise NotImplementedError(type(value))

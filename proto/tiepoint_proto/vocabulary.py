@@ -15,7 +15,7 @@ OPERATOR = "operator"
 OUTSIDE = "outside"
 """Whoever wrote a limit into the plant without going through Tiepoint."""
 AUTOMATIC = "automatic"
-"""The station's own rules."""
+"""The station's own rules and standing limits."""
 NO_PARTIES = (OPERATOR, OUTSIDE, AUTOMATIC)
 """Those who command without being a third party."""
 CONTRACTED_MAXIMUM = "contracted maximum"

@@ -13,6 +13,7 @@ from tiepoint_proto.events import (
     StationConfigured,
 )
 from tiepoint_proto.market import Asset
+from tiepoint_proto.standing_limits import permanent_claims
 from tiepoint_proto.station import Station
 from tiepoint_proto.vocabulary import (
     CURVES,
@@ -45,7 +46,7 @@ class Arbiter:
         in_force, deferred, local = self.standing.in_force, self.standing.deferred, self.standing.local
         match event:
             case StationConfigured(station=station):
-                return replace(self, station=station)
+                return replace(self, station=station)._with_permanent_limits()
             case CommandConfirmed(command=Command(control=Control.OPEN_BREAKER)):
                 pass  # An act, not a setting: nothing of it is kept, so nothing can repeat it.
             case CommandConfirmed(command=command) if local and command.party == OPERATOR:
@@ -99,6 +100,14 @@ class Arbiter:
             parameters={each.control: each.value or 0 for each in commands if each.control in _PARAMETERS},
             duties={Asset(each.slot): each.duties for each in commands if each.duties},
         )
+
+    def _with_permanent_limits(self) -> "Arbiter":
+        """They come with the settings, so that not even the first decision is without them. The watchdog lifts them."""
+        in_force = self.standing.in_force
+        for claim in permanent_claims(self.station):
+            if claim not in in_force:
+                in_force = self._with(in_force, claim)
+        return replace(self, standing=Standing(in_force, self.standing.deferred, self.standing.local))
 
     def _with(self, commands: tuple[Command, ...], new: Command) -> tuple[Command, ...]:
         added = [new] + [

@@ -1,12 +1,14 @@
 """The station's own rules: when this signal holds for that long, claim this limit. Pure: time is an argument."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 
 from tiepoint_proto.station import Rule, Station
-from tiepoint_proto.vocabulary import AUTOMATIC, Command, Control, Signal
+from tiepoint_proto.vocabulary import AUTOMATIC, CONTRACTED_MAXIMUM, Command, Control, Signal
 
 
 class Automation:
+    """Follows the condition of each rule, and says which of the station's own claims are to stand."""
+
     def __init__(self, station: Station) -> None:
         self._rules = station.all_rules
         self._stale_after_s = station.plant.stale_after_s
@@ -29,15 +31,23 @@ class Automation:
             if now - began >= (rule.hold if holds else rule.release_after):
                 self._active[rule.id] = holds
 
-    def commands(self, standing: Iterable[Command]) -> Iterator[Command]:
-        """What is to stand, or be lifted. While a rule is undecided, as after a restart, its claim stays as it is."""
+    def commands(self, standing: Iterable[Command], limits: Iterable[Command] = ()) -> list[Command]:
+        """What is to stand, and then what is to be lifted: in that order, a handover leaves no moment without a limit.
+
+        `limits` are the claims of the standing limits that apply now. While a rule is undecided, as after a restart,
+        its claim stays as it is. The contracted maximum is the devices service's to claim and to lift.
+        """
         claims = [(self._claim(rule), self._active.get(rule.id)) for rule in self._rules]
-        for claim in {claim.key: claim for claim in (*standing, *(claim for claim, _ in claims))}.values():
+        claims += [(claim, True) for claim in limits]
+        ours = [claim for claim in standing if claim.slot != CONTRACTED_MAXIMUM]
+        to_stand, to_lift = [], []
+        for claim in {claim.key: claim for claim in (*ours, *(claim for claim, _ in claims))}.values():
             states = {active for other, active in claims if other.key == claim.key}
             if True in states:
-                yield claim
+                to_stand.append(claim)
             elif None not in states:
-                yield Command(AUTOMATIC, claim.control, None, claim.slot)
+                to_lift.append(Command(AUTOMATIC, claim.control, None, claim.slot))
+        return to_stand + to_lift
 
     def _claim(self, rule: Rule) -> Command:
         if rule.shed:

@@ -1,19 +1,30 @@
-"""Asks for a router reset when the link stays down, runs the station's rules, and says who is in trouble."""
+"""Asks for a router reset when the link stays down, runs the station's rules and limits, and reports trouble."""
 
 import asyncio
 from typing import Any
 
 from tiepoint.runtime.claims import OwnClaims
 from tiepoint.runtime.heartbeats import SERVICES, Roll
-from tiepoint.runtime.log import StationLog, Stored
+from tiepoint.runtime.log import Kinds, StationLog, Stored
 from tiepoint.runtime.service import Context, Service
 from tiepoint.watchdog.automation import Automation
 from tiepoint.watchdog.rules import Outage, after_link_change
-from tiepoint_proto.events import HealthChanged, LinkChanged, Moment, RouterResetRequested, Sampled, TargetDecided
+from tiepoint_proto.events import (
+    HealthChanged,
+    LinkChanged,
+    Moment,
+    RouterResetRequested,
+    Sampled,
+    StationConfigured,
+    TargetDecided,
+)
+from tiepoint_proto.standing_limits import claims_at
 from tiepoint_proto.station import Station
 from tiepoint_proto.vocabulary import AUTOMATIC, Output, Signal
 
 _RULES_EVERY_S = 0.5
+_RECALLED: Kinds = (LinkChanged, TargetDecided, StationConfigured)
+"""The settings come last, so that they are no older than the decision."""
 _HISTORY_S = 5.0
 _STARTING_S = 15.0
 """How long a service that has never been heard from may take to appear."""
@@ -30,7 +41,7 @@ def service(context: Context) -> Service:
             if station.wired(Output.ROUTER_POWER_OFF):
                 tasks.create_task(_watch_link(station, log))
 
-    return Service(serve, (LinkChanged, TargetDecided), lambda: context.roll.listen(context.bus))
+    return Service(serve, _RECALLED, lambda: context.roll.listen(context.bus))
 
 
 async def _watch_link(station: Station, log: StationLog) -> None:
@@ -53,12 +64,17 @@ async def _watch_link(station: Station, log: StationLog) -> None:
 
 
 async def _run_rules(station: Station, log: StationLog) -> None:
-    """It runs without rules too, to lift the claim of one that was taken out of the file."""
+    """It runs without rules or limits too, to lift the claim of one that was taken out of the file.
+
+    A standing limit is claimed without an end and lifted by a command, so it stays if this service dies. The limits
+    are those of the settings in the log: ours may be older for a moment, and would lift one that was just added.
+    """
+    recorded = station
     automation, claims, started = Automation(station), OwnClaims(log, AUTOMATIC), log.clock.now()
     measured = [Sampled] if any(rule.signal is not Signal.LINK_DOWN for rule in station.rules) else []
-    async with log.follow(LinkChanged, TargetDecided, *measured) as feed:
+    async with log.follow(*_RECALLED, *measured) as feed:
         link: tuple[bool, Moment] = False, started
-        arrived: list[Stored[Any] | None] = [await feed.latest(LinkChanged), await feed.latest(TargetDecided)]
+        arrived: list[Stored[Any] | None] = [await feed.latest(kind) for kind in _RECALLED]
         while True:
             for stored in filter(None, arrived):
                 match stored.event:
@@ -66,13 +82,16 @@ async def _run_rules(station: Station, log: StationLog) -> None:
                         link = up, stored.envelope
                     case TargetDecided() as decision:
                         claims.decided(decision)
+                    case StationConfigured() as configured:
+                        recorded = configured.station
                     case Sampled(signals=signals) if log.clock.age_s(stored.envelope) < _HISTORY_S:
                         automation.observe(signals, stored.envelope.seconds_since(started))
             now_s = log.clock.age_s(started)
             automation.observe({Signal.LINK_DOWN: not link[0]}, now_s, since=link[1].seconds_since(started))
-            for command in list(automation.commands(claims.standing.values())):
+            limits = claims_at(recorded, log.clock.time_at(log.clock.now()))
+            for command in automation.commands(claims.standing.values(), limits):
                 claims.hold(command)
-            arrived = [*await feed.take(_RULES_EVERY_S if station.all_rules else None)]
+            arrived = [*await feed.take(_RULES_EVERY_S if station.all_rules or recorded.limits else None)]
 
 
 async def _watch_services(services: list[str], roll: Roll, log: StationLog) -> None:
