@@ -219,12 +219,15 @@ class TargetWritten(Event, frozen=True):
     writes: tuple[Write, ...]
 
 
+MeterFault = Literal["frozen", "zero", "sign", "ratio"]
+
+
 class DeviceChanged(Event, frozen=True):
     device: str
     problem: str | None
     problems: dict[str, str] | None = None
     """Those of all devices, in the last change of a cycle."""
-    meter_fault: Literal["frozen", "zero", "sign", "ratio"] | None = None
+    meter_fault: MeterFault | None = None
     """With `problems`: why the meter is not trusted."""
 
 

@@ -17,7 +17,18 @@ Table = dict[str, Any]
 
 _SHIPPED = resources.files("tiepoint_proto") / "profiles"
 _DEEPEST = 8
-_CLAUSES = ("limit", "breach", "precedence", "full_cut", "reactive", "frequency", "breaker", "local_mode", "router")
+_CLAUSES = (
+    "limit",
+    "breach",
+    "max_power",
+    "precedence",
+    "full_cut",
+    "reactive",
+    "frequency",
+    "breaker",
+    "local_mode",
+    "router",
+)
 _BLANK: Table = {
     "deadlines": {"other": "60s"},
     "reactive_deadline": "60s",

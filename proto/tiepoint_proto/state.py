@@ -7,7 +7,7 @@ from typing import Any
 from msgspec import Struct
 
 from tiepoint_proto import events
-from tiepoint_proto.events import Alarm, Envelope, Scheduled, Standing, Values
+from tiepoint_proto.events import Alarm, Envelope, MeterFault, Scheduled, Standing, Values
 from tiepoint_proto.station import Station
 from tiepoint_proto.vocabulary import OPERATOR, Signal, Target
 
@@ -42,6 +42,8 @@ class State(Struct, kw_only=True):
     told: Values = {}
     """What the operator was last told, by point key."""
     device_problems: dict[str, str] = {}
+    meter_fault: MeterFault | None = None
+    """Why the meter is not trusted."""
     service_problems: dict[str, str] = {}
     mishaps: dict[str, Mishap] = {}
     """The last of each kind."""
@@ -54,6 +56,8 @@ class State(Struct, kw_only=True):
         self.ahead_s = (envelope.station_at - at).total_seconds()
         match envelope.event:
             case events.Sampled(signals=signals, others=others):
+                if Signal.METER_DISTRUSTED in self.signals and Signal.METER_DISTRUSTED not in signals:
+                    self._forget_the_distrust()
                 self.others |= {name: Measured(value, at) for name, value in others.items()}
                 self.signals |= {signal: Measured(value, at) for signal, value in signals.items()}
             case events.StationConfigured(station=station, software=software):
@@ -69,8 +73,8 @@ class State(Struct, kw_only=True):
                 self.link_up = up
             case events.StatusReported(statuses=values) | events.MeasurementsReported(values=values):
                 self.told |= values
-            case events.DeviceChanged(problems=dict(problems)):
-                self.device_problems = dict(problems)
+            case events.DeviceChanged(problems=dict(problems), meter_fault=meter_fault):
+                self.device_problems, self.meter_fault = dict(problems), meter_fault
             case events.DeviceChanged(device=device, problem=problem):
                 self.device_problems.pop(device, None)
                 self.device_problems |= {device: problem} if problem else {}
@@ -84,6 +88,11 @@ class State(Struct, kw_only=True):
                 self.alarms = listed
             case events.ScheduleChanged(schedule=schedule):
                 self.schedule = schedule
+
+    def _forget_the_distrust(self) -> None:
+        """Unlike a reading, that signal is left out of a sample when it no longer holds."""
+        del self.signals[Signal.METER_DISTRUSTED]
+        self.others = {name: each for name, each in self.others.items() if not name.startswith("distrusted:")}
 
 
 def _ceiling_kw(target: Target) -> float:

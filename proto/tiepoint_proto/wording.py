@@ -7,7 +7,7 @@ import msgspec
 
 from tiepoint_proto import events
 from tiepoint_proto.market import Duties
-from tiepoint_proto.vocabulary import Command, Control, Function, Reactive, Target
+from tiepoint_proto.vocabulary import AUTOMATIC, LIMITS, Command, Control, Function, Reactive, Target
 
 # When it is set, and when it is lifted or switched off.
 _ASKED = {
@@ -54,6 +54,12 @@ _FUNCTIONS = {
     Function.Q_OF_U: "Q(U)",
     Function.VOLTAGE: "voltage {:g} kV",
 }
+_METER_FAULTS = {
+    "frozen": "its reading was frozen",
+    "zero": "it read zero",
+    "sign": "it had the wrong sign",
+    "ratio": "it had the wrong transformer ratio",
+}
 
 
 def time_in_words(at: datetime) -> str:
@@ -90,6 +96,24 @@ def reactive_in_words(reactive: Reactive) -> str:
     return f"{_FUNCTIONS[reactive.function].format(reactive.value)} by {reactive.set_by}"
 
 
+def holder_in_words(party: str, name: str | None) -> str:
+    """`name` tells the station's own limits apart."""
+    return f"{party} ({name})" if name else party
+
+
+def distrust_in_words(fault: events.MeterFault | None) -> str:
+    cause = _METER_FAULTS[fault] if fault else "it did not follow the inverters"
+    return f"the meter was not trusted: {cause}"
+
+
+def decision_in_words(decision: events.TargetDecided) -> str:
+    """A target names only parties, so the station's own limits are listed after it."""
+    own = [asked(each) for each in decision.standing.in_force if each.party == AUTOMATIC and each.control in LIMITS]
+    if not own:
+        return target_in_words(decision.target)
+    return f"{target_in_words(decision.target)}; {AUTOMATIC}: {', '.join(own)}"
+
+
 def target_in_words(target: Target) -> str:
     words = "no limit" if target.limit_kw is None else f"{target.limit_kw:g} kW"
     words = ("full cut" if target.cut else words) + (f" by {target.set_by}" if target.set_by else "")
@@ -118,8 +142,11 @@ def event_in_words(event: Any) -> str:
             return f"{event.command.party}: {asked(event.command)}"
         case events.CommandRefused(party=party, reason=reason):
             return f"{party}: {reason}"
-        case events.TargetDecided(target=target):
-            return target_in_words(target)
+        case events.TargetDecided():
+            return decision_in_words(event)
+        case events.OutsideLimitCleared(by=by, inverters=inverters):
+            limits = ", ".join(f"{name} ({percent:g} %)" for name, percent in inverters.items())
+            return f"{by} cleared the outside limit of {limits}"
         case events.StationConfigured(station=station, software=software):
             return f"profile {station.profile.name}, {station.plant.max_power_kw:g} kW, Tiepoint {software}"
         case events.TargetWritten(writes=writes):

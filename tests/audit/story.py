@@ -15,7 +15,7 @@ from tiepoint.audit.reading import Reading
 from tiepoint.audit.sealer import as_row
 from tiepoint_proto import events
 from tiepoint_proto.events import Envelope, Lane, Moment, Standing, Wire
-from tiepoint_proto.vocabulary import OPERATOR, Command, Control, Signal
+from tiepoint_proto.vocabulary import AUTOMATIC, OPERATOR, Command, Control, Signal
 
 START = datetime(2026, 6, 1, 10, tzinfo=UTC)
 KEY = Key.from_private_bytes(bytes(32))
@@ -109,6 +109,26 @@ class Story:
             self._telling = max(0, self._telling - 1)
             if self.mono - self._signed_at >= 60:
                 self.sign()
+
+    def distrusted_meter(self, seconds, fault="zero"):
+        """The regulator says why it does not trust the meter, samples without it, and then trusts it again."""
+        problem = "it does not follow the inverters"
+        self.post(events.DeviceChanged("meter", problem, {"meter": problem}, fault))
+        signals = {Signal.METER_DISTRUSTED: 1, Signal.DEVICE_UNREACHABLE: 1}
+        for _ in range(seconds):
+            self.wait(1)
+            self.post(events.Sampled(signals, {"distrusted:active_power": 9000, "distrusted:reactive_power": 0}))
+            if self.mono - self._signed_at >= 60:
+                self.sign()
+        self.post(events.DeviceChanged("meter", None, {}))
+
+    def claim(self, kw, name):
+        """One of the station's own, which a service posts without a request."""
+        self.tell(events.CommandConfirmed(Command(AUTOMATIC, Control.LIMIT_KW, kw, name), self.now))
+
+    def configure(self, **changes):
+        self.station = make_station(**changes)
+        self.tell(events.StationConfigured(self.station, "0.1.0"))
 
     def reboot(self, down_s):
         self.wait(down_s)

@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from tiepoint.audit.findings import Energy
-from tiepoint_proto.vocabulary import Claim
+from tiepoint.audit.findings import Energy, name_of
+from tiepoint_proto.vocabulary import CONTRACTED_MAXIMUM, Claim
 
 _HELD_WITHIN = 0.02
 """A plant that is this close to its limit, as a share of its maximum, is taken to be held by it."""
@@ -21,7 +21,9 @@ class EnergyEstimate:
 
     def read(self, t: float, p_kw: float, available_kw: float | None, claims: Sequence[Claim], max_kw: float) -> None:
         seconds, self._last_t = t - self._last_t, t
-        if not claims or p_kw < claims[0].kw - _HELD_WITHIN * max_kw:
+        is_held = bool(claims) and p_kw >= claims[0].kw - _HELD_WITHIN * max_kw
+        # What the contract forbids was never the plant's to lose.
+        if not is_held or name_of(claims[0]) == CONTRACTED_MAXIMUM:
             if t - self._held_t > _RAMP_S or p_kw > self._free_kw:
                 self._free_kw, self._free_t = p_kw, t
             return

@@ -1,26 +1,37 @@
 """An audit: one pass over the record with the judge and the replay side by side, and then the verdict."""
 
 from dataclasses import dataclass
+from datetime import timedelta
 from typing import Any
 
 from msgspec.structs import replace
 
 from tiepoint.audit.axis import SMALLEST_STEP_S, Instant, Placed, Span
 from tiepoint.audit.energy import EnergyEstimate
-from tiepoint.audit.findings import Audit, ClockStep, Holding, Replay, Settings, Stretch
+from tiepoint.audit.findings import Audit, ClockStep, Holding, Replay, Settings, Stretch, name_of
 from tiepoint.audit.judge.book import Book
-from tiepoint.audit.judge.court import Court
+from tiepoint.audit.judge.court import Court, Opening
+from tiepoint.audit.judge.distrust import DistrustWatch
 from tiepoint.audit.link import LinkWatch
 from tiepoint.audit.reading import Reading
 from tiepoint.audit.replay import Rerun
 from tiepoint.audit.trace import PowerTrace
 from tiepoint.audit.verdict import verdict_on
-from tiepoint_proto.events import ClockSynchronised, Envelope, Lane, Sampled, Standing, StationConfigured, TargetDecided
+from tiepoint_proto.events import (
+    ClockSynchronised,
+    DeviceChanged,
+    Envelope,
+    Lane,
+    Sampled,
+    Standing,
+    StationConfigured,
+    TargetDecided,
+)
 from tiepoint_proto.station import Station
 from tiepoint_proto.vocabulary import Claim, Signal
 
 _SILENCE_S = 5.0
-_P, _AVAILABLE = Signal.ACTIVE_POWER, Signal.AVAILABLE_POWER
+_P, _AVAILABLE, _DISTRUSTED = Signal.ACTIVE_POWER, Signal.AVAILABLE_POWER, Signal.METER_DISTRUSTED
 
 
 @dataclass(frozen=True)
@@ -50,13 +61,12 @@ class _Examination:
     def __init__(
         self, reading: Reading, configured: Envelope[StationConfigured], first: Placed, instead: Station | None
     ) -> None:
-        self._reading, self._instead, axis = reading, instead, reading.axis
+        self._reading, self._instead = reading, instead
         since = min(Instant(t, envelope.at) for t, envelope in (first, *reading.context))
         decided = reading.held(TargetDecided)
         station, standing = instead or configured.event.station, decided.event.standing if decided else Standing()
-        self._court = Court(
-            Book(station, standing), reading.question, axis, since, axis.instant(decided) if decided else since
-        )
+        self._court = Court(Book(station, standing), reading.question, reading.axis, _opening(reading, since, first))
+        self._distrust = DistrustWatch()
         self._rerun = Rerun(station, standing, configured.event.software)
         self._link, self._energy = LinkWatch(since), EnergyEstimate()
         self._trace: PowerTrace | None = None
@@ -67,21 +77,29 @@ class _Examination:
         self._configure(configured)
         for t, envelope in reading.context:
             self._link.hear(Instant(t, envelope.at), envelope, station, None)
+            if isinstance(envelope.event, DeviceChanged):
+                self._distrust.hear(envelope.event)
 
     def take(self, batch: list[Placed]) -> None:
         if self._reading.start and not self._trace:
             self._begin(self._reading.start)
         court, trace, energy, heard = self._court, self._trace, self._energy, self._heard
-        claims, max_kw = court.claims.current.value, court.book.station.plant.max_power_kw
+        claims, plant, distrust = court.claims.current.value, court.book.station.plant, self._distrust
         for placed in batch:
             t, envelope = placed
             if t - heard[0] > _SILENCE_S:
                 self._silence = Instant(heard[0], heard[1].at), t
             heard = placed if t > heard[0] else heard
             if type(event := envelope.event) is Sampled:
-                if (p_kw := event.signals.get(_P)) is not None:
+                if plant.time_zone:
+                    court.keep_time(t, envelope.station_at)
+                if event.signals.get(_DISTRUSTED):
+                    distrust.distrusted(Instant(t, envelope.at))
+                elif (p_kw := event.signals.get(_P)) is not None:
+                    if distrust.is_open:
+                        distrust.trusted_again(Instant(t, envelope.at))
                     court.meter.read(t, envelope.at, p_kw)
-                    energy.read(t, p_kw, event.signals.get(_AVAILABLE), claims, max_kw)
+                    energy.read(t, p_kw, event.signals.get(_AVAILABLE), claims, plant.max_power_kw)
                     if trace:
                         trace.add(t, p_kw)
                 if event.others:
@@ -92,7 +110,7 @@ class _Examination:
                     court.read(Instant(t, envelope.at), {**event.signals, **event.others})
             else:
                 self._hear(Instant(t, envelope.at), envelope)
-                claims, max_kw = court.claims.current.value, court.book.station.plant.max_power_kw
+                claims, plant = court.claims.current.value, court.book.station.plant
         self._heard = heard
 
     def result(self) -> Examined:
@@ -122,6 +140,7 @@ class _Examination:
             services=court.delivery.findings(end.t),
             breaches=breaches,
             gaps=gaps,
+            meter_distrusted=self._distrust.findings(),
             meter_samples=court.meter.samples,
             disagreements=court.disagreements,
             replay=self._rerun.found,
@@ -141,6 +160,7 @@ class _Examination:
         for watch in self._court.watches.values():
             watch.begin()
         self._court.delivery.begin(start.t)
+        self._distrust.begin()
         self._court.disagreements, self._rerun.found, self._energy.parties = [], Replay(), {}
 
     def _hear(self, now: Instant, envelope: Envelope[Any]) -> None:
@@ -150,6 +170,8 @@ class _Examination:
             self._configure(envelope)
         elif isinstance(event, ClockSynchronised) and abs(event.step_s) > SMALLEST_STEP_S:
             self._steps.append((now.t, ClockStep(now.at, "station", event.step_s)))
+        elif isinstance(event, DeviceChanged):
+            self._distrust.hear(event)
         self._court.hear(now, envelope)
         if event.lane is Lane.LOG:
             self._rerun.hear(envelope)
@@ -174,7 +196,15 @@ class _Examination:
             self._settings.append(settings)
 
 
+def _opening(reading: Reading, since: Instant, first: Placed) -> Opening:
+    configured, decided = reading.held(StationConfigured), reading.held(TargetDecided)
+    if configured and decided:
+        return Opening(since, reading.axis.instant(configured), reading.axis.instant(decided), decided.station_at)
+    return Opening(since, since, since, first[1].station_at - timedelta(seconds=first[0] - since.t))
+
+
 def _holding(span: Span[tuple[Claim, ...]]) -> Holding:
     if not span.value:
         return Holding(*span.times, None, None, [])
-    return Holding(*span.times, span.value[0].kw, span.value[0].party, list(span.value[1:]))
+    lowest, *beaten = span.value
+    return Holding(*span.times, lowest.kw, lowest.party, beaten, name_of(lowest))

@@ -5,6 +5,7 @@ from typing import Literal
 
 from msgspec import Struct
 
+from tiepoint_proto.events import MeterFault
 from tiepoint_proto.market import Service
 from tiepoint_proto.vocabulary import Claim, Control
 
@@ -53,10 +54,22 @@ class CommandFinding(Struct, kw_only=True):
     stages: list[Stage] = []
 
 
+class NamedClaim(Claim, frozen=True):
+    """One of the station's own: the contracted maximum, a standing limit or a rule."""
+
+    name: str
+
+
+def name_of(claim: Claim) -> str | None:
+    return claim.name if isinstance(claim, NamedClaim) else None
+
+
 class Holding(Stretch):
     limit_kw: float | None
     set_by: str | None
     beat: list[Claim]
+    name: str | None = None
+    """Which of the station's own limits it is."""
 
 
 class Breach(Stretch):
@@ -66,10 +79,18 @@ class Breach(Stretch):
     clause: str
     of: str | None = None
     """An energy source, or "import", where the limit was not on the whole plant."""
+    name: str | None = None
+    """Which of the station's own limits it is."""
 
 
 class Gap(Stretch):
     under_limit: bool
+
+
+class Distrust(Stretch):
+    """The regulator did not trust the meter, as it did not follow the inverters."""
+
+    fault: MeterFault | None
 
 
 class Energy(Struct):
@@ -170,6 +191,7 @@ class Audit(Struct, kw_only=True, rename={"start": "from", "end": "to"}):
     services: list[Delivery]
     breaches: list[Breach]
     gaps: list[Gap]
+    meter_distrusted: list[Distrust] = []
     meter_samples: int
     disagreements: list[Divergence]
     """Decisions that the judge's reading of the grid code does not give."""

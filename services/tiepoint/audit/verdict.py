@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from datetime import datetime
 
 from tiepoint.audit.findings import Audit, Fleet, Verdict
-from tiepoint_proto.wording import time_in_words
+from tiepoint_proto.wording import distrust_in_words, duration_in_words, time_in_words
 
 
 def verdict_on(audit: Audit, disorder: Sequence[datetime]) -> tuple[Verdict, list[str]]:
@@ -27,6 +27,9 @@ def verdict_on(audit: Audit, disorder: Sequence[datetime]) -> tuple[Verdict, lis
         (outcomes.count("unproven"), "command", "cannot be proven either way"),
         (sum(gap.under_limit for gap in audit.gaps), "gap", "in the meter's readings fell under a limit"),
     )
+    for fault in dict.fromkeys(each.fault for each in audit.meter_distrusted):
+        distrusted_s = sum(each.seconds for each in audit.meter_distrusted if each.fault == fault)
+        doubts.append(f"For {duration_in_words(distrusted_s)} {distrust_in_words(fault)}.")
     if not audit.meter_samples:
         doubts.append("The period has no reading of the meter.")
     if doubts and audit.chain.samples_removed:

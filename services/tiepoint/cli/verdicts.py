@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 
-from tiepoint.audit.findings import Audit, CommandFinding, Fleet
-from tiepoint.audit.report.summary import FLEET_HEADINGS, fleet_row
+from tiepoint.audit.findings import Audit, Breach, CommandFinding, Fleet
+from tiepoint.audit.report.summary import FLEET_HEADINGS, beaten, fleet_row
 from tiepoint.cli.output import print_table, say
-from tiepoint_proto.wording import duration_in_words, time_in_words
+from tiepoint_proto.wording import distrust_in_words, duration_in_words, holder_in_words, time_in_words
 
 _STAGES = {
     "Confirmed": "confirmed",
@@ -40,9 +40,10 @@ def print_audit(audit: Audit) -> None:
         ("From", "For", "Held by", "Limit", "Prevailed over"),
         [
             (
-                *(time_in_words(each.start), duration_in_words(each.seconds), each.set_by or "nobody"),
+                *(time_in_words(each.start), duration_in_words(each.seconds)),
+                holder_in_words(each.set_by or "nobody", each.name),
                 None if each.limit_kw is None else f"{each.limit_kw:g} kW",
-                ", ".join(f"{claim.party} ({claim.kw:g} kW)" for claim in each.beat),
+                ", ".join(beaten(each)),
             )
             for each in audit.limits
         ],
@@ -110,17 +111,20 @@ def _command(command: CommandFinding) -> tuple[object, ...]:
     )
 
 
+def _breach(breach: Breach) -> str:
+    limit = f"{breach.set_by}'s {breach.limit_kw:g} kW"
+    if breach.name:
+        limit = f"{breach.limit_kw:g} kW ({breach.name})"
+    if breach.of:
+        limit += f" on {breach.of}"
+    return f"breach of {limit}, up to {breach.peak_kw:g} kW ({breach.clause})"
+
+
 def _findings(audit: Audit) -> list[tuple[str, str, str]]:
     stretches = [
-        *(
-            (
-                b,
-                f"breach of {b.set_by}'s {b.limit_kw:g} kW{f' on {b.of}' * bool(b.of)}, "
-                f"up to {b.peak_kw:g} kW ({b.clause})",
-            )
-            for b in audit.breaches
-        ),
+        *((breach, _breach(breach)) for breach in audit.breaches),
         *((gap, "no reading of the meter" + ", under a limit" * gap.under_limit) for gap in audit.gaps),
+        *((each, distrust_in_words(each.fault)) for each in audit.meter_distrusted),
         *((each, "local mode") for each in audit.local_mode),
         *((each, "link down") for each in audit.link.outages),
     ]

@@ -1,4 +1,4 @@
-"""What the plant was bound to do, worked out from the commands alone."""
+"""What the plant was bound to do, worked out from the commands and the settings alone."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -6,6 +6,7 @@ from datetime import timedelta
 from itertools import pairwise
 from typing import Any
 
+from tiepoint.audit.findings import NamedClaim
 from tiepoint_proto.events import (
     CommandConfirmed,
     CommandExpired,
@@ -15,8 +16,20 @@ from tiepoint_proto.events import (
     StationConfigured,
 )
 from tiepoint_proto.profile import Technology
+from tiepoint_proto.standing_limits import contracted_maximum, permanent_claims
 from tiepoint_proto.station import Station
-from tiepoint_proto.vocabulary import CURVES, FUNCTIONS, LIMITS, OPERATOR, Claim, Command, Control, Function, Reactive
+from tiepoint_proto.vocabulary import (
+    AUTOMATIC,
+    CURVES,
+    FUNCTIONS,
+    LIMITS,
+    OPERATOR,
+    Claim,
+    Command,
+    Control,
+    Function,
+    Reactive,
+)
 
 Key = tuple[str, Control, str]
 
@@ -29,6 +42,8 @@ class Book:
         self.station, self.local = station, standing.local
         self._standing = {command.key: command for command in standing.in_force}
         self._deferred = {command.key: command for command in standing.deferred}
+        self.by_the_clock: list[Command] = []
+        """The standing limits that apply now, as a `Timetable` finds them."""
 
     def enter(self, envelope: Envelope[Any]) -> list[Command]:
         """Returns the commands that take effect with this event."""
@@ -36,6 +51,7 @@ class Book:
         match envelope.event:
             case StationConfigured(station=station):
                 self.station = station
+                effective = [claim for claim in permanent_claims(station) if self._standing.get(claim.key) != claim]
             case CommandConfirmed(command=command) if command.control is not Control.OPEN_BREAKER:
                 effective = [command]
                 for lock in self.station.profile.interlocks if command.party == OPERATOR else ():
@@ -103,11 +119,19 @@ class Book:
     def limits_of(self, part: str | None) -> dict[Key, Claim]:
         """Lowest first. Among equals the operator's comes first, and then the oldest."""
         claims = [
-            (key, Claim(command.party, kw, command.control))
+            (key, _claim(command, kw))
             for key, command in self._standing.items()
             if part_of(command) == part and (kw := self.kw_of(command)) is not None
         ]
         return dict(sorted(claims, key=lambda item: (item[1].kw, item[1].party != OPERATOR)))
+
+    @property
+    def limits_of_the_settings(self) -> dict[Key, Claim]:
+        """These bind the plant even if the service that should claim them never does."""
+        commands = list(self.by_the_clock)
+        if self.station.plant.enforce_max_power:
+            commands.append(contracted_maximum(self.station))
+        return {each.key: _claim(each, kw) for each in commands if (kw := self.kw_of(each)) is not None}
 
     @property
     def services(self) -> list[Command]:
@@ -133,6 +157,12 @@ class Book:
                     return Reactive(rule.function, value, OPERATOR)
         asked = [each for each in self._standing.values() if each.party != OPERATOR and each.control in FUNCTIONS]
         return Reactive(FUNCTIONS[asked[-1].control], asked[-1].value, asked[-1].party) if asked else None
+
+
+def _claim(command: Command, kw: float) -> Claim:
+    if command.party == AUTOMATIC:
+        return NamedClaim(command.party, kw, command.control, command.slot)
+    return Claim(command.party, kw, command.control)
 
 
 def part_of(command: Command) -> str | None:

@@ -1,6 +1,7 @@
 """Hears the record in order: keeps the book, tries each command, and checks each decision against the book."""
 
-from typing import Any
+from datetime import datetime
+from typing import Any, NamedTuple
 
 from tiepoint.audit.axis import Axis, Instant, Spans
 from tiepoint.audit.excerpt import Question
@@ -10,21 +11,39 @@ from tiepoint.audit.judge.delivery import DeliveryWatch
 from tiepoint.audit.judge.demands import Reading, demand_of
 from tiepoint.audit.judge.docket import Docket
 from tiepoint.audit.judge.meter import MeterWatch
+from tiepoint.audit.judge.timetable import Timetable
 from tiepoint.audit.judge.trial import Case, Trial
 from tiepoint_proto import events
 from tiepoint_proto.events import ARBITER_INPUTS, Envelope
+from tiepoint_proto.standing_limits import contracted_maximum
 from tiepoint_proto.vocabulary import OPERATOR, REACTIVE_CONTROLS, Claim, Command, Control, Target
 from tiepoint_proto.wording import target_in_words
 
+_TELL_THE_TIME = (events.StationConfigured, events.ClockSynchronised)
+"""Another event may come from a service that has just started, and does not yet know the station's time."""
+
+
+class Opening(NamedTuple):
+    """When the state that an audit starts from came about. At the start of the record, all of it is that start."""
+
+    since: Instant
+    configured: Instant
+    decided: Instant
+    station_at: datetime
+    """The station's time at `decided`."""
+
 
 class Court:
-    def __init__(self, book: Book, question: Question, axis: Axis, since: Instant, decided: Instant) -> None:
-        """The limits in `book` are taken to date from `decided`, the latest that they can."""
+    def __init__(self, book: Book, question: Question, axis: Axis, opening: Opening) -> None:
+        """The limits in `book` are taken to date from the last decision or settings, the latest that they can."""
+        since, deadline_s = opening.since, book.station.deadline_s
         self.book, self._question, self._axis = book, question, axis
         self.meter = MeterWatch(book, question.tolerance_percent, since)
         self.watches: dict[str | None, MeterWatch] = {None: self.meter}
         self.delivery = DeliveryWatch(book)
-        self._follow_the_book(since, decided.t + book.station.deadline_s)
+        self._timetable = Timetable(book, opening.decided.t, opening.station_at)
+        self._follow_the_book(since, opening.decided.t + deadline_s)
+        self.meter.is_older(contracted_maximum(book.station).key, since.t, opening.configured.t + deadline_s)
         self.claims: Spans[tuple[Claim, ...]] = Spans(tuple(book.limits.values()), since)
         self.local = Spans(book.local, since)
         self.disagreements: list[Divergence] = []
@@ -33,6 +52,11 @@ class Court:
         self.trials: list[Trial] = []
         self._deferred: dict[Key, Case] = {}
         self._undecided: dict[str, tuple[Target, list[Case]]] = {}
+
+    def keep_time(self, t: float, station_at: datetime | None = None) -> None:
+        """A standing limit has its deadline from when its window opens, whenever it is claimed."""
+        for changed_t in self._timetable.changes_until(t, station_at):
+            self.meter.follow_the_book(changed_t, changed_t + self.book.station.deadline_s)
 
     def read_parts(self, now: Instant, reading: Reading) -> None:
         for part, watch in self.watches.items():
@@ -49,6 +73,7 @@ class Court:
         self._conclude([trial for trial in self.trials if trial.is_over(now.t)], now.t)
 
     def hear(self, now: Instant, envelope: Envelope[Any]) -> None:
+        self.keep_time(now.t, envelope.station_at if isinstance(envelope.event, _TELL_THE_TIME) else None)
         cases = self._docket.file(now, envelope, self.book.station.deadline_s)
         trials = [trial for trial in self.trials if trial.case in cases]
         match envelope.event:
@@ -80,6 +105,7 @@ class Court:
         return [case.finding for case in sorted(cases, key=lambda case: case.received.t)]
 
     def excesses(self, start: Instant, end: Instant) -> tuple[list[Breach], list[Gap]]:
+        self.keep_time(end.t)
         breaches, gaps = zip(*(watch.findings(start, end) for watch in self.watches.values()), strict=True)
         return [each for found in breaches for each in found], [each for found in gaps for each in found]
 
@@ -93,6 +119,7 @@ class Court:
     def _enter(self, now: Instant, envelope: Envelope[Any], cases: list[Case]) -> None:
         book, event = self.book, envelope.event
         effective = book.enter(envelope)
+        self._timetable.look_up()
         self._conclude([trial for trial in self.trials if self._is_replaced(trial, effective)], now.t, replaced=True)
         due = now.t + book.station.deadline_s
         if isinstance(event, events.CommandConfirmed):

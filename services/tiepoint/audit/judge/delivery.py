@@ -6,14 +6,15 @@ from collections.abc import Mapping
 from statistics import fmean
 from typing import Any
 
-from tiepoint.audit.findings import Delivery
+from tiepoint.audit.findings import Delivery, name_of
 from tiepoint.audit.judge.book import Book, kvar_due
 from tiepoint_proto.market import BALANCING, SMOOTHING, Asset, Duties, Service
 from tiepoint_proto.station import Services
-from tiepoint_proto.vocabulary import LINE_VOLTAGES, Command, Function, Signal
+from tiepoint_proto.vocabulary import CONTRACTED_MAXIMUM, LINE_VOLTAGES, Command, Function, Signal
 
 _WINDOW_S, _FCR_WITHIN_S, _AFRR_WITHIN_S = 10.0, 30.0, 300.0
 _FFR_FROM_S, _FFR_TO_S, _FFR_RECOVERY_S, _FFR_RESTS_S = 2.0, 10.0, 15.0, 60.0
+_AT_THE_MAXIMUM = 0.98
 _OF_THE_RESERVE, _OF_THE_RATING, _OF_THE_MAXIMUM_IN_Q = 0.1, 0.02, 0.05
 _READINGS_APART_S = 5.0
 
@@ -136,7 +137,8 @@ class DeliveryWatch:
                 key = command.party, command.slot, service
                 self._found.setdefault(key, Delivery(*key)).simulated |= duties.simulated_hz is not None
                 miss = misses.get(service) if seconds <= _READINGS_APART_S else None
-                self._window.setdefault(key, []).append((seconds, miss, self._is_overruled(command.party, service)))
+                overruled = self._is_overruled(command.party, service, reading)
+                self._window.setdefault(key, []).append((seconds, miss, overruled))
         if t - self._opened >= _WINDOW_S:
             self._close(t)
 
@@ -153,10 +155,14 @@ class DeliveryWatch:
         self._close(t)
         return list(self._found.values())
 
-    def _is_overruled(self, party: str, service: Service) -> bool:
+    def _is_overruled(self, party: str, service: Service, reading: Reading) -> bool:
         if service is Service.VOLTAGE:
             return bool((reactive := self._book.reactive) and reactive.set_by != party)
-        return any(claim.party != party for claim in self._book.limits.values())
+        others = [claim for claim in self._book.limits.values() if claim.party != party]
+        if [name_of(claim) for claim in others] == [CONTRACTED_MAXIMUM]:
+            # It always stands, so it is an excuse only while the plant is at it.
+            return reading.get(Signal.ACTIVE_POWER, 0) >= _AT_THE_MAXIMUM * others[0].kw
+        return bool(others)
 
     def _close(self, t: float) -> None:
         for key, readings in self._window.items():

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from tiepoint.audit.judge.book import Book, Key, kvar_due, kw_in, part_of
 from tiepoint_proto.vocabulary import (
+    CONTRACTED_MAXIMUM,
     FREQUENCY_RESPONSE,
     LIMITS,
     LINE_VOLTAGES,
@@ -55,6 +56,8 @@ def demand_of(command: Command, book: Book, p_kw: float, tolerance_kw: float, to
         part, ramp_s = part_of(command), 0 if kw is None else round(book.ramp_s(command.key, p_kw, kw), 1)
         test = None if kw is None else _at_most(kw + tolerance_kw, tolerance_kvar if cut else math.inf, part)
         clause = profile.clauses["full_cut" if cut else "limit"]
+        if command.slot == CONTRACTED_MAXIMUM:
+            clause = profile.clauses.get("max_power") or clause
         return Demand(station.deadline_s + ramp_s, clause, test, kw, key=command.key, part=part, ramp_s=ramp_s)
     if control in REACTIVE_CONTROLS:
         reactive = None if book.cut else book.reactive

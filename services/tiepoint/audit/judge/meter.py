@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from datetime import datetime
 
 from tiepoint.audit.axis import Instant, Span
-from tiepoint.audit.findings import Breach, Gap
+from tiepoint.audit.findings import Breach, Gap, name_of
 from tiepoint.audit.judge.book import Book, Key
-from tiepoint_proto.vocabulary import OUTSIDE, Claim, Control
+from tiepoint_proto.vocabulary import CONTRACTED_MAXIMUM, OUTSIDE, Claim, Control
 
 
 @dataclass
@@ -47,6 +47,8 @@ class MeterWatch:
         self._bind(t)
         # Whoever put a limit straight into the plant can lift it there too, before the record can know.
         limits = {key: claim for key, claim in self._book.limits_of(self._part).items() if claim.party != OUTSIDE}
+        if self._part is None:
+            limits |= self._book.limits_of_the_settings
         self._duties = {key: self._duties.get(key, []) for key in limits}
         for key, claim in limits.items():
             duties = self._duties[key]
@@ -61,6 +63,12 @@ class MeterWatch:
         for key in filter(self._book.is_switched, self._duties):
             for duty in self._duties[key]:
                 duty.due = due + self._book.ramp_s(key, self.p_kw, duty.claim.kw) if duty.due > t else duty.due
+        self._bind(t)
+
+    def is_older(self, key: Key, t: float, due: float) -> None:
+        """For a limit that is known to date from before the others."""
+        for duty in self._duties.get(key, ()):
+            duty.due = min(duty.due, due)
         self._bind(t)
 
     def settled(self, key: Key, kw: float, t: float) -> None:
@@ -95,17 +103,22 @@ class MeterWatch:
         self._bind(end.t)
         if end.t - self._last_t > self._silence_s:
             self._gap_until(end)
-        clauses, breaches = self._book.station.profile.clauses, []
+        breaches = []
         for span in self._excesses:
-            claim = span.value.claim
-            clause = clauses["full_cut" if claim.control is Control.FULL_CUT else "breach"]
-            breaches.append(
-                Breach(*span.times, claim.kw, round(span.value.peak_kw, 1), claim.party, clause, self._part)
-            )
+            claim, peak_kw = span.value.claim, round(span.value.peak_kw, 1)
+            clause = self._clause_against(claim)
+            breaches.append(Breach(*span.times, claim.kw, peak_kw, claim.party, clause, self._part, name_of(claim)))
         gaps = (Span(max(gap.start, start), gap.end, gap.value) for gap in self._gaps)
         return breaches, [
             Gap(*gap.times, gap.value) for gap in gaps if gap.end.t > gap.start.t and (gap.value or not self._part)
         ]
+
+    def _clause_against(self, claim: Claim) -> str:
+        clauses = self._book.station.profile.clauses
+        if name_of(claim) == CONTRACTED_MAXIMUM:
+            # Settings that an earlier release recorded have no such clause.
+            return clauses.get("max_power") or clauses["breach"]
+        return clauses["full_cut" if claim.control is Control.FULL_CUT else "breach"]
 
     def _gap_until(self, end: Instant) -> None:
         under_limit = self._bound or self._was_bound_until > self._last_t + self._silence_s
@@ -121,4 +134,8 @@ class MeterWatch:
         self._binding = min((duty.claim for duty in every if duty.due <= t), key=lambda claim: claim.kw, default=None)
         self._ceiling_kw = self._binding.kw + self.tolerance_kw if self._binding else math.inf
         self._was_bound_until = t if self._bound else self._was_bound_until
-        self._bound = self._binding is not None and self._binding.kw < self._book.station.plant.max_power_kw
+        self._bound = self._binding is not None and self._curtails(self._binding)
+
+    def _curtails(self, claim: Claim) -> bool:
+        """The contracted maximum never does, not even in the instant at which new settings raise it."""
+        return claim.kw < self._book.station.plant.max_power_kw and name_of(claim) != CONTRACTED_MAXIMUM

@@ -7,6 +7,7 @@ from datetime import datetime
 from typing import get_args
 
 from tiepoint.audit.findings import Audit, StageName, Stretch
+from tiepoint.audit.report.summary import beaten
 
 _STAGES = tuple(f"{name}_after_s" for name in get_args(StageName) if name != "received")
 COLUMNS = (
@@ -36,11 +37,17 @@ def _rows(audit: Audit) -> Iterator[Row]:
         row |= {f"{stage.name}_after_s": stage.after_s for stage in command.stages if stage.name != "received"}
         yield row | {"notes": " ".join(command.notes)}
     for limit in audit.limits:
-        beat = ", ".join(f"over {claim.party} ({claim.kw:g} kW)" for claim in limit.beat)
-        yield _stretch("limit", limit, party=limit.set_by, limit_kw=limit.limit_kw, what=beat)
+        beat = ", ".join(f"over {claim}" for claim in beaten(limit))
+        yield _stretch("limit", limit, party=limit.set_by, limit_kw=limit.limit_kw, what=beat, notes=limit.name)
     for each in audit.breaches:
         yield _stretch(
-            "breach", each, party=each.set_by, limit_kw=each.limit_kw, peak_kw=each.peak_kw, clause=each.clause
+            "breach",
+            each,
+            party=each.set_by,
+            limit_kw=each.limit_kw,
+            peak_kw=each.peak_kw,
+            clause=each.clause,
+            notes=each.name,
         )
     for energy in audit.energy:
         row = {"kind": "energy", "party": energy.party, "seconds": energy.held_s}
@@ -49,6 +56,7 @@ def _rows(audit: Audit) -> Iterator[Row]:
             "notes": f"{energy.not_estimated_s:g} s not estimated",
         }
     yield from (_stretch("gap", gap, what="under a limit" * gap.under_limit) for gap in audit.gaps)
+    yield from (_stretch("meter_distrusted", each, what=each.fault) for each in audit.meter_distrusted)
     yield from (_stretch("local_mode", stretch) for stretch in audit.local_mode)
     yield from (_stretch("link_outage", stretch) for stretch in audit.link.outages)
     for reset in audit.router_resets:

@@ -1,6 +1,6 @@
 """Sentences and rows that the page, the spreadsheet and the terminal share."""
 
-from tiepoint.audit.findings import Audit, CommandFinding
+from tiepoint.audit.findings import Audit, CommandFinding, Holding, name_of
 from tiepoint_proto.vocabulary import OPERATOR
 from tiepoint_proto.wording import duration_in_words
 
@@ -22,6 +22,11 @@ def fleet_row(audit: Audit) -> tuple[object, ...]:
         f"{audit.link.availability_percent:.2f} %",
         f"{sum(each.estimated_lost_kwh for each in audit.energy):.1f} kWh",
     )
+
+
+def beaten(holding: Holding) -> list[str]:
+    """The claims that it prevailed over. One of the station's own goes by its name."""
+    return [f"{name_of(claim) or claim.party} ({claim.kw:g} kW)" for claim in holding.beat]
 
 
 def sending(command: CommandFinding) -> str:
