@@ -8,7 +8,8 @@ from tiepoint.console.rates import Rate
 from tiepoint_proto import events
 from tiepoint_proto.events import Envelope, Moment, Standing
 from tiepoint_proto.state import State
-from tiepoint_proto.vocabulary import Signal, Target
+from tiepoint_proto.vocabulary import AUTOMATIC, CONTRACTED_MAXIMUM, Command, Control, Signal, Target
+from tiepoint_proto.wording import event_in_words
 
 START = datetime(2027, 1, 4, tzinfo=UTC)
 LINK = Condition("link", "high", "The link is down", 10)
@@ -87,3 +88,36 @@ def test_a_rate_allows_its_burst_and_then_its_pace_for_each_key():
     rate = Rate(per_second=2, burst=3)
     assert [rate.allows("a", now) for now in (0, 0, 0, 0, 0.4, 0.6, 0.6)] == [True] * 3 + [False, False, True, False]
     assert rate.allows("b", 0.6)
+
+
+def meter_problem(text, fault=None):
+    return events.DeviceChanged("meter", text, {"meter": text} if text else {}, fault)
+
+
+DISTRUSTED = events.Sampled({Signal.METER_DISTRUSTED: 1}, {"distrusted:active_power": 9000})
+
+
+@pytest.mark.parametrize(
+    ("problem", "fault", "name"),
+    [("it does not answer", None, "device:meter"), ("it reads zero", "zero", "device:meter:zero")],
+)
+def test_a_problem_of_the_meter_is_one_high_alarm_with_its_text(station, problem, fault, name):
+    state = state_after((0, limit(600)), (1, meter(590)), (2, meter_problem(problem, fault)), (60, DISTRUSTED))
+    (alarm,) = conditions(station, state)
+    assert (alarm.id, alarm.priority, problem in alarm.text) == (name, "high", True)
+
+
+def test_nothing_of_the_distrust_is_left_once_the_meter_is_trusted_again(station):
+    story = (0, meter_problem("it reads zero", "zero")), (1, DISTRUSTED), (2, meter_problem(None)), (3, meter(590))
+    state = state_after(*story)
+    assert list(conditions(station, state)) == []
+    assert (list(state.signals), state.others, state.meter_fault) == ([Signal.ACTIVE_POWER], {}, None)
+
+
+def test_the_stations_own_limit_is_shown_by_its_name(station):
+    contract = Command(AUTOMATIC, Control.LIMIT_KW, 2000, CONTRACTED_MAXIMUM)
+    decided = events.TargetDecided(Target(2000, AUTOMATIC), Standing((contract,)), 0)
+    shown = views.detail(station, state_after((0, decided)), "trader")
+    assert (shown.set_by, shown.limit_name) == (AUTOMATIC, "contracted maximum")
+    assert [claim.name for claim in shown.claims] == ["contracted maximum"]
+    assert event_in_words(decided) == "2000 kW by automatic; automatic: limit 2000 kW (contracted maximum)"

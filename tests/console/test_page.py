@@ -9,10 +9,13 @@ from playwright.async_api import async_playwright, expect
 
 from tests.aggregator.centre import Centre
 from tests.aggregator.portfolios import iso
+from tests.console.outside import devices_with_outside_limits
 from tests.iec104 import set_point
 from tests.system.stack import json_of
 from tiepoint.runtime.heartbeats import SERVICES
-from tiepoint_proto.events import RequestReceived
+from tiepoint_proto.events import CommandConfirmed, RequestReceived
+from tiepoint_proto.questions import ClearOutsideLimit
+from tiepoint_proto.vocabulary import OUTSIDE, Command, Control
 
 CHROMIUM = os.environ.get("TIEPOINT_TEST_CHROMIUM") or shutil.which("chromium")
 MARKUP = "<img src=x onerror=alert(1)>"
@@ -152,3 +155,28 @@ async def test_the_portfolio_shows_plan_and_delivery_and_takes_a_manual_plan_and
     await expect(page.get_by_role("row", name="loads works")).to_contain_text(
         re.compile(r"works200\skW.*direct control")
     )
+
+
+async def test_an_administrator_clears_an_outside_limit_and_a_viewer_only_sees_it(rig, page):
+    await rig.start("console", "arbiter", limit=[{"id": "permit", "kw": 1200}])
+    asked = await devices_with_outside_limits(rig, {"inverter-1": 10, "inverter-2": 30})
+    await rig.log.post(CommandConfirmed(Command(OUTSIDE, Control.LIMIT_KW, 400), rig.log.clock.now())).stored
+    await page.goto("/#/stations/demo")
+    await sign_in(page, (await rig.client("Viewer", "viewer")).token)
+    second = page.get_by_role("table", name="Devices").get_by_role("row", name="inverter-2")
+    await expect(second).to_contain_text(re.compile(r"300\skW.*2\.5\ss0\.8\ss"))
+    await expect(page.get_by_role("table", name="Claims")).to_contain_text("automatic (permit)")
+    assert await page.get_by_role("button", name="Clear").count() == 0
+    await page.get_by_role("button", name="Sign out").click()
+
+    await sign_in(page, (await rig.client("Ada", "administrator")).token)
+    await page.goto("/#/stations/demo")
+    await second.get_by_role("button").click()
+    await expect(page.get_by_role("dialog")).to_contain_text("Clear the outside limit of inverter-2 at demo?")
+    assert asked == []
+    await page.get_by_role("button", name="Clear", exact=True).click()
+    await expect(second.get_by_role("button")).to_have_count(0)
+    await page.get_by_role("table", name="Claims").get_by_role("button").click()
+    await page.get_by_role("button", name="Clear", exact=True).click()
+    await expect(page.get_by_role("dialog")).to_be_hidden()
+    assert asked == [ClearOutsideLimit("Ada", "inverter-2"), ClearOutsideLimit("Ada")]

@@ -15,6 +15,7 @@ from tiepoint.cli import (
     credentials,
     fleet,
     migrate,
+    outside_limits,
     portfolio,
     replay,
     scada,
@@ -29,7 +30,7 @@ from tiepoint_proto.errors import BadInputError
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for command in (
     *(bench.demo, stack.up, stack.run, status.status, stations.check, stations.points),
-    *(fleet.apply, fleet.history, fleet.rollback, fleet.replicas, fleet.health),
+    *(fleet.apply, fleet.history, fleet.rollback, fleet.replicas, fleet.health, outside_limits.clear_outside_limit),
     *(site.init, site.scan, site.read, commission.commission, scada.scada),
     *(audit.audit, audit.verify, replay.replay),
     *(portfolio.plan, portfolio.forecast, portfolio.backtest),

@@ -13,6 +13,7 @@ from tiepoint.cli.record import Data, finish, source
 from tiepoint.cli.stack import Nats
 from tiepoint.runtime.data_folder import DataFolder, Running
 from tiepoint_proto.toml_file import choose
+from tiepoint_proto.wording import holder_in_words
 
 if TYPE_CHECKING:
     from tiepoint.console.views import Detail, Summary, Value
@@ -115,7 +116,7 @@ def _row(each: "Summary") -> tuple[object, ...]:
         each.link if each.link == "up" else each.link.upper(),
         _in_words(each.power) + " OVER" * each.over_limit,
         None if each.limit_kw is None else f"{each.limit_kw:g} kW",
-        " ".join(filter(None, (each.set_by, "(local mode)" * each.local))),
+        " ".join(filter(None, (holder_in_words(each.set_by or "", each.limit_name), "(local mode)" * each.local))),
         deadline and margin[deadline.state].format(deadline.margin_s),
         alarm
         and f"{alarm.text}{' (cleared)' * bool(alarm.cleared_at)}{f' and {each.alarms - 1} more' * (each.alarms > 1)}",
@@ -127,7 +128,10 @@ def _show_detail(station: "Detail") -> None:
     rows = [
         ("Breaker", station.breaker),
         ("Mode", "local" if station.local else "remote"),
-        *(("Prevails" if c.wins else "Beaten", f"{c.party}: {c.words} ({c.kw:g} kW)") for c in station.claims),
+        *(
+            ("Prevails" if c.wins else "Beaten", f"{holder_in_words(c.party, c.name)}: {c.words} ({c.kw:g} kW)")
+            for c in station.claims
+        ),
         *(("Deferred", words) for words in station.deferred),
         *(
             (

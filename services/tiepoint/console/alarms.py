@@ -34,7 +34,10 @@ def conditions(station: Station, state: State) -> Iterator[Condition]:
         yield Condition("over-limit", "high", "The plant is above its limit", 3)
     if not state.link_up:
         yield Condition("link", "high", "The operator's link is down", 10)
-    if any(device.is_the_meter for device in station.devices) and (not seen.power or seen.power.stale):
+    meter = next((device.id for device in station.devices if device.is_the_meter), None)
+    if meter and meter in state.device_problems:
+        yield _of_the_meter(meter, state)
+    elif meter and (not seen.power or seen.power.stale):
         yield Condition("meter", "high", "There is no reading of the meter", 10)
     if signals.get(Signal.BREAKER_OPEN) or signals.get(Signal.BREAKER_CLOSED) == 0:
         yield Condition("breaker", "high", "The breaker is not closed")
@@ -47,10 +50,19 @@ def conditions(station: Station, state: State) -> Iterator[Condition]:
     for name, problem in state.service_problems.items():
         yield Condition(f"service:{name}", "low" if name == "audit" else "high", f"Service {name} {problem}", 5)
     for name, problem in state.device_problems.items():
-        yield Condition(f"device:{name}", "low", f"Device {name}: {problem}", 5)
+        if name != meter:
+            yield Condition(f"device:{name}", "low", f"Device {name}: {problem}", 5)
     for name, mishap in state.mishaps.items():
         if (state.at - mishap.at).total_seconds() < _MISHAP_LASTS_S:
             yield Condition(name, "high", mishap.text)
+
+
+def _of_the_meter(name: str, state: State) -> Condition:
+    """An alarm keeps the text that it was raised with, so each cause of distrust is an alarm of its own."""
+    text = f"Device {name}, at the connection point: {state.device_problems[name]}"
+    if state.meter_fault:
+        return Condition(f"device:{name}:{state.meter_fault}", "high", text)
+    return Condition(f"device:{name}", "high", text, 5)
 
 
 class Alarms:

@@ -15,6 +15,7 @@ class Right(StrEnum):
     RECORD = "read the record or the operator's link"
     COMMAND = "set limits"
     ACKNOWLEDGE = "acknowledge alarms"
+    CLEAR = "clear an outside limit"
 
 
 # The record and the link show every party's limits by name, which one party must not learn of another.

@@ -10,7 +10,7 @@ from msgspec.structs import asdict, replace
 from tiepoint_proto.events import Alarm
 from tiepoint_proto.state import State
 from tiepoint_proto.station import Station
-from tiepoint_proto.vocabulary import LIMITS, METERED, NO_PARTIES, UNITS, Command, Control, Signal
+from tiepoint_proto.vocabulary import AUTOMATIC, LIMITS, METERED, NO_PARTIES, UNITS, Command, Control, Signal
 from tiepoint_proto.wording import asked, reactive_in_words
 
 _TOLERANCE = 0.005
@@ -41,6 +41,8 @@ class Summary(Struct, kw_only=True):
     power: Value | None
     limit_kw: float | None
     set_by: str | None
+    limit_name: str | None
+    """Which of the station's own limits prevails, if one does."""
     over_limit: bool
     deadline: Deadline | None
     alarms: int
@@ -56,6 +58,8 @@ class ClaimView(Struct):
     until: datetime | None
     id: str | None
     """Of the scheduled limit or the rule that it comes from."""
+    name: str | None = None
+    """The same, for one of the station's own: the contracted maximum, a standing limit or a rule."""
 
 
 class ScheduledLimit(Struct, rename={"start": "from"}):
@@ -100,6 +104,7 @@ def summary(station: Station, state: State, party: str | None = None) -> Summary
         power=power,
         limit_kw=limit_kw,
         set_by=state.target.set_by and _named(state.target.set_by, party),
+        limit_name=_limit_name(station, state),
         over_limit=over,
         deadline=_deadline(station, state, over),
         alarms=len(state.alarms),
@@ -180,10 +185,18 @@ def _claims(station: Station, state: State, party: str | None) -> list[ClaimView
             name, words = _named(each.party, party), asked(replace(each, slot="", until=None))
             until, slot = (None, "") if name == _SOMEONE_ELSE else (each.until, each.slot)
             claim = ClaimView(name, min(each.value * per_unit[each.control], max_kw), words, False, until, slot or None)
+            if each.party == AUTOMATIC:
+                claim.name = each.slot
             if any(who == each.party and math.isclose(kw or 0, claim.kw) for who, kw in counted):
                 claims.append((claim.kw, each.party != target.set_by, each.control is not Control.FULL_CUT, claim))
     ranked = [claim for *_, claim in sorted(claims, key=lambda each: each[:3])]
     return [replace(claim, wins=claim is ranked[0]) for claim in ranked]
+
+
+def _limit_name(station: Station, state: State) -> str | None:
+    if state.target.set_by != AUTOMATIC:
+        return None
+    return next((claim.name for claim in _claims(station, state, None) if claim.wins), None)
 
 
 def _named(holder: str, party: str | None) -> str:

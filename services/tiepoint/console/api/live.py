@@ -54,7 +54,9 @@ async def fleet(request: Asked, search: Search = "", offset: Offset = 0, limit: 
     for station in console.stations_of(grant):
         state = console.watch.state(station.id)
         summary = views.summary(station, state, grant.party_at(station.id))
-        text = " ".join((station.id, summary.set_by or "", *(alarm.text for alarm in state.alarms))).lower()
+        text = " ".join(
+            (station.id, summary.set_by or "", summary.limit_name or "", *(alarm.text for alarm in state.alarms))
+        ).lower()
         if all(word in text for word in search.lower().split()):
             found.append(summary)
     return Fleet(

@@ -2,7 +2,7 @@
 
 import { get } from "./api.js";
 import { h } from "./dom.js";
-import { PAGE, alarmTable, alarmText, amount, deadline, field, flag, gauge, href, kw, link, pager, reading, table } from "./parts.js";
+import { PAGE, alarmTable, alarmText, amount, deadline, field, flag, gauge, holder, href, kw, link, pager, reading, table } from "./parts.js";
 
 export const fleet = {
   load: ({ query }) => get(["stations"], { search: query.search, offset: query.offset, limit: PAGE }),
@@ -21,7 +21,7 @@ export const fleet = {
       "Power#": (each) => [each.over_limit && [flag("high", "over"), " "], reading(each.power)],
       "": (each) => gauge(each.power && !each.power.stale ? each.power.value : 0, each.max_power_kw, each.limit_kw),
       "Limit#": (each) => each.limit_kw !== null && kw(each.limit_kw),
-      "Held by": (each) => [each.set_by, each.local && [" ", flag("low", "local mode")]],
+      "Held by": (each) => [holder(each.set_by, each.limit_name), each.local && [" ", flag("low", "local mode")]],
       Deadline: (each) => deadline(each.deadline),
       Alarms: (each) => each.worst_alarm && [alarmText(each.worst_alarm), each.alarms > 1 && ` and ${each.alarms - 1} more`],
     }, { key: (each) => each.id, empty: "No station matches." }),

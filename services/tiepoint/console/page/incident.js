@@ -143,10 +143,13 @@ const waterfall = (command, { bars, sending }) => [
   h("p.aside", [command.clause && `Clause ${command.clause}.`, ...command.notes, sending].filter(Boolean).join(" ")),
 ];
 
+const breached = ({ name, set_by, limit_kw }) => (name ? `${kw(limit_kw)} (${name})` : `${set_by}'s ${kw(limit_kw)}`);
+
 function findings(audit, place) {
   const rows = [
-    ...audit.breaches.map((b) => [b, flag("high", `Breach of ${b.set_by}'s ${kw(b.limit_kw)}, up to ${kw(b.peak_kw)}`)]),
+    ...audit.breaches.map((b) => [b, flag("high", `Breach of ${breached(b)}, up to ${kw(b.peak_kw)}`)]),
     ...audit.gaps.map((gap) => [gap, gap.under_limit ? flag("low", "No reading, under a limit") : "No reading"]),
+    ...audit.meter_distrusted.map((each) => [each, flag("low", "The meter was not trusted", each.fault && ` (${each.fault})`)]),
     ...audit.local_mode.map((each) => [each, "Local mode"]),
     ...audit.link.outages.map((each) => [each, "Link down"]),
   ].sort(([one], [other]) => seconds(one.from) - seconds(other.from));

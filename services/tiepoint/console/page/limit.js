@@ -3,7 +3,7 @@
 import { send } from "./api.js";
 import { confirm } from "./confirm.js";
 import { h } from "./dom.js";
-import { field, kw, panel, table, time } from "./parts.js";
+import { field, holder, kw, panel, table, time } from "./parts.js";
 
 export function limitPanel(state, parties, place) {
   const route = (kind, ...rest) => ["stations", state.id, kind, ...rest];
@@ -14,7 +14,7 @@ export function limitPanel(state, parties, place) {
 
   function end(each) {
     const after = state.claims.find((other) => other.party !== each.party || other.id !== each.id);
-    const effect = after ? `The limit is then ${kw(after.kw)}, by ${after.party}.` : "The plant is then not limited.";
+    const effect = after ? `The limit is then ${kw(after.kw)}, by ${holder(after.party, after.name)}.` : "The plant is then not limited.";
     confirm(place, `${each.verb} ${each.party}'s ${each.words} at ${state.id}?`, [each.verb === "Lift" && effect], each.verb,
       () => send("DELETE", each.id ? route("schedule", each.party, each.id) : route("limits", each.party)));
   }
@@ -31,7 +31,7 @@ export function limitPanel(state, parties, place) {
       unit === "percent" && `That is ${kw(asked)}.`,
       from ? `From ${bothZones(body.from)}.` : "It applies at once.",
       until ? `Until ${bothZones(body.until)}.` : !from && "It stands until it is lifted.",
-      !from && lower && `The limit of ${lower.party}, ${kw(lower.kw)}, is lower and prevails.`,
+      !from && lower && `The limit of ${holder(lower.party, lower.name)}, ${kw(lower.kw)}, is lower and prevails.`,
     ], verb, async () => {
       await send(from ? "POST" : "PUT", route(from ? "schedule" : "limits", party), { body });
       form.reset();

@@ -15,6 +15,9 @@ export function amount(value, unit, digits = ["kW", "kvar", "s", "%"].includes(u
 
 export const kw = (value) => amount(value, "kW", Math.abs(value - Math.round(value)) < 0.05 ? 0 : 1);
 
+/** `name` tells the station's own limits apart. */
+export const holder = (party, name) => (name ? `${party} (${name})` : party);
+
 /** Colour is never the only cue: each level has a shape, and words. */
 export const flag = (level, ...words) => h(`span.flag.${level}`, ...words);
 

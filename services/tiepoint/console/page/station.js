@@ -4,7 +4,8 @@ import { get, getOrWhy } from "./api.js";
 import { chart } from "./chart.js";
 import { h } from "./dom.js";
 import { limitPanel } from "./limit.js";
-import { PAGE, alarmTable, amount, deadline, facts, field, flag, gauge, href, kw, link, pager, panel, reading, table, time, why } from "./parts.js";
+import { clearButton } from "./outside.js";
+import { PAGE, alarmTable, amount, deadline, facts, field, flag, gauge, holder, href, kw, link, pager, panel, reading, table, time, why } from "./parts.js";
 
 const TABS = { "": "Overview", points: "Points", traffic: "Traffic", incident: "Incident" };
 const SIGNALS = { reactive_power: "Reactive power", voltage_12: "Voltage L1-L2", frequency: "Frequency" };
@@ -20,18 +21,22 @@ export function heading(place, ...more) {
 export const keyFacts = (state) => h("div.headline", facts({
   Power: [reading(state.power), state.over_limit && [" ", flag("high", "over")]],
   Limit: state.limit_kw === null ? "none" : kw(state.limit_kw),
-  "Held by": state.set_by ?? "nobody",
+  "Held by": holder(state.set_by ?? "nobody", state.limit_name),
   Deadline: deadline(state.deadline) || "none",
   Link: link(state.link),
   Breaker: state.breaker === "closed" ? "closed" : flag(state.breaker === "unknown" ? "low" : "high", state.breaker),
   Mode: state.local ? flag("low", "local") : "remote",
 }));
 
-export const claims = (state) => panel("Claims",
+/** Without a `place` they are those of the past, and nothing can be done about them. */
+export const claims = (state, place) => panel("Claims",
   table("Claims", state.claims, {
     Rank: (each) => (each.wins ? h("b", "► prevails") : "beaten"),
-    Party: (each) => each.party,
-    Asked: (each) => [each.words, each.until && ` until ${time(each.until, 16)} UTC`],
+    Party: (each) => holder(each.party, each.name),
+    Asked: (each) => [
+      each.words, each.until && ` until ${time(each.until, 16)} UTC`,
+      each.party === "outside" && [" ", clearButton(place, state.id)],
+    ],
     "": (each) => gauge(each.kw, state.max_power_kw),
     "Limit#": (each) => kw(each.kw),
   }, { empty: "Nobody limits the plant.", rowClass: (each) => (each.wins ? "wins" : "aside") }),
@@ -55,8 +60,8 @@ export const overview = {
     state.listed_alarms.length > 0 &&
       panel("Alarms", alarmTable(state.listed_alarms.map((alarm) => ({ station: state.id, alarm })), place)),
     panel("Power", liveChart(state, power)),
-    h("div.columns", claims(state), parties.length > 0 ? limitPanel(state, parties, place) : scheduled(state)),
-    panel("Devices", devices.refusal ? why(devices.refusal) : [deviceTable(devices.items), pager(devices.total, place)]),
+    h("div.columns", claims(state, place), parties.length > 0 ? limitPanel(state, parties, place) : scheduled(state)),
+    panel("Devices", devices.refusal ? why(devices.refusal) : [deviceTable(devices.items, state.id, place), pager(devices.total, place)]),
   ],
 };
 
@@ -79,12 +84,17 @@ const scheduled = (state) => state.scheduled.length > 0 && panel("Scheduled limi
   "Limit#": (each) => (each.kw === null ? `${each.percent} %` : kw(each.kw)),
 }));
 
-const deviceTable = (devices) => table("Devices", devices, {
+const deviceTable = (devices, station, place) => table("Devices", devices, {
   Device: (each) => each.id,
   Role: (each) => each.role,
   "Power#": (each) => each.power_kw !== null && amount(each.power_kw, "kW"),
   "Its limit#": (each) => each.limit_kw !== null && amount(each.limit_kw, "kW"),
+  ...(devices.some((each) => each.outside_kw !== null) && {
+    "Outside limit#": (each) => each.outside_kw !== null && [amount(each.outside_kw, "kW"), " ", clearButton(place, station, each.id)],
+  }),
   "Rating#": (each) => each.rated_kw !== null && kw(each.rated_kw),
+  "Refreshes every#": (each) => each.refreshes_every_s !== null && amount(each.refreshes_every_s, "s", 1),
+  "Delay#": (each) => each.delay_s !== null && amount(each.delay_s, "s", 1),
   "Last read#": (each) => (each.age_s === null ? "never" : `${amount(each.age_s, "s")} ago`),
   State: (each) => (each.problem ? flag("low", each.problem) : "in order"),
 }, { key: (each) => each.id });
