@@ -93,15 +93,15 @@ class _Examination:
             if type(event := envelope.event) is Sampled:
                 if plant.time_zone:
                     court.keep_time(t, envelope.station_at)
-                if event.signals.get(_DISTRUSTED):
-                    distrust.distrusted(Instant(t, envelope.at))
-                elif (p_kw := event.signals.get(_P)) is not None:
+                if (p_kw := event.signals.get(_P)) is not None:
                     if distrust.is_open:
                         distrust.trusted_again(Instant(t, envelope.at))
                     court.meter.read(t, envelope.at, p_kw)
                     energy.read(t, p_kw, event.signals.get(_AVAILABLE), claims, plant.max_power_kw)
                     if trace:
                         trace.add(t, p_kw)
+                elif event.signals.get(_DISTRUSTED):
+                    distrust.distrusted(Instant(t, envelope.at))
                 if event.others:
                     court.read_parts(Instant(t, envelope.at), event.others)
                     if court.book.station.services:
