@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install run test test-timescale lint bench soak campaign sabotage fuzz lock
+.PHONY: install run test test-timescale lint bench soak scenarios campaign sabotage fuzz lock
 
 install: .venv/installed
 
@@ -27,6 +27,9 @@ bench: install
 
 soak: install
 	$(BIN)/python -m tests.benchmarks.soak
+
+scenarios: install
+	$(BIN)/python -m tiepoint.testbench.scenarios $(SEEDS)
 
 sabotage: install
 	$(BIN)/python -m tests.sabotage

@@ -29,7 +29,7 @@ async def slow_endpoint(scratch):
     site, began = SimulatedSite(station), time.monotonic()
     fault(site, "meter:slow-endpoint=0.05").inject()
     async with site.running(), Up(file, scratch / "data"):
-        bars.note("Ready, with every inverter discovered", f"{time.monotonic() - began:.1f} s")
+        bars.at_most("Ready, with every inverter discovered", time.monotonic() - began, 30, " s")
         master = await Master.connect(station)
         for kw in (1000, 400):
             began = time.monotonic()

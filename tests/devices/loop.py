@@ -70,6 +70,7 @@ class Loop:
             cap_kw=None if inverter.limit_percent is None else inverter.limit_percent * inverter.rated_kw / 100,
             levels_kw=self.levels_kw.get(name, ()),
             step_kw=self.step_percent * inverter.rated_kw / 100,
+            reports_power=name not in self.blind,
             running=not inverter.faulted,
             charge_percent=getattr(inverter, "charge_percent", None),
         )

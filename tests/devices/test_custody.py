@@ -1,12 +1,20 @@
 import pytest
 
-from tiepoint.devices.equipment.limit_register import after_a_start, after_reading, reclaimed
+from tiepoint.devices.equipment.limit_register import LimitRegister, reclaimed
 from tiepoint_proto.events import Custody
+
+
+def restarted(record, *readings):
+    register = LimitRegister()
+    register.recall(record, now=0)
+    for now, found in enumerate(readings):
+        register.read(found, now)
+    return register
 
 
 @pytest.mark.parametrize(("found", "outside"), [(49.6, None), (49.83, None), (50, 50), (47.3, 47.3), (None, None)])
 def test_after_a_start_a_limit_near_our_last_is_ours_unless_it_is_a_whole_percentage(found, outside):
-    assert after_reading(after_a_start(Custody(ours=(49.6,)), found), found, None).outside == outside
+    assert restarted(Custody(ours=(49.6,)), found).outside == outside
 
 
 @pytest.mark.parametrize(
@@ -21,7 +29,5 @@ def test_after_a_start_a_limit_near_our_last_is_ours_unless_it_is_a_whole_percen
     ],
 )
 def test_a_replica_reclaims_only_its_own_value_and_only_if_its_successor_never_saw_it_written(readings, outside):
-    custody = Custody(ours=(49.6,))
-    for number, found in enumerate(readings):
-        custody = after_reading(custody, found, None, first=number == 0)
-    assert reclaimed(custody, noted=Custody(ours=(49.6, 30))).outside == outside
+    stored = restarted(Custody(ours=(49.6,)), *readings).record
+    assert reclaimed(stored, noted=Custody(ours=(49.6, 30))).outside == outside

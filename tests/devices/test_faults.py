@@ -11,12 +11,13 @@ from pymodbus.pdu.register_message import ReadHoldingRegistersResponse
 
 from tests.iec104 import INVALID, set_point, until
 from tests.rig import CONTROL
-from tiepoint.devices.drivers.line import DeviceError, Line
+from tiepoint.devices.drivers.errors import DeviceError
+from tiepoint.devices.drivers.line import Line
 from tiepoint.devices.drivers.modbus_unit import ModbusUnit
 from tiepoint.runtime.sockets import free_port
 from tiepoint.runtime.spool import Spool
 from tiepoint.testbench import faults
-from tiepoint_proto.events import CustodyChanged, DeviceChanged, Sampled
+from tiepoint_proto.events import CustodyChanged, DeviceChanged, OutsideLimitCleared, Sampled
 from tiepoint_proto.station import Device
 from tiepoint_proto.values import Duration, Endpoint
 from tiepoint_proto.vocabulary import OUTSIDE
@@ -265,6 +266,30 @@ async def test_a_limit_from_outside_is_signalled_never_raised_and_ends_when_they
         rig.inject(f"{name}:outside-limit=100")
     await until(lambda: master.latest(123).value == 0 and rig.site.plant.p_kw > 1700)
     assert (await rig.target()).limit_kw is None
+
+
+async def test_an_administrator_clears_an_outside_limit_for_good_and_on_the_record(rig):
+    await rig.start(*CONTROL, "console", prepare=lambda site: site.inverters["inverter-1"].limit_from_outside(10))
+    ada = await rig.client("Ada", "administrator")
+    await until(lambda: rig.events(CustodyChanged))
+    assert (await ada.delete("/stations/demo/outside-limits")).json() == {"inverters": {"inverter-1": 10}}
+    await until(lambda: rig.site.plant.p_kw > 1700)
+    await rig.stop("devices")
+    await rig.run("devices")
+    await polls(rig, 10)
+    assert await rig.events(OutsideLimitCleared) == [OutsideLimitCleared("Ada", {"inverter-1": 10})]
+    assert (await rig.target()).limit_kw is None
+    assert (await ada.delete("/stations/demo/outside-limits")).status_code == 404
+
+
+async def test_a_distrusted_meter_is_signalled_and_its_values_are_invalid_until_it_is_mended(rig):
+    await rig.start()
+    master = await limited(rig)
+    rig.inject("meter:wrong-sign")
+    await until(lambda: master.latest(105).value == 1 and master.latest(501).quality & INVALID, 60)
+    rig.inject("meter:wrong-sign=0")
+    await until(lambda: master.latest(105).value == 0 and not master.latest(501).quality & INVALID, 60)
+    await rig.settles_at(600)
 
 
 async def test_our_own_limit_is_not_taken_for_anothers_after_a_restart(rig):

@@ -1,7 +1,7 @@
 import asyncio
 
-from tiepoint.devices.control.regulator import SetPoint
 from tiepoint.devices.equipment.field import Field
+from tiepoint.devices.process_image import SetPoint
 from tiepoint.testbench.site import SimulatedSite
 
 

@@ -5,10 +5,12 @@ import pytest
 from pymodbus.pdu.register_message import ReadHoldingRegistersRequest, WriteSingleRegisterRequest
 
 from tests.iec104 import until
-from tiepoint.devices.drivers.line import DeviceError, Line, Manners, Priority
+from tiepoint.devices.drivers.errors import DeviceError
+from tiepoint.devices.drivers.line import Line
+from tiepoint.devices.drivers.schedule import Priority, Timing
 from tiepoint.runtime.sockets import free_port
-from tiepoint.testbench.devices import SimulatedDevice
 from tiepoint.testbench.modbus_server import ModbusEndpoint
+from tiepoint.testbench.registers import SimulatedDevice
 from tiepoint_proto.values import Endpoint
 
 
@@ -20,11 +22,11 @@ class Bench:
         self.line = Line(self.endpoint.endpoint, lambda: self.may_write)
 
     async def read(self, unit=1, timeout_s=20):
-        await self.line.ask(ReadHoldingRegistersRequest(dev_id=unit, count=1), Priority.POLL, Manners(timeout_s))
+        await self.line.ask(ReadHoldingRegistersRequest(dev_id=unit, count=1), Priority.POLL, Timing(timeout_s))
         self.answered.append("read")
 
     async def cut(self):
-        await self.line.ask(WriteSingleRegisterRequest(dev_id=1, registers=[0]), Priority.CUT, Manners(20))
+        await self.line.ask(WriteSingleRegisterRequest(dev_id=1, registers=[0]), Priority.CUT, Timing(20))
         self.answered.append("cut")
 
 

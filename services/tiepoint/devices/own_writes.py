@@ -10,16 +10,20 @@ from tiepoint.runtime.spool import Spool
 from tiepoint_proto.events import Custody, CustodyChanged, Envelope
 
 _WAIT_FOR_THE_BUS_S = 0.02
+_NOTHING = Custody()
 
 
-class Custodian:
+class OwnWrites:
+    """The record of what Tiepoint has written to one station's inverters."""
+
     def __init__(self, log: StationLog, spool: Spool, inverters: Mapping[str, Inverter]) -> None:
         self._log, self._spool, self._inverters = log, spool, inverters
         self._told: dict[str, Custody] = {}
+        self._has_news = False
         self._posted: Posted | None = None
         self._noted: Envelope[CustodyChanged] | None = None
         for inverter in inverters.values():
-            inverter.record_custody = self._record
+            inverter.store_the_record = self._record
 
     async def recall(self) -> None:
         stored, noted = await self._log.latest(CustodyChanged), self._spool.noted(self._log.station)
@@ -27,12 +31,14 @@ class Custodian:
         note_is_later = noted and (not stored or noted.seconds_since(stored.envelope) > 0)
         for name, inverter in self._inverters.items():
             on_disk = noted.event.inverters.get(name, Custody()) if noted else Custody()
-            inverter.custody = on_disk if note_is_later else reclaimed(self._told.get(name, Custody()), on_disk)
+            record = on_disk if note_is_later else reclaimed(self._told.get(name, Custody()), on_disk)
+            inverter.machine.recall(record, self._log.clock.now().mono)
 
     def post(self) -> None:
-        custody = {name: each.custody for name, each in self._inverters.items() if each.custody != Custody()}
-        if custody != self._told:
-            self._told, self._posted = custody, self._log.post(CustodyChanged(custody))
+        records = {name: inverter.machine.record for name, inverter in self._inverters.items()}
+        records = {name: record for name, record in records.items() if record != _NOTHING}
+        if records != self._told:
+            self._told, self._posted = records, self._log.post(CustodyChanged(records))
         elif self._noted and (not self._posted or self._posted.stored.done()):
             self._spool.forget(self._log.station)
             self._noted = None
@@ -41,9 +47,12 @@ class Custodian:
         """Waits a moment for the bus, but a limit never waits for long: then the disk has to do."""
         while not self._log.may_act():  # What it found after standing still may be a successor's.
             await asyncio.sleep(_WAIT_FOR_THE_BUS_S)
+        self._has_news = True
         await asyncio.sleep(0)  # The other inverters of this cycle get into the same event.
-        self.post()
-        if (posted := self._posted) and posted.envelope is not self._noted:
+        if self._has_news:
+            self._has_news = False
+            self.post()
+        if (posted := self._posted) and posted.envelope is not self._noted and not posted.stored.done():
             await asyncio.wait([posted.stored], timeout=_WAIT_FOR_THE_BUS_S if self._log.bus.connected else 0)
             if not posted.stored.done() and self._posted.envelope is not self._noted:
                 self._noted = self._posted.envelope

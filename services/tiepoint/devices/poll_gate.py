@@ -4,18 +4,21 @@ A write takes a dozen turns. With a whole fleet polling in each of them, that wo
 """
 
 import asyncio
-import time
+
+from tiepoint.runtime import clock
 
 _AT_ONCE = 16
 
 
-class Turnstile:
+class PollGate:
+    """Shared by all stations of one process."""
+
     def __init__(self) -> None:
         self._gates = asyncio.Semaphore(_AT_ONCE)
 
     async def pass_through(self) -> float:
         """Returns how long that took, which tells how busy the process is."""
-        arrived = time.monotonic()
+        arrived = clock.monotonic()
         async with self._gates:
             await asyncio.sleep(0)
-        return time.monotonic() - arrived
+        return clock.monotonic() - arrived

@@ -1,11 +1,12 @@
-"""What one cycle of the regulator knows, frozen before it computes."""
+"""What passes between the equipment and the regulator in one cycle: each unit's state, and its set-point."""
 
-from collections import deque
-from dataclasses import dataclass
+from collections.abc import Mapping
+from typing import NamedTuple
 
 
-@dataclass(frozen=True)
-class InverterState:
+class InverterState(NamedTuple):
+    """One inverter or battery as it was last read, frozen before the regulator computes."""
+
     rated_kw: float
     rated_kvar: float = 0
     controllable: bool = True
@@ -14,34 +15,33 @@ class InverterState:
     p_kw: float | None = None
     q_kvar: float | None = None
     cap_kw: float | None = None
-    """The limit that it is known to have taken."""
+    """The limit that it has accepted. It may not be acting on it yet."""
     outside_kw: float | None = None
     step_kw: float = 0
     levels_kw: tuple[float, ...] = ()
     running: bool = True
+    """False while it says that it is asleep or stopped."""
     charge_percent: float | None = None
     told_kw: float | None = None
     """A battery's set-point, as far as it is known to have taken it."""
+    floor_kw: float = 0
+    """The lowest limit that its register takes."""
+    writes_left: int | None = None
+    """Of this hour's, if it keeps its limit in flash."""
+    reports_power: bool = True
+    """False if its model has no register for its output."""
 
 
-class Trace:
-    """The recent readings of one quantity at the meter."""
+States = Mapping[str, InverterState]
 
-    _KEPT_S = 60.0
 
-    def __init__(self) -> None:
-        self._readings: deque[tuple[float, float]] = deque()
+class SetPoint(NamedTuple):
+    """What one inverter or battery is to do. None switches that control off."""
 
-    def add(self, at: float, value: float) -> None:
-        self._readings.append((at, value))
-        while at - self._readings[0][0] > self._KEPT_S:
-            self._readings.popleft()
-
-    def steady_since(self, since: float, band: float) -> bool:
-        """Whether it has stayed within `band`, from a reading at or before `since` until now."""
-        low, high = float("inf"), float("-inf")
-        for at, value in reversed(self._readings):
-            low, high = min(low, value), max(high, value)
-            if at <= since or high - low > band:
-                return high - low <= band
-        return False
+    limit_kw: float | None = None
+    q_kvar: float | None = None
+    p_kw: float | None = None
+    """For a battery."""
+    ffr_percent: float = 0
+    dynamic_percent: float = 0
+    """For the device's own functions."""

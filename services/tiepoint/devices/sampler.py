@@ -1,7 +1,7 @@
 """Makes one sample of a station from whatever its devices have read since the last."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from statistics import fmean
 
 from tiepoint.devices.equipment.inverter import Inverter
@@ -73,7 +73,7 @@ class Sampler:
     ) -> dict[Signal, float | None]:
         max_kw = self._station.plant.max_power_kw
         generators = [name for name, each in self._inverters.items() if each.device.produces]
-        working = [name for name in generators or self._inverters if self._inverters[name].in_service]
+        working = [name for name in generators or self._inverters if self._inverters[name].machine.in_service]
         working_kw = float(sum(states[name].rated_kw for name in working))
         available_kw = self._available_kw(signals, {name: states[name].rated_kw for name in working})
         return {
@@ -105,6 +105,13 @@ class Sampler:
         if (sun_kw := pv_kw(signals, station.plant)) is None and (pv_rating_kw or not is_measured):
             return None
         return min(total_kw + min(sun_kw or 0, pv_rating_kw), station.plant.max_power_kw)
+
+
+def without(sample: Sampled, distrusted: Collection[Signal]) -> Sampled:
+    """What a distrusted meter reads is kept for whoever looks into it, but where nothing takes it for a measurement."""
+    signals = {signal: value for signal, value in sample.signals.items() if signal not in distrusted}
+    set_aside = {f"distrusted:{signal}": value for signal, value in sample.signals.items() if signal in distrusted}
+    return Sampled(signals | {Signal.METER_DISTRUSTED: 1, Signal.DEVICE_UNREACHABLE: 1}, sample.others | set_aside)
 
 
 def _total(states: Mapping[str, InverterState], names: list[str]) -> float | None:

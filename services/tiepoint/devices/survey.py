@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 from msgspec import Struct
 
-from tiepoint.devices.drivers.line import DeviceError
+from tiepoint.devices.drivers.errors import DeviceError
 from tiepoint.devices.equipment.inverter import Inverter
 from tiepoint.devices.equipment.poller import Poller
 from tiepoint.devices.equipment.signals import signals_of
@@ -33,11 +33,11 @@ async def survey(station: Station, devices: Mapping[str, Poller]) -> list[Survey
         values = {name: value for name, value in poller.readings.items() if "." not in name and "revert" not in name}
         understood = signals_of(device, poller.readings, station.plant, poller.complain)
         if isinstance(poller, Inverter) and poller.read_at and not poller.problem:
-            state = poller.state(station.plant.max_power_kw)
+            state = poller.machine.state(station.plant.max_power_kw)
             values |= {
                 Signal.ACTIVE_POWER: state.p_kw,
                 Signal.REACTIVE_POWER: state.q_kvar,
-                "rated_kw": poller.rated_kw,
+                "rated_kw": poller.machine.rated_kw,
             }
             values |= {"rated_kvar": state.rated_kvar} | ({} if state.cap_kw is None else {"limit_kw": state.cap_kw})
         else:

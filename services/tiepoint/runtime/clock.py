@@ -1,8 +1,9 @@
 """The host's clocks, and each station's own time."""
 
+import contextlib
 import time
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
@@ -17,11 +18,32 @@ def _boot() -> str:
         return uuid.uuid4().hex[:8]
 
 
+def _time_of_day() -> datetime:
+    return datetime.now(UTC)
+
+
 _BOOT = _boot()
+_monotonic, _utc = time.monotonic, _time_of_day
+
+
+def monotonic() -> float:
+    return _monotonic()
 
 
 def now() -> Moment:
-    return Moment(datetime.now(UTC), _BOOT, round(time.monotonic(), 6))
+    return Moment(_utc(), _BOOT, round(_monotonic(), 6))
+
+
+@contextlib.contextmanager
+def simulated(seconds: Callable[[], float], start: datetime) -> Iterator[None]:
+    """Within the block, this process's clocks show `seconds`, and that much after `start`."""
+    global _monotonic, _utc
+    before = _monotonic, _utc
+    _monotonic, _utc = seconds, lambda: start + timedelta(seconds=seconds())
+    try:
+        yield
+    finally:
+        _monotonic, _utc = before
 
 
 class StationClock:

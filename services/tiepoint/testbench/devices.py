@@ -2,60 +2,26 @@
 
 import math
 import struct
-import time
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from functools import cache
 from typing import NamedTuple
 
+from pymodbus.constants import ExcCodes
+
 from tiepoint.devices.drivers.sunspec import points_of
+from tiepoint.runtime import clock
 from tiepoint.testbench.physics import SimulatedBattery, SimulatedInverter, SimulatedPlant
+from tiepoint.testbench.readout import Power
+from tiepoint.testbench.registers import RefusalError, SimulatedDevice
 from tiepoint_proto.device_model import Table
 
-
-@dataclass
-class Quirks:
-    """Faults of one device that show only on the wire. They can be changed while it runs."""
-
-    silent: bool = False
-    answers_after_s: float = 0
-    all_ones: bool = False
-    """Every register reads 0xFFFF, as in a reboot."""
-    asleep: bool = False
-    """Its measurements read "not implemented"."""
-    shifting_scale: bool = False
-    """The scale factor of P changes with every request."""
-    needs_enabling_again: bool = False
-    """A new percentage counts only once the limit is enabled again."""
-    swapped_words: bool = False
-    """Its word order is not that of its model."""
-    reverts_after_s: float = 0
-    """It drops a limit that is not written again in time."""
-    flash_writes: int | None = None
-    """How many more writes it takes before it is worn out."""
-
-
-@dataclass
-class SimulatedDevice:
-    """Plain memory. Subclasses connect it to the plant."""
-
-    memory: dict[Table, dict[int, int]] = field(default_factory=dict)
-    quirks: Quirks = field(default_factory=Quirks)
-    writes: list[tuple[float, int, list[int]]] = field(default_factory=list)
-    """Monotonic time, address and values."""
-
-    def refresh(self) -> None:
-        """Called before each read."""
-
-    def tick(self) -> None:
-        """Called as time passes."""
-
-    def write(self, table: Table, address: int, values: Sequence[int]) -> None:
-        self.writes.append((time.monotonic(), address, list(values)))
-        self.memory[table].update(enumerate(values, address))
+_NOT_IMPLEMENTED = 0x8000
+_SLEEPING, _TRACKING, _THROTTLED, _FAULT = 2, 4, 5, 7
 
 
 class SunSpecDevice(SimulatedDevice):
+    """A chain of models."""
+
     def __init__(self, product: str, models: Sequence[int], base: int = 40000) -> None:
         words = [0x5375, 0x6E53]
         self._starts = {}
@@ -75,8 +41,9 @@ class SunSpecDevice(SimulatedDevice):
         """In the points' own units. Give a scale factor before the values that use it."""
         words, start = self.memory["holding"], self._starts[model]
         for point, value in values.items():
-            offset, _, factor = _place(model, point)
-            words[start + offset] = round(value / 10.0 ** _signed(words[start + factor]) if factor else value) & 0xFFFF
+            offset, signed, factor = _place(model, point)
+            count = round(value / 10.0 ** _signed(words[start + factor]) if factor else value)
+            words[start + offset] = (max(-0x7FFF, min(count, 0x7FFF)) if signed else count) & 0xFFFF
 
     def get(self, model: int, point: str) -> float:
         words, start, (offset, signed, factor) = self.memory["holding"], self._starts[model], _place(model, point)
@@ -106,6 +73,8 @@ def _scale_for(largest: float) -> int:
 
 
 class SunSpecInverter(SunSpecDevice):
+    """Models 103, 120 and 121, and controls."""
+
     def __init__(
         self, inverter: SimulatedInverter, base: int = 40000, *, with_fallback: bool = False, also: Sequence[int] = ()
     ) -> None:
@@ -117,12 +86,15 @@ class SunSpecInverter(SunSpecDevice):
         )
         super().__init__("Simulated inverter", (103, 120, 121, self._controls, *also), base)
         self.inverter = inverter
+        self.controls = [self.address(self._controls, point) for point in ("WMaxLimPct", self._enable, *self._q)]
         self._scale = scale = _scale_for(inverter.rated_kw * 1000)
         self._limited_at = 0.0
         self._reads = 0
         watts, var = inverter.rated_kw * 1000, inverter.rated_kvar * 1000
         self.put(120, WRtg_SF=scale, VArRtg_SF=scale, WRtg=watts, VArRtgQ1=var)
         self.put(121, WMax_SF=scale, VArMax_SF=scale, WMax=watts, VArMaxQ1=var)
+        if not with_fallback:
+            self.memory["holding"][self.address(123, "VArMaxPct")] = _NOT_IMPLEMENTED
         self.put(
             self._controls, WMaxLimPct_SF=-2, WMaxLimPct=100, **{"VarSetPct_SF" if with_fallback else "VArPct_SF": -2}
         )
@@ -130,46 +102,74 @@ class SunSpecInverter(SunSpecDevice):
     def restart(self, *, registers_kept: bool = False) -> None:
         """Its limit is gone. With `registers_kept`, it only seems to be there."""
         self.inverter.limit_percent = self.inverter.q_set_kvar = None
+        self.before_controls_change()
         if not registers_kept:
             self.put(self._controls, WMaxLimPct=100, **{self._enable: 0, self._q[2]: 0})
 
     def limit_from_outside(self, percent: float | None) -> None:
         """As an owner's logger would."""
+        self.before_controls_change()
         self.put(self._controls, WMaxLimPct=100 if percent is None else percent, **{self._enable: percent is not None})
         self.inverter.limit_percent = percent
 
+    def true_power(self) -> Power:
+        return Power(self.inverter.p_kw, self.inverter.q_kvar)
+
     def refresh(self) -> None:
-        inverter = self.inverter
+        inverter, quirks = self.inverter, self.quirks
         self._reads += 1
-        scale = self._scale + (self._reads % 2 if self.quirks.shifting_scale else 0)
-        throttled = inverter.limit_percent is not None and inverter.p_kw < 0.99 * inverter.possible_kw
-        state = 7 if inverter.faulted else 2 if self.quirks.asleep else 5 if throttled else 4
-        self.put(103, W_SF=scale, VAr_SF=scale, W=inverter.p_kw * 1000, VAr=inverter.q_kvar * 1000, St=state)
-        if self.quirks.reverts_after_s:
-            self.put(self._controls, **{self._revert: self.quirks.reverts_after_s})
-        if self.quirks.asleep:
-            self.memory["holding"].update({self.address(103, point): 0x8000 for point in ("W", "W_SF", "VAr")})
+        if quirks.reverts_after_s and not quirks.hides_its_timer:
+            self.put(self._controls, **{self._revert: quirks.reverts_after_s})
+        scale = self._scale + (self._reads % 2 if quirks.shifting_scale else 0)
+        shown = self.readout.read(self.true_power())
+        self.put(103, W_SF=scale, VAr_SF=scale, W=shown.kw * 1000, VAr=shown.kvar * 1000, St=self._state)
+        if quirks.asleep or (quirks.blank_while_stopped and (inverter.faulted or inverter.is_night)):
+            self.memory["holding"].update(
+                {self.address(103, point): _NOT_IMPLEMENTED for point in ("W", "W_SF", "VAr")}
+            )
+
+    @property
+    def _state(self) -> int:
+        inverter = self.inverter
+        if inverter.faulted:
+            return _FAULT
+        if self.quirks.asleep or inverter.is_night:
+            return _SLEEPING
+        is_throttled = inverter.limit_percent is not None and inverter.p_kw < 0.99 * inverter.possible_kw
+        return _THROTTLED if is_throttled else _TRACKING
 
     def tick(self) -> None:
+        super().tick()
         if self.inverter.limit_percent is not None:
             revert_s = self.quirks.reverts_after_s or self.get(self._controls, self._revert)
-            if revert_s and time.monotonic() - self._limited_at > revert_s:
+            if revert_s and clock.monotonic() - self._limited_at > revert_s:
                 falls_back = self._controls == 704 and self.get(704, "WMaxLimPctEnaRvrt")
                 self.limit_from_outside(self.get(704, "WMaxLimPctRvrt") if falls_back else None)
 
     def write(self, table: Table, address: int, values: Sequence[int]) -> None:
+        controls, quirks = self._controls, self.quirks
+        written = dict(enumerate(values, address))
+        count = written.get(self.address(controls, "WMaxLimPct"))
+        percent_per_count = 10.0 ** self.get(controls, "WMaxLimPct_SF")
+        if count is not None and count * percent_per_count < quirks.refuses_under_percent:
+            raise RefusalError(ExcCodes.ILLEGAL_VALUE)
         super().write(table, address, values)
-        written = range(address, address + len(values))
-        controls, triggers = self._controls, (self._enable, *["WMaxLimPct"] * (not self.quirks.needs_enabling_again))
-        if any(self.address(controls, point) in written for point in triggers):
-            self._limited_at = time.monotonic()
-            self.inverter.limit_percent = self.get(controls, "WMaxLimPct") if self.get(controls, self._enable) else None
+        if count is not None:
+            self.put(controls, WMaxLimPct=quirks.as_stored(count * percent_per_count))
+        if self.address(controls, self._enable) in written or (count is not None and not quirks.needs_enabling_again):
+            self._limited_at = clock.monotonic()
+            is_on = self.get(controls, self._enable) or (
+                quirks.ignores_enable and self.get(controls, "WMaxLimPct") < 100
+            )
+            self.inverter.limit_percent = self.get(controls, "WMaxLimPct") if is_on else None
         percent, mode, enabled = (self.get(controls, point) for point in self._q)
         of_maximum = mode == (0 if controls == 704 else 1)
         self.inverter.q_set_kvar = percent * self.inverter.rated_kw / 100 if enabled and of_maximum else None
 
 
 class SunSpecStorage(SunSpecInverter):
+    """A battery that takes a set-point."""
+
     def __init__(self, battery: SimulatedBattery, base: int = 40000) -> None:
         super().__init__(battery, base, with_fallback=True, also=[713])
         self._battery = battery
@@ -186,16 +186,21 @@ class SunSpecStorage(SunSpecInverter):
 
 
 class SunSpecMeter(SunSpecDevice):
+    """Model 203."""
+
     def __init__(self, plant: SimulatedPlant, positive: str = "export", base: int = 40000) -> None:
         super().__init__("Simulated meter", (203,), base)
         self._plant, self._sign = plant, 1 if positive == "export" else -1
-        power = _scale_for(1500 * (plant.rated_kw or 1))
+        power = _scale_for(2000 * (plant.rated_kw or 1))
         current = _scale_for((plant.rated_kw or 1) / plant.voltage_kv)
         self.put(203, W_SF=power, VAR_SF=power, A_SF=current, V_SF=_scale_for(1200 * plant.voltage_kv), Hz_SF=-2)
 
+    def true_power(self) -> Power:
+        return self._plant.measured()
+
     def refresh(self) -> None:
         plant = self._plant
-        p_kw, q_kvar, volts = plant.metered(plant.p_kw), plant.metered(plant.q_kvar), plant.u_kv * 1000
+        (p_kw, q_kvar), volts = self.readout.read(self.true_power()), plant.u_kv * 1000
         amperes = math.hypot(p_kw, q_kvar) / (math.sqrt(3) * plant.voltage_kv)
         self.put(203, W=self._sign * p_kw * 1000, VAR=self._sign * q_kvar * 1000, Hz=plant.frequency_hz)
         self.put(203, AphA=amperes, AphB=amperes, AphC=amperes, PhVphAB=volts, PhVphBC=volts, PhVphCA=volts)

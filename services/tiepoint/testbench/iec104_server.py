@@ -6,8 +6,8 @@ from typing import Any
 
 from hat.drivers import iec104, net
 
-from tiepoint.testbench.devices import SimulatedDevice
 from tiepoint.testbench.mapped import MappedDevice
+from tiepoint.testbench.registers import SimulatedDevice
 from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.values import Endpoint
 

@@ -1,12 +1,13 @@
 """Simulated devices that have whatever registers a device model or a station file gives them."""
 
 import math
-import time
 from collections.abc import Mapping, Sequence
 
 from tiepoint.devices.drivers import registers
-from tiepoint.testbench.devices import SimulatedDevice
+from tiepoint.runtime import clock
 from tiepoint.testbench.physics import SimulatedBattery, SimulatedInverter, SimulatedPlant
+from tiepoint.testbench.readout import Power
+from tiepoint.testbench.registers import SimulatedDevice
 from tiepoint_proto.device_model import DeviceModel, Register, Step, Table, WordOrder
 from tiepoint_proto.station import SHED, Device
 from tiepoint_proto.vocabulary import Output, Signal
@@ -39,9 +40,12 @@ class MappedDevice(SimulatedDevice):
         order = self._device.word_order or self.model.word_order
         return order if not self.quirks.swapped_words else "low_first" if order == "high_first" else "high_first"
 
+    def true_power(self) -> Power:
+        return self._plant.measured()
+
     def values(self) -> Mapping[str, float]:
         plant, sign = self._plant, 1 if self._device.positive == "export" else -1
-        p_kw, q_kvar = plant.metered(plant.p_kw), plant.metered(plant.q_kvar)
+        p_kw, q_kvar = self.readout.read(self.true_power())
         sun = max((inverter.sky(plant.now) for inverter in plant.inverters), default=0)
         return {
             Signal.ACTIVE_POWER: sign * p_kw,
@@ -76,7 +80,7 @@ class MappedDevice(SimulatedDevice):
             if name == SHED:
                 self._plant.load_kw += (self._device.rated_kw or 0) * (-1 if on else 1)
             elif on:
-                self.pulses[name].append(time.monotonic())
+                self.pulses[name].append(clock.monotonic())
                 self._plant.connected &= name != Output.TRIP_BREAKER
 
     def command(self, ioa: int, count: float) -> bool:
@@ -117,6 +121,8 @@ class MappedInverter(MappedDevice):
         self.inverter, self._limited_at = inverter, 0.0
         self._per_unit = {"percent": 1, "kw": inverter.rated_kw / 100, "kvar": 1}
         self._per_unit |= {"q_percent": 100 / inverter.rated_kw, "q_percent_of_kvar": 100 / inverter.rated_kvar}
+        steps = (*model.limit, *model.reactive)
+        self.controls = [address for step in steps if step.table == "holding" for address in step.span]
         self.restart()
 
     def restart(self, *, registers_kept: bool = False) -> None:
@@ -126,12 +132,16 @@ class MappedInverter(MappedDevice):
         self.inverter.limit_percent = self.inverter.q_set_kvar = None
 
     def limit_from_outside(self, percent: float | None) -> None:
+        self.before_controls_change()
         self._act_out(self.model.limit, 100 if percent is None else percent)
         self._act_out(self.model.release if percent is None else (), 100)
         self.inverter.limit_percent = percent
 
+    def true_power(self) -> Power:
+        return Power(self.inverter.p_kw, self.inverter.q_kvar)
+
     def values(self) -> Mapping[str, float]:
-        own: dict[str, float] = {Signal.ACTIVE_POWER: self.inverter.p_kw, Signal.REACTIVE_POWER: self.inverter.q_kvar}
+        own: dict[str, float] = {}
         own[Signal.AVAILABLE_POWER] = self.inverter.possible_kw
         if isinstance(self.inverter, SimulatedBattery):
             own[Signal.STATE_OF_CHARGE] = self.inverter.charge_percent
@@ -146,8 +156,9 @@ class MappedInverter(MappedDevice):
                 self.points[step.echo] = self.points.get(step.ioa, 0)
 
     def tick(self) -> None:
+        super().tick()
         revert_s = self.quirks.reverts_after_s
-        if revert_s and self.inverter.limit_percent is not None and time.monotonic() - self._limited_at > revert_s:
+        if revert_s and self.inverter.limit_percent is not None and clock.monotonic() - self._limited_at > revert_s:
             self.limit_from_outside(None)
 
     def write(self, table: Table, address: int, values: Sequence[int]) -> None:
@@ -156,7 +167,7 @@ class MappedInverter(MappedDevice):
 
     def command(self, ioa: int, count: float) -> bool:
         if known := any(step.ioa == ioa for step in self.model.registers if isinstance(step, Step)):
-            self.writes.append((time.monotonic(), ioa, [round(count)]))
+            self.writes.append((clock.monotonic(), ioa, [round(count)]))
             self.points[ioa] = count
             self._obey("ioa", ioa)
         return known
@@ -164,8 +175,11 @@ class MappedInverter(MappedDevice):
     def _obey(self, table: Table, address: int) -> None:
         if any((step.table, step.address) == (table, address) for step in self.model.limit):
             percent = self._set_point(self.model.limit)
+            if percent is not None and percent != self.quirks.as_stored(percent):
+                percent = self.quirks.as_stored(percent)
+                self._act_out(self.model.limit, percent)
             self.inverter.limit_percent = None if percent is None or percent >= 100 else percent
-            self._limited_at = time.monotonic()
+            self._limited_at = clock.monotonic()
         if any((step.table, step.address) == (table, address) for step in self.model.reactive):
             self.inverter.q_set_kvar = self._set_point(self.model.reactive)
         if self.model.ffr:

@@ -12,12 +12,11 @@ from pymodbus.framer import FramerType
 from pymodbus.server import ModbusSerialServer, ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
 
-from tiepoint.testbench.devices import SimulatedDevice
+from tiepoint.testbench.registers import TABLES, RefusalError, SimulatedDevice
 from tiepoint_proto.device_model import Table
 from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.values import Endpoint
 
-_TABLES: dict[int, Table] = {1: "coil", 5: "coil", 15: "coil", 2: "discrete", 4: "input"}
 _NEVER_S = 3600
 
 
@@ -33,6 +32,8 @@ class EndpointQuirks:
 
 
 class ModbusEndpoint:
+    """One address, or one serial port."""
+
     def __init__(self, endpoint: Endpoint, units: Mapping[int, SimulatedDevice]) -> None:
         self.endpoint, self.units = endpoint, units
         self.quirks = EndpointQuirks()
@@ -94,8 +95,7 @@ class ModbusEndpoint:
     async def _serve(
         self, unit: SimulatedDevice, function: int, first: int, address: int, count: int, block: list[int], written: Any
     ) -> ExcCodes | None:
-        table = _TABLES.get(function, "holding")
-        memory = unit.memory.get(table, {})
+        table = TABLES.get(function, "holding")
         if written is None and function in (5, 6):
             return None  # pymodbus reads a single write back for its answer.
         self.requests += 1
@@ -105,22 +105,19 @@ class ModbusEndpoint:
             async with self._turn:
                 await asyncio.sleep(self.quirks.seconds_per_request)
         in_bits = table in ("coil", "discrete")
-        if any(each not in memory for each in range(address, address + (1 if in_bits else count))):
-            return ExcCodes.ILLEGAL_ADDRESS
-        if written is not None and unit.quirks.flash_writes is not None:
-            if unit.quirks.flash_writes <= 0:
-                return ExcCodes.DEVICE_FAILURE
-            unit.quirks.flash_writes -= 1
-        if written is not None:
-            unit.write(table, address, [int(value) for value in written])
-        unit.refresh()
-        asked = memory if in_bits else range(address, address + count)
-        answer = {each: 0xFFFF if unit.quirks.all_ones else memory[each] for each in asked}
+        span = range(address, address + (1 if in_bits and written is None else len(written or range(count))))
+        try:
+            answer = unit.serve(function, span, written and [int(value) for value in written])
+        except RefusalError as refusal:
+            return refusal.code
+        bits = dict(unit.memory[table]) if in_bits else {}
+        if in_bits and unit.quirks.all_ones:
+            bits = dict.fromkeys(bits, 1)
         if unit.quirks.answers_after_s:
             await asyncio.sleep(unit.quirks.answers_after_s)
         if in_bits:
             for index in range(len(block)):
-                block[index] = sum(bool(answer.get(16 * (first + index) + bit)) << bit for bit in range(16))
+                block[index] = sum(bool(bits.get(16 * (first + index) + bit)) << bit for bit in range(16))
         else:
-            block[address - first : address - first + count] = [answer[address + index] for index in range(count)]
+            block[address - first : address - first + count] = answer
         return None

@@ -2,25 +2,52 @@
 
 import math
 import random
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from tiepoint.testbench.readout import Power
 
 Sky = Callable[[float], float]
 """Seconds since the start to the share of its rating that an inverter could produce."""
 
 _STANDBY_WAKES_AFTER_S = 5.0
+SUNRISE_S = 40.0
 _FFR_BELOW_HZ, _FFR_S, _FFR_RESTS_S = 49.7, 12.0, 300.0
+
+
+class Orders(NamedTuple):
+    """What a unit has been told."""
+
+    limit_percent: float | None
+    q_kvar: float | None
+    p_kw: float | None
 
 
 @dataclass
 class SimulatedInverter:
+    """It makes the lesser of its cap and what the sky allows."""
+
     rated_kw: float
     sky: Sky = lambda _: 0.9
     lag_s: float = 0.5
     ramp_percent_s: float = math.inf
     limit_percent: float | None = None
     q_set_kvar: float | None = None
+    p_set_kw: float | None = None
+    """For a battery."""
+    dead_time_s: float = 0
+    rests_at_percent: float = 100
+    """Of a cap below its rating."""
+    base_percent: float = 100
+    """Of its rating: what a limit of 100 % means to it."""
+    least_percent: float = 0
+    """It makes this much under any cap."""
     ignores_limit: bool = False
+    is_night: bool = False
+    daylight: float = 1
+    is_running: bool = True
     standby_under_1_percent: bool = False
     faulted: bool = False
     p_kw: float = 0
@@ -30,39 +57,61 @@ class SimulatedInverter:
     rated_kvar: float = 0
     ffr_kw: float = 0
     ffr_at: float = -math.inf
+    _orders: deque[tuple[float, Orders]] = field(default_factory=deque)
 
     def __post_init__(self) -> None:
         self.rated_kvar = self.rated_kvar or 0.6 * self.rated_kw
 
     def step(self, now: float, seconds: float, connected: bool) -> None:
-        self.possible_kw = self.rated_kw * max(0.0, min(self.sky(now), 1.0)) * (not self.faulted)
-        percent = 100 if self.limit_percent is None or self.ignores_limit else self.limit_percent
+        self.daylight = 0 if self.is_night else min(1.0, self.daylight + seconds / SUNRISE_S)
+        self.possible_kw = self.rated_kw * max(0.0, min(self.sky(now), 1.0)) * self.daylight * (not self.faulted)
+        orders = self._acting(now)
+        percent = self.percent_under(orders.limit_percent)
         if self.standby_under_1_percent and percent < 1:
             self.standby_until = now + _STANDBY_WAKES_AFTER_S
-        running = connected and now >= self.standby_until and not self.faulted
+        self.is_running = running = connected and now >= self.standby_until and not (self.faulted or self.is_night)
         follows = 1 - math.exp(-seconds / self.lag_s)
-        change = ((self._aim_kw(percent) + self._inertia_kw(now)) * running - self.p_kw) * follows
+        change = ((self._aim_kw(percent, orders) + self._inertia_kw(now)) * running - self.p_kw) * follows
         most = self.ramp_percent_s * self.rated_kw / 100 * seconds
         self.p_kw += max(-most, min(change, most))
-        q_kvar = max(-self.rated_kvar, min(self.q_set_kvar or 0, self.rated_kvar)) * running
+        q_kvar = max(-self.rated_kvar, min(orders.q_kvar or 0, self.rated_kvar)) * running
         self.q_kvar += (q_kvar - self.q_kvar) * follows
+
+    def percent_under(self, limit_percent: float | None) -> float:
+        """The most of its rating that it makes under that limit."""
+        if limit_percent is None or self.ignores_limit:
+            return 100
+        percent = limit_percent * self.base_percent / 100
+        if limit_percent < 100:
+            percent *= self.rests_at_percent / 100
+        return max(percent, self.least_percent)
+
+    def _acting(self, now: float) -> Orders:
+        """Those that have had their dead time."""
+        latest, orders = Orders(self.limit_percent, self.q_set_kvar, self.p_set_kw), self._orders
+        if not orders or orders[-1][1] != latest:
+            orders.append((now, latest))
+        while len(orders) > 1 and now - orders[1][0] >= self.dead_time_s:
+            orders.popleft()
+        return orders[0][1]
 
     def _inertia_kw(self, now: float) -> float:
         """Its own fast frequency response: a rotor gives for a while, and then takes some of it back."""
         since_s = now - self.ffr_at
         return self.ffr_kw * (1 if since_s < _FFR_S else -0.5 if since_s < 2 * _FFR_S else 0)
 
-    def _aim_kw(self, percent: float) -> float:
+    def _aim_kw(self, percent: float, orders: Orders) -> float:
         return min(self.possible_kw, self.rated_kw * percent / 100)
 
 
 @dataclass
 class SimulatedBattery(SimulatedInverter):
+    """It follows its set-point until it is full or empty."""
+
     lag_s: float = 0.1
     capacity_kwh: float = 1000
     charge_percent: float = 50
     round_trip_efficiency: float = 0.96
-    p_set_kw: float = 0
 
     def step(self, now: float, seconds: float, connected: bool) -> None:
         super().step(now, seconds, connected)
@@ -70,10 +119,9 @@ class SimulatedBattery(SimulatedInverter):
         kwh = (self.p_kw / each_way if self.p_kw > 0 else self.p_kw * each_way) * seconds / 3600
         self.charge_percent = max(0.0, min(self.charge_percent - 100 * kwh / self.capacity_kwh, 100.0))
 
-    def _aim_kw(self, percent: float) -> float:
-        return max(
-            -self.rated_kw * (self.charge_percent < 100), min(self.p_set_kw, self.rated_kw * (self.charge_percent > 0))
-        )
+    def _aim_kw(self, percent: float, orders: Orders) -> float:
+        least_kw, most_kw = -self.rated_kw * (self.charge_percent < 100), self.rated_kw * (self.charge_percent > 0)
+        return max(least_kw, min(orders.p_kw or 0, most_kw))
 
 
 @dataclass
@@ -118,6 +166,9 @@ class SimulatedPlant:
 
     def metered(self, true_value: float) -> float:
         return true_value + self.chance.gauss(0, self.noise * self.rated_kw) * self.connected
+
+    def measured(self) -> Power:
+        return Power(self.metered(self.p_kw), self.metered(self.q_kvar))
 
     def step(self, seconds: float) -> None:
         self.now += seconds

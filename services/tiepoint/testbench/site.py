@@ -2,15 +2,16 @@
 
 import asyncio
 import contextlib
-import time
 from collections import defaultdict, deque
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Mapping
 
-from tiepoint.testbench.devices import SimulatedDevice, SunSpecBattery, SunSpecInverter, SunSpecMeter, SunSpecStorage
+from tiepoint.runtime import clock
+from tiepoint.testbench.devices import SunSpecBattery, SunSpecInverter, SunSpecMeter, SunSpecStorage
 from tiepoint.testbench.iec104_server import Iec104Endpoint
 from tiepoint.testbench.mapped import MappedDevice, MappedInverter
 from tiepoint.testbench.modbus_server import ModbusEndpoint
 from tiepoint.testbench.physics import SimulatedBattery, SimulatedInverter, SimulatedPlant
+from tiepoint.testbench.registers import SimulatedDevice
 from tiepoint_proto.device_model import DeviceModel
 from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.station import SUNSPEC, Device, Station
@@ -20,7 +21,11 @@ _HISTORY_S = 600
 
 
 class SimulatedSite:
-    def __init__(self, station: Station, step_s: float = 0.05) -> None:
+    """The physics, and each device's registers."""
+
+    def __init__(self, station: Station, step_s: float = 0.05, ratings_kw: Mapping[str, float] | None = None) -> None:
+        """A unit with no rating here or in the station file gets an equal share of the plant's maximum."""
+        ratings_kw = ratings_kw or {}
         self._step_s = step_s
         producers = [device for device in station.devices if device.produces]
         unrated = [device for device in producers if not device.rated_kw]
@@ -29,7 +34,9 @@ class SimulatedSite:
             rest_kw / len(unrated) if unrated and rest_kw > 0 else station.plant.max_power_kw / (len(producers) or 1)
         )
         self.units = {
-            device.id: SimulatedInverter(device.rated_kw or equal_kw, rated_kvar=device.rated_kvar or 0)
+            device.id: SimulatedInverter(
+                ratings_kw.get(device.id) or device.rated_kw or equal_kw, rated_kvar=device.rated_kvar or 0
+            )
             for device in producers
         } | {
             each.id: SimulatedBattery(
@@ -81,12 +88,15 @@ class SimulatedSite:
             yield self
 
     async def _pass_time(self) -> None:
-        before = time.monotonic()
+        before = clock.monotonic()
         while True:
             await asyncio.sleep(self._step_s)
-            now = time.monotonic()
-            self.plant.step(now - before)
-            for device in self.devices.values():
-                device.tick()
+            now = clock.monotonic()
+            self.step(now - before)
             self.history.append((now, self.plant.p_kw))
             before = now
+
+    def step(self, seconds: float) -> None:
+        self.plant.step(seconds)
+        for device in self.devices.values():
+            device.tick()

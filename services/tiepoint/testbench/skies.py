@@ -17,6 +17,10 @@ _MAX_BYTES = 64 << 20
 _DATE = re.compile(r"\d{1,4}[-./]\d{1,2}[-./]\d{1,4}")
 
 
+def steady(percent: float) -> Sky:
+    return lambda _: percent / 100
+
+
 def clouds(seed: int, clear: float = 0.95) -> Sky:
     """Passing clouds that take up to 70 % of the sun, different for each seed."""
     chance = random.Random(seed)

@@ -7,14 +7,23 @@ from collections.abc import Sequence
 from tiepoint_proto.station import Station
 from tiepoint_proto.vocabulary import Function, Reactive
 
+_LAG_PER_DEAD_TIME = 2.0
+"""Q(U) is a proportional loop through the grid. It is well damped while its lag is this many times its dead time."""
+_HARMLESS_DEAD_TIME_S = 3.0
+
 
 class Characteristic:
+    """Evaluates the function in force, and keeps the state of Q(U)'s lag."""
+
     def __init__(self, station: Station) -> None:
         self._settings, self._plant = station.reactive, station.plant
         self._of_u_kvar = 0.0
         self._asked_at = -math.inf
 
-    def q_kvar(self, reactive: Reactive | None, p_kw: float, u_kv: float | None, now: float) -> float | None:
+    def q_kvar(
+        self, reactive: Reactive | None, p_kw: float, u_kv: float | None, now: float, dead_time_s: float = 0
+    ) -> float | None:
+        """`dead_time_s` is from a write to the reading that shows it."""
         settings, max_kw = self._settings, self._plant.max_power_kw
         seconds, self._asked_at = now - self._asked_at, now
         if reactive is None or reactive.function not in (Function.Q_OF_U, Function.VOLTAGE):
@@ -35,7 +44,8 @@ class Characteristic:
                     aim_kvar = (
                         interpolate(self._of_u(reactive), 100 * u_kv / self._plant.nominal_voltage_kv) * max_kw / 100
                     )
-                    part = 1 - math.exp(-min(seconds, 10) / settings.q_of_u_lag) if settings.q_of_u_lag else 1
+                    lag_s = max(settings.q_of_u_lag, _LAG_PER_DEAD_TIME * (dead_time_s - _HARMLESS_DEAD_TIME_S))
+                    part = 1 - math.exp(-min(seconds, 10) / lag_s) if lag_s else 1
                     self._of_u_kvar += (aim_kvar - self._of_u_kvar) * part
                 q_kvar = self._of_u_kvar
             case _:

@@ -1,113 +1,182 @@
-"""From the target and one cycle's readings to each inverter's set-point. Pure: time is an argument."""
+"""From the target and one cycle's readings to each unit's set-point.
+
+Theory of operation
+-------------------
+The controlled variable is the active power at the meter. The actuators are caps: a unit makes the lesser of its cap and
+what the weather allows. A PI loop on the meter suits that badly. It winds up under a cloud, has to be tuned to dead
+times that nobody knows, and drives the plant to full power when the meter fails. So this is feed-forward control with a
+disturbance observer, and has no integrator:
+
+    limit ──▶(+)── budget ──▶ share-out ──▶ inverse unit models ── caps ──▶ units ──▶(−)──▶ meter
+              ▲                                                               │   losses,     │
+              │ allowance                                                     ▼   site load   │
+              └──────────────── observer, and check of the meter ◀── the units' readings ◀────┘
+
+1. **The feed-forward path alone is safe.** The caps never add up to more than the budget (`share_out`). With no
+   allowance the plant is under its limit whatever the weather, and whatever the meter says.
+2. **Each unit's response is identified, not assumed** (`unit`): dead time, refresh time, gain and floor. One cap
+   is raised only when the cap that made room for it has had its dead time.
+3. **The observer adds only what is proven** (`allowance`). It estimates losses and site load as the units' output less
+   the meter's, in steady state (`steady_state`). Because it waits for as long as the devices were measured to need,
+   their lags make it slow but cannot make it oscillate.
+4. **The meter and the units check each other** (`meter_check`). A failing meter looks like more load, so the allowance
+   rises only after the meter has followed a change of output. If there has been none, `step_test` makes one, downwards.
+   A meter that does not follow is distrusted, and the loop runs open until it follows again.
+
+Ramps, frequency response, market duties and load shedding only lower the limit that enters this loop. Batteries take
+their part of the budget before the generators. Reactive power has a loop of the same kind (`reactive`).
+"""
 
 from collections.abc import Mapping
-from functools import partial
 from statistics import fmean
-from typing import NamedTuple
 
-from tiepoint.devices.control.active import ActivePower
+from tiepoint.devices.control.active import Budget, caps_within
 from tiepoint.devices.control.curves import Characteristic
+from tiepoint.devices.control.feedback import Feedback
 from tiepoint.devices.control.frequency import Droop
 from tiepoint.devices.control.market import Market, Seen, Wish
+from tiepoint.devices.control.meter_check import MeterFault
+from tiepoint.devices.control.plant_model import PlantModel
 from tiepoint.devices.control.ramp import Ramped, firm_limit_kw
 from tiepoint.devices.control.reactive import ReactivePower
 from tiepoint.devices.control.shedding import Shedding
-from tiepoint.devices.control.storage import States, Storage, exposure_kw
-from tiepoint.devices.process_image import InverterState
+from tiepoint.devices.control.storage import Storage, exposure_kw
+from tiepoint.devices.process_image import SetPoint, States
 from tiepoint_proto.market import Asset
 from tiepoint_proto.station import Services, Station
-from tiepoint_proto.vocabulary import LINE_VOLTAGES, Control, Signal, Target
+from tiepoint_proto.vocabulary import LINE_VOLTAGES, METERED, Control, Signal, Target
 
 _METER_LOST_AFTER_S = 3.0
 _WEATHER_LOST_AFTER_S = 30.0
 _OVER_BY, _OVER_FOR_S = 0.01, 3.0
-_SLACK = 0.003
-"""A little more than the margin that is kept under a limit, or a battery would never quite stop charging."""
+_SLACK = 0.001
+"""Beyond the margin that is kept under a limit, or a battery would never quite stop charging."""
 _ALIVE = 0.5
 """Below this share of the nominal voltage the line is dead, and no curve applies."""
-
-
-class SetPoint(NamedTuple):
-    limit_kw: float | None = None
-    q_kvar: float | None = None
-    p_kw: float | None = None
-    """For a battery."""
-    ffr_percent: float = 0
-    dynamic_percent: float = 0
-    """For the device's own functions."""
+_THROUGH_CURRENT_TRANSFORMERS = frozenset(METERED) - {*LINE_VOLTAGES, Signal.FREQUENCY}
 
 
 class Regulator:
+    """One station's. Each cycle calls `observe`, and then `set_points`."""
+
     def __init__(self, station: Station) -> None:
         self._station = station
         self._plant = plant = station.plant
-        self._ramped, self._storage = Ramped(plant.max_power_kw), Storage(station)
         self.signals: dict[Signal, float] = {}
         """What its functions are doing."""
-        self.active = ActivePower(plant.max_power_kw, plant.max_allowance_kw)
+        self.holds_the_maximum = False
+        """Whether `max_power_kw` is a limit, beside the target's."""
+        self.model = PlantModel(station)
+        self.feedback = Feedback(station)
         self.shedding = Shedding(station.loads_kw)
-        self._reactive = ReactivePower(plant.max_power_kw)
+        self._ramped, self._storage = Ramped(plant.max_power_kw), Storage(station)
+        self._reactive = ReactivePower(plant.max_power_kw, self.feedback)
         self._droop, self._characteristic = Droop(station), Characteristic(station)
         self._assets = {each.id: each.asset for each in station.devices}
         self._own_ffr = {each.id for each in station.devices if (model := station.model_of(each)) and model.ffr}
         own = any(each.id in self._own_ffr for each in station.devices_of(Asset.STORAGE))
         self._market = Market(station.services or Services(), plant.nominal_frequency_hz, storage_has_ffr=own)
         self._meter: Mapping[Signal, float] = {}
+        """The readings that may be used."""
         self._metered_at = 0.0
         self._available: tuple[float, float] | None = None
         self._over_since: float | None = None
+        self._target: Target | None = None
+        self._limits: object = None
 
     @property
     def of_the_market(self) -> dict[str, float]:
         due = {f"due:{asset}": round(kw, 1) for asset, kw in self._market.due_kw.items()}
         return due | {"fcr_reference": round(self._market.reference_hz, 4)}
 
-    def observe(self, inverters: Mapping[str, InverterState], signals: Mapping[Signal, float], now: float) -> None:
+    @property
+    def distrusted(self) -> frozenset[Signal]:
+        """The meter's signals that its fault spoils."""
+        if self.feedback.fault is None:
+            return frozenset()
+        return frozenset(METERED) if self.feedback.fault is MeterFault.FROZEN else _THROUGH_CURRENT_TRANSFORMERS
+
+    def observe(self, inverters: States, signals: Mapping[Signal, float], now: float) -> None:
         """`signals` holds only what has just been read."""
+        self.model.observe(inverters, now)
         if Signal.AVAILABLE_POWER in signals:
             self._available = signals[Signal.AVAILABLE_POWER], now
         elif self._available and now - self._available[1] > _WEATHER_LOST_AFTER_S:
             self._available = None
         if Signal.ACTIVE_POWER in signals:
-            self._meter, self._metered_at = signals, now
+            self._metered_at = now
         elif now - self._metered_at > max(_METER_LOST_AFTER_S, 2 * self._plant.poll_every):
-            self._meter = {}
+            signals = {}
         else:
             return
-        (generators, batteries), meter_kw = self._storage.split(inverters), self._meter.get(Signal.ACTIVE_POWER)
-        stored_kw = sum(state.p_kw or 0 for state in batteries.values())
-        self.active.observe(generators, None if meter_kw is None else meter_kw - stored_kw, now)
-        self._reactive.observe(inverters, self._meter.get(Signal.REACTIVE_POWER), now)
+        self.feedback.observe(self.model.production(now), signals.get(Signal.ACTIVE_POWER), now)
+        distrusted = self.distrusted
+        self._meter = {signal: value for signal, value in signals.items() if signal not in distrusted}
+        self._reactive.observe(inverters, self._meter.get(Signal.REACTIVE_POWER), self.model.delay_s, now)
 
     def is_over(self, target: Target) -> bool:
-        limit_kw, p_kw = firm_limit_kw(target), self._meter.get(Signal.ACTIVE_POWER)
+        limit_kw, p_kw = firm_limit_kw(target), self.meter_kw
         return limit_kw is not None and p_kw is not None and p_kw > limit_kw + _OVER_BY * self._plant.max_power_kw
 
-    def doubted(self, inverters: Mapping[str, InverterState], now: float) -> set[str]:
-        """Whose limit is to be written again. Of one that does not tell its output, only the meter can tell."""
-        lasting = self._over_since is not None and now - self._over_since >= _OVER_FOR_S
-        return self.active.doubted | {name for name, state in inverters.items() if lasting and state.p_kw is None}
+    def to_rewrite(self, now: float) -> list[str]:
+        """Those that seem to have lost their limit. Of one that does not tell its output, only the meter can tell."""
+        meter_stays_over = self._over_since is not None and now - self._over_since >= _OVER_FOR_S
+        return [
+            name
+            for name, unit in self.model.generators.items()
+            if unit.has_lost_its_cap or (meter_stays_over and unit.state.p_kw is None)
+        ]
 
-    def set_points(self, target: Target, inverters: Mapping[str, InverterState], now: float) -> dict[str, SetPoint]:
-        meter, meter_kw = self._meter, self._meter.get(Signal.ACTIVE_POWER)
+    def set_points(self, target: Target, inverters: States, now: float) -> dict[str, SetPoint]:
+        self.model.observe(inverters, now)
+        if target != self._target:
+            self._target = target
+            self.feedback.test.abandon()
+        if not self.is_over(target):
+            self._over_since = None
+        elif self._over_since is None:
+            self._over_since = now
+
+        meter_kw, hz = self.meter_kw, self._meter.get(Signal.FREQUENCY)
         p_kw = sum(state.p_kw or 0 for state in inverters.values()) if meter_kw is None else meter_kw
-        self._over_since = (self._over_since or now) if self.is_over(target) else None
-        available_kw, hz = self._available[0] if self._available else None, meter.get(Signal.FREQUENCY)
-        limit_kw = self._droop.limit_kw(self._ramped.limit_kw(target, p_kw, now), target, hz, p_kw, available_kw, now)
+        available_kw = self._available[0] if self._available else None
+        limit_kw = self._ramped.limit_kw(target, p_kw, now)
+        if limit_kw is None and self.holds_the_maximum:
+            limit_kw = self._plant.max_power_kw
+        limit_kw = self._droop.limit_kw(limit_kw, target, hz, p_kw, available_kw, now)
         wish = self._wish(target, Seen(hz, available_kw=available_kw, limit_kw=limit_kw), inverters, now)
         limit_kw = min((kw for kw in (limit_kw, wish.peak_kw) if kw is not None), default=None)
+
         shed = dict.fromkeys((*target.shed, *self.shedding.covering(wish.shed_kw)))
         room_kw = self.shedding.room_kw(shed, limit_kw, meter_kw, now)
-        caps, powers = self._active(target, wish, None if limit_kw is None else limit_kw - room_kw, inverters, now)
-        volts = [meter[each] for each in LINE_VOLTAGES if meter.get(each, 0) > _ALIVE * self._plant.nominal_voltage_kv]
-        p_kw = p_kw if limit_kw is None else min(p_kw, limit_kw)
-        q_kvar = self._characteristic.q_kvar(target.reactive, p_kw, fmean(volts) if volts else None, now)
-        reactive = self._reactive.set_points(q_kvar, inverters, now, cut=target.cut)
+        self._consider_a_test(target, limit_kw, now)
+        caps, powers = self._active(target, wish, None if limit_kw is None else limit_kw - room_kw, inverters)
+
+        q_kvar = self._q_kvar(target, p_kw if limit_kw is None else min(p_kw, limit_kw), now)
+        reactive = self._reactive.set_points(q_kvar, inverters, cut=target.cut)
         self.signals = self._droop.acting | ({} if q_kvar is None else {Signal.REACTIVE_DUE: round(q_kvar, 1)})
         own = self._own_functions(target, inverters, limited=limit_kw is not None or bool(target.source_percent))
         return {
             name: SetPoint(caps.get(name), reactive[name], powers.get(name), *own.get(name, ())) for name in inverters
         }
+
+    @property
+    def meter_kw(self) -> float | None:
+        """Without spikes. None while the meter is lost or distrusted."""
+        return self.feedback.steady.meter_kw if Signal.ACTIVE_POWER in self._meter else None
+
+    def _q_kvar(self, target: Target, p_kw: float, now: float) -> float | None:
+        least_kv, steady = _ALIVE * self._plant.nominal_voltage_kv, self.feedback.steady
+        volts = [self._meter[each] for each in LINE_VOLTAGES if self._meter.get(each, 0) > least_kv]
+        dead_time_s = (steady.refresh.measured_s or 0) + (steady.measured_delay_s or 0) + self.model.measured_delay_s
+        return self._characteristic.q_kvar(target.reactive, p_kw, fmean(volts) if volts else None, now, dead_time_s)
+
+    def _consider_a_test(self, target: Target, limit_kw: float | None, now: float) -> None:
+        if target.cut:
+            return
+        units = self.model.testable(with_batteries=Asset.STORAGE not in target.duties)
+        curtailing = limit_kw is not None and any(unit.is_held_back for unit in units.values())
+        self.feedback.consider_a_test(units, now, curtailing=curtailing, q_is_in_doubt=self._reactive.wants_a_test)
 
     def _wish(self, target: Target, seen: Seen, inverters: States, now: float) -> Wish:
         if not self._station.services:
@@ -129,36 +198,55 @@ class Regulator:
         return found
 
     def _active(
-        self, target: Target, wish: Wish, limit_kw: float | None, inverters: States, now: float
+        self, target: Target, wish: Wish, limit_kw: float | None, inverters: States
     ) -> tuple[dict[str, float | None], dict[str, float]]:
         """The generators' caps and the batteries' set-points. A battery rises only into room that has been made."""
-        station, storage, (generators, batteries) = self._station, self._storage, self._storage.split(inverters)
-        groups = [
-            (
-                [each.id for each in station.devices if each.produces and station.source_of(each) == source],
-                kw * percent / 100,
-            )
-            for source, kw in station.plant.installed_kw.items()
-            if (percent := target.source_percent.get(source)) is not None
-        ]
-        caps_under = partial(self.active.caps, now=now, cut=target.cut, groups=groups, most_kw=wish.cap_kw)
+        station, storage, batteries = self._station, self._storage, self._storage.split(inverters)[1]
+        budget_kw = None if limit_kw is None else self.feedback.budget_kw(limit_kw)
         if not batteries:
-            return caps_under(limit_kw, generators), {}
+            return self._caps(target, wish, limit_kw, budget_kw), {}
         asked_kw = target.parameters.get(Control.STORAGE_KW, wish.storage_kw or 0)
         import_percent = target.parameters.get(Control.IMPORT_LIMIT_PERCENT, 100)
         absorbs, wanted_kw = station.storage.absorbs_excess or wish.peak_kw is not None, 0.0
         if not target.cut:
-            wanted_kw = storage.wanted_kw(asked_kw, limit_kw, import_percent, generators, batteries, absorbs=absorbs)
+            possible_kw = storage.possible_kw(self.model.generators.values())
+            wanted_kw = storage.wanted_kw(asked_kw, budget_kw, import_percent, possible_kw, batteries, absorbs=absorbs)
+        held_kw = [self.feedback.test.ceilings_kw.get(name) for name in batteries]
+        if None not in held_kw:
+            wanted_kw = min(wanted_kw, sum(filter(None, held_kw)))
         wanted = storage.shares(wanted_kw, batteries)
-        taken_kw = sum(exposure_kw(batteries[name], kw) for name, kw in wanted.items())
-        caps = caps_under(None if limit_kw is None else limit_kw - taken_kw, generators)
-        if limit_kw is not None:
-            loose_kw = sum(state.rated_kw for state in batteries.values() if not state.controllable)
-            room_kw = self.active.room_kw(limit_kw, generators) - loose_kw
-            if room_kw < 0:  # The generation is using what the batteries take, so they go on until it has come down.
-                taking_kw = max(
-                    sum(each.p_kw or 0 for each in batteries.values()), -import_percent * station.storage_kw / 100
-                )
-                room_kw = min(0.0, max(room_kw + _SLACK * station.plant.max_power_kw, taking_kw))
-            wanted = storage.shares(min(wanted_kw, room_kw), batteries)
-        return caps, wanted
+        if budget_kw is None:
+            return self._caps(target, wish, None, None), wanted
+
+        taken_kw = sum(exposure_kw(self.model.batteries[name], kw) for name, kw in wanted.items())
+        caps = self._caps(target, wish, limit_kw, budget_kw - taken_kw)
+        unreachable_kw = sum(
+            exposure_kw(each, 0) for each in self.model.batteries.values() if not each.state.controllable
+        )
+        generation_kw = sum(
+            max(unit.exposure_kw, unit.allotted_kw * unit.state.controllable) for unit in self.model.generators.values()
+        )
+        room_kw = budget_kw - generation_kw - unreachable_kw
+        if room_kw < 0:  # The generation is using what the batteries take, so they go on until it has come down.
+            taking_kw = sum(state.p_kw or 0 for state in batteries.values())
+            taking_kw = max(taking_kw, -import_percent * station.storage_kw / 100)
+            slack_kw = self.feedback.margin_kw + _SLACK * station.plant.max_power_kw
+            room_kw = min(0.0, max(room_kw + slack_kw, taking_kw))
+        return caps, storage.shares(min(wanted_kw, room_kw), batteries)
+
+    def _caps(
+        self, target: Target, wish: Wish, limit_kw: float | None, budget_kw: float | None
+    ) -> dict[str, float | None]:
+        """Within the limit on each energy source, the market's cap on the generation, and the limit at the meter."""
+        station, generators = self._station, self.model.generators
+        budgets: list[Budget] = []
+        for source, installed_kw in station.plant.installed_kw.items():
+            if (percent := target.source_percent.get(source)) is not None:
+                names = [each.id for each in station.devices if each.produces and station.source_of(each) == source]
+                budgets.append((names, installed_kw * percent / 100 - self.feedback.margin_kw))
+        if wish.cap_kw is not None:
+            budgets.append((list(generators), wish.cap_kw))
+        if budget_kw is not None:
+            budgets.append((list(generators), 0 if target.cut else budget_kw))
+        limits_before, self._limits = self._limits, (limit_kw, target.source_percent, wish.cap_kw)
+        return caps_within(budgets, generators, self.feedback.test.ceilings_kw, unchanged=self._limits == limits_before)

@@ -6,14 +6,13 @@ inverter cannot use is moved to the others by lowering its cap first and raising
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
-_WORTH_A_WRITE = 0.002
+_WORTH_A_WRITE = 0.0015
 """The smallest change of a cap that is written, as a share of the inverter's rating, unless the budget demands it."""
 
 
-@dataclass(frozen=True)
-class Share:
+class Share(NamedTuple):
     """One inverter, as the share-out sees it. All in kW."""
 
     rated: float
@@ -25,17 +24,27 @@ class Share:
     """The most that it may be producing now."""
     demand: float
     """The cap that it could use."""
-    pinned: bool
+    at_cap: bool
     """Whether its cap is what holds it back."""
     step: float = 0
     levels: tuple[float, ...] = ()
     stays: bool = False
     """For one with levels: whether to keep a level that it was rounded up to, so that it does not hunt."""
+    least: float = 0
+    """It cannot be held below this."""
+    highest_capped: float = math.inf
+    """Between this and its rating there is no cap that it can be given."""
+    running: bool = True
+    could_use: float = math.inf
+    """At its cap: how much it is worth taking from those that are below theirs."""
 
     def round_down(self, kw: float) -> float:
         if self.levels:
             return max((level for level in self.levels if level <= kw + 1e-9), default=0)
-        return max(0.0, math.floor(kw / self.step + 1e-6) * self.step if self.step else kw)
+        if kw >= self.rated:
+            return self.rated
+        kw = min(kw, self.highest_capped)
+        return max(self.least, math.floor(kw / self.step + 1e-6) * self.step if self.step else kw)
 
 
 def share_out(budget_kw: float, shares: Mapping[str, Share]) -> dict[str, float]:
@@ -45,15 +54,15 @@ def share_out(budget_kw: float, shares: Mapping[str, Share]) -> dict[str, float]
     caps = {name: share.cap for name, share in shares.items()}
     over = sum(caps.values()) > budget_kw + 1e-6
     # Moving headroom about is pointless while nobody could use it.
-    hungry = any(share.pinned and ideal[name] - share.cap >= _worth(share) for name, share in shares.items())
+    one_wants_more = any(share.at_cap and ideal[name] - share.cap >= _worth(share) for name, share in shares.items())
     for name in sorted(shares, key=lambda name: ideal[name] - caps[name]):
-        worthwhile = (hungry or over) and caps[name] - ideal[name] >= _worth(shares[name])
+        worthwhile = (one_wants_more or over) and caps[name] - ideal[name] >= _worth(shares[name])
         if worthwhile or (caps[name] > ideal[name] and sum(caps.values()) > budget_kw + 1e-6):
             caps[name] = ideal[name]
     room = budget_kw - sum(max(caps[name], share.exposure) for name, share in shares.items())
     wanting = {name: ideal[name] - caps[name] for name in shares if ideal[name] - caps[name] >= _worth(shares[name])}
-    if room > 0 and (hungry or room > 10 * _WORTH_A_WRITE * budget_kw):
-        for name in sorted(wanting, key=lambda name: (not shares[name].pinned, -wanting[name])):
+    if room > 0 and (one_wants_more or room > 10 * _WORTH_A_WRITE * budget_kw):
+        for name in sorted(wanting, key=lambda name: (not shares[name].at_cap, -wanting[name])):
             share, held = shares[name], max(caps[name], shares[name].exposure)
             raised = share.round_down(min(ideal[name], held + room))
             if raised - caps[name] >= _worth(share):
@@ -65,13 +74,13 @@ def _ideal(budget_kw: float, shares: Mapping[str, Share]) -> dict[str, float]:
     """By rating, up to each one's demand. What is left goes first to those that could use it."""
     if stepped := next((name for name, share in shares.items() if share.levels), None):
         others = {name: share for name, share in shares.items() if name != stepped}
-        level = _level(shares[stepped], _exact(budget_kw, shares)[stepped], budget_kw, others)
+        level = _level(shares[stepped], exact_shares(budget_kw, shares)[stepped], budget_kw, others)
         return {stepped: level} | _ideal(budget_kw - level, others)
     # What coarse inverters lose in rounding is passed on to finer ones.
-    exact, ideal, carried = _exact(budget_kw, shares), {}, 0.0
-    for name in sorted(shares, key=lambda name: (shares[name].pinned, -shares[name].step)):
+    exact, ideal, carried = exact_shares(budget_kw, shares), {}, 0.0
+    for name in sorted(shares, key=lambda name: (shares[name].at_cap, -shares[name].step)):
         share = shares[name]
-        ideal[name] = share.round_down(min(exact[name] + carried * share.pinned, share.most))
+        ideal[name] = share.round_down(min(exact[name] + carried * share.at_cap, share.most))
         carried += exact[name] - ideal[name]
     return ideal
 
@@ -80,21 +89,26 @@ def _level(share: Share, exact_kw: float, budget_kw: float, others: Mapping[str,
     """The level below its share; or the one above, where that fits and the others could not use the difference."""
     below = share.round_down(exact_kw)
     above = min((level for level in share.levels if below < level <= min(budget_kw, share.most)), default=below)
-    usable_kw = sum(other.most if other.pinned else min(other.demand, other.most) for other in others.values())
+    usable_kw = sum(other.most if other.at_cap else min(other.demand, other.most) for other in others.values())
     wasteful = below + usable_kw < budget_kw - _worth(share)
-    return above if share.pinned and (wasteful or (share.stays and share.cap >= above)) else below
+    return above if share.at_cap and (wasteful or (share.stays and share.cap >= above)) else below
 
 
-def _exact(budget_kw: float, shares: Mapping[str, Share]) -> dict[str, float]:
+def exact_shares(budget_kw: float, shares: Mapping[str, Share]) -> dict[str, float]:
+    """Before rounding. Each round gives out what the one before has left."""
     names = list(shares)
-    exact = dict.fromkeys(names, 0.0)
+    exact = {name: share.least for name, share in shares.items()}
     for ceilings in (
         [min(share.demand, share.most) for share in shares.values()],
-        [share.most if share.pinned else min(share.demand, share.most) for share in shares.values()],
+        [min(share.could_use if share.at_cap else share.demand, share.most) for share in shares.values()],
+        [share.most if share.running else min(share.demand, share.most) for share in shares.values()],
         [share.most for share in shares.values()],
     ):
         floors = [exact[name] for name in names]
+        ceilings = list(map(max, floors, ceilings))
         exact = dict(zip(names, fill(budget_kw, [s.rated for s in shares.values()], floors, ceilings), strict=True))
+        if sum(exact.values()) >= budget_kw - 1e-6:
+            break
     return exact
 
 

@@ -1,17 +1,17 @@
 """What the batteries are to do beside the generation, so that both stay under a limit. Pure."""
 
-from collections.abc import Mapping
+from collections.abc import Collection
 from typing import NamedTuple
 
 from tiepoint.devices.control.share_out import fill
-from tiepoint.devices.process_image import InverterState
+from tiepoint.devices.control.unit.battery import BatteryModel
+from tiepoint.devices.control.unit.inverter import InverterModel
+from tiepoint.devices.process_image import InverterState, States
 from tiepoint_proto.station import Station
-
-States = Mapping[str, InverterState]
 
 _TAPER_S = 20.0
 """Power is cut back so that what is left of the charge, or of the room, would last this long."""
-_PINNED_WITHIN, _PROBE = 0.005, 0.02
+_FIRST_STEP, _LARGEST_STEP = 0.02, 0.16
 """Shares of the generation's rating."""
 
 
@@ -23,10 +23,12 @@ class Reach(NamedTuple):
 
 
 class Storage:
+    """The batteries that Tiepoint controls, as one."""
+
     def __init__(self, station: Station) -> None:
         self._settings, self._rated_kw = station.storage, station.storage_kw
         self._capacities_kwh = {each.id: each.capacity_kwh or 0 for each in station.devices if each.is_battery}
-        self._possible_kw = 0.0
+        self._possible_kw, self._step = 0.0, _FIRST_STEP
 
     def split(self, inverters: States) -> tuple[States, States]:
         """The generators, and the batteries."""
@@ -52,28 +54,31 @@ class Storage:
         reach = Reach(sum(each.charge for each in reaches), sum(each.discharge for each in reaches))
         return reach, sum(capacity * percent for capacity, percent in known) / (kwh or 1), kwh
 
+    def possible_kw(self, generators: Collection[InverterModel]) -> float:
+        """What the generators could make, with a little room. While caps hold them back, it is felt for in steps."""
+        made_kw = sum(unit.state.p_kw or 0 for unit in generators)
+        rated_kw = sum(unit.state.rated_kw for unit in generators)
+        capped = [unit for unit in generators if unit.state.cap_kw is not None and unit.state.p_kw is not None]
+        if not any(unit.wants_more for unit in capped):
+            self._possible_kw, self._step = made_kw, _FIRST_STEP
+        elif made_kw > self._possible_kw - _FIRST_STEP / 2 * rated_kw:
+            self._possible_kw = min(made_kw + self._step * rated_kw, rated_kw)
+            self._step = min(2 * self._step, _LARGEST_STEP)
+        return self._possible_kw + _FIRST_STEP / 2 * rated_kw
+
     def wanted_kw(
         self,
         asked_kw: float,
-        limit_kw: float | None,
+        budget_kw: float | None,
         import_percent: float,
-        generators: States,
+        possible_kw: float,
         batteries: States,
         *,
         absorbs: bool,
     ) -> float:
         """Under a limit the generation goes first, as its energy is lost otherwise."""
-        made_kw = sum(state.p_kw or 0 for state in generators.values())
-        rated_kw = sum(state.rated_kw for state in generators.values())
-        pinned = any(
-            each.cap_kw is not None
-            and each.p_kw is not None
-            and each.p_kw >= each.cap_kw - _PINNED_WITHIN * each.rated_kw
-            for each in generators.values()
-        )
-        self._possible_kw = min(max(self._possible_kw, made_kw + _PROBE * rated_kw), rated_kw) if pinned else made_kw
-        if limit_kw is not None:
-            spare_kw = limit_kw - self._possible_kw - _PROBE / 2 * rated_kw
+        if budget_kw is not None:
+            spare_kw = budget_kw - possible_kw
             asked_kw = min(asked_kw, spare_kw if absorbs else max(spare_kw, 0))
         reach = self.whole(batteries)[0]
         return max(-min(reach.charge, import_percent * self._rated_kw / 100), min(asked_kw, reach.discharge))
@@ -84,8 +89,9 @@ class Storage:
         return {name: part if total_kw > 0 else -part + 0.0 for name, part in zip(batteries, parts, strict=True)}
 
 
-def exposure_kw(state: InverterState, wanted_kw: float) -> float:
+def exposure_kw(battery: BatteryModel, wanted_kw: float) -> float:
     """The most that a battery may put out. Its charging counts only once it is seen."""
+    state = battery.state
     if not state.controllable:
-        return state.rated_kw
-    return max(wanted_kw, state.p_kw or 0, state.told_kw or 0 if state.p_kw is None else wanted_kw)
+        return state.rated_kw if state.running else 0
+    return max(wanted_kw, state.p_kw or 0, battery.highest_told_kw)

@@ -8,8 +8,9 @@ from typing import Any
 
 from hat.drivers import iec104, net
 
-from tiepoint.devices.drivers.line import DeviceError, Priority, RefusedError
+from tiepoint.devices.drivers.errors import DeviceError, RefusedError
 from tiepoint.devices.drivers.registers import Block
+from tiepoint.devices.drivers.schedule import Priority
 from tiepoint.devices.drivers.unit import Complain, Readings, Unit
 from tiepoint.runtime.sockets import why
 from tiepoint_proto.device_model import Register, Step

@@ -1,12 +1,16 @@
 """One Modbus unit, read and written by the names in its model."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import AsyncIterator, Callable
 
 from pymodbus.pdu import ModbusPDU, bit_message, register_message
 
 from tiepoint.devices.drivers import registers
-from tiepoint.devices.drivers.line import DeviceError, Line, Manners, Priority, RefusedError
+from tiepoint.devices.drivers.errors import DeviceError, IllegalFunctionError, RefusedError
+from tiepoint.devices.drivers.line import Line
+from tiepoint.devices.drivers.read_ahead import ReadAhead
 from tiepoint.devices.drivers.registers import Block
+from tiepoint.devices.drivers.schedule import Priority, Timing
 from tiepoint.devices.drivers.unit import Readings, Unit
 from tiepoint_proto.device_model import Register, Step, Table, WordOrder
 from tiepoint_proto.station import Device
@@ -20,9 +24,21 @@ _READS: dict[Table, type[ModbusPDU]] = {
 
 
 class ModbusUnit(Unit):
-    def __init__(self, line: Line, device: Device, complain: Callable[[str], None]) -> None:
+    """One unit id on a `Line`."""
+
+    def __init__(
+        self, line: Line, device: Device, complain: Callable[[str], None], read_ahead: ReadAhead | None = None
+    ) -> None:
         super().__init__(device, complain)
         self._line = line
+        self._read_ahead = read_ahead
+        self._known: dict[int, int] = {}
+        """Holding registers that have been read ahead."""
+        self._needed: list[range] | None = None
+        self._write_function: int | None = None
+        """The one that it has been seen to take, where that is not its model's."""
+        self._is_blank = False
+        """Its last long answer was all ones, as in a reboot. That would pass for a scale factor of -1."""
         self._units: dict[Register, float | None] = {}
         self._last: dict[tuple[Table, range], tuple[Block, list[int], Readings]] = {}
 
@@ -31,20 +47,50 @@ class ModbusUnit(Unit):
         return self.device.word_order or self.model.word_order
 
     @property
-    def _manners(self) -> Manners:
+    def _timing(self) -> Timing:
         model, device = self.model, self.device
         pause_s = model.pause_after_connect if device.pause_after_connect is None else device.pause_after_connect
-        return Manners(device.timeout, pause_s, model.request_spacing, model.write_spacing)
+        return Timing(device.timeout, pause_s, model.request_spacing, model.write_spacing)
 
     def hang_up(self, reason: str) -> None:
         self._line.drop(reason)
 
+    @contextlib.asynccontextmanager
+    async def reading_ahead(self) -> AsyncIterator[None]:
+        """For its discovery. A device that does not take the long requests is not sent them again."""
+        if (read_ahead := self._read_ahead) is None:
+            yield
+            return
+        spans, discovered_by = await read_ahead.spans(), []
+        try:
+            self._read_ahead = None
+            with contextlib.suppress(RefusedError):
+                for span in spans:
+                    self._known.update(zip(span, await self._ask_for("holding", span, Priority.POLL), strict=True))
+                self._read_ahead = read_ahead
+            self._needed = []
+            yield
+            discovered_by = self._needed
+        finally:
+            read_ahead.tell(discovered_by)
+            self._known, self._needed = {}, None
+
     async def words(self, table: Table, span: range, priority: Priority = Priority.POLL) -> list[int]:
+        if self._needed is None or table != "holding":
+            return await self._ask_for(table, span, priority)
+        is_known = all(address in self._known for address in span)
+        words = [self._known[address] for address in span] if is_known else await self._ask_for(table, span, priority)
+        self._needed.append(span)
+        return words
+
+    async def _ask_for(self, table: Table, span: range, priority: Priority) -> list[int]:
         request = _READS[table](dev_id=self.device.unit, address=span.start, count=len(span))
-        reply = await self._line.ask(request, priority, self._manners)
+        reply = await self._line.ask(request, priority, self._timing)
         words = list(map(int, reply.bits[: len(span)])) if table in ("coil", "discrete") else reply.registers
         if len(words) != len(span):
             raise DeviceError(f"it answered with {len(words)} values where {len(span)} were asked for")
+        if len(words) > 2:
+            self._is_blank = words.count(0xFFFF) == len(words)
         return list(words)
 
     async def read(self, blocks: list[Block], priority: Priority = Priority.POLL) -> Readings:
@@ -80,7 +126,7 @@ class ModbusUnit(Unit):
         readings = {}
         for name, register in block.registers.items():
             readings[name] = registers.decode(register, words, first, order)
-            if isinstance(register, Step):
+            if isinstance(register, Step) and not self._is_blank:
                 self._units[register] = registers.unit_of(register, words, first)
         self._last[place] = block, words, readings
         return readings
@@ -89,16 +135,45 @@ class ModbusUnit(Unit):
         return register.scale if register.scale_factor is None else self._units.get(register)
 
     async def write(self, register: Register, value: float, priority: Priority) -> None:
-        request: ModbusPDU
         if register.table == "coil":
-            request = bit_message.WriteSingleCoilRequest(bits=[bool(value) != register.invert])
-        elif (unit := self.count_is(register)) is None:
-            raise DeviceError(f"register {register.address} has no valid scale factor")
-        else:
-            words = registers.encode(register, value, unit, self._order)
-            if len(words) == 1 and self.model.write_function == 6:
-                request = register_message.WriteSingleRegisterRequest(registers=words)
-            else:
-                request = register_message.WriteMultipleRegistersRequest(registers=words, count=len(words))
+            await self._send(
+                bit_message.WriteSingleCoilRequest(bits=[bool(value) != register.invert]), register, priority
+            )
+            return
+        words = registers.encode(register, value, await self._count_to_write(register, priority), self._order)
+        function = 16 if len(words) > 1 else self._write_function or self.model.write_function
+        try:
+            await self._send(_write_request(function, words), register, priority)
+        except IllegalFunctionError:
+            if len(words) > 1:
+                raise
+            other = 6 if function == 16 else 16
+            await self._send(_write_request(other, words), register, priority)
+            self._write_function = other
+            self._complain(f"it does not take Modbus function {function}, so function {other} is used")
+
+    async def _send(self, request: ModbusPDU, register: Register, priority: Priority) -> None:
         request.dev_id, request.address = self.device.unit, register.address
-        await self._line.ask(request, priority, self._manners)
+        await self._line.ask(request, priority, self._timing)
+
+    async def _count_to_write(self, register: Register, priority: Priority) -> float:
+        """A register that can be written but not read does not bring its scale factor along, so that is read alone."""
+        if register.scale_factor is not None and register not in self._units and not self._is_blank:
+            factor = register.scale_factor
+            try:
+                words = await self.words(register.table, range(factor, factor + 1), priority)
+            except RefusedError:
+                # No factor of a percentage is above 0, so this can only err low.
+                self._complain(f"the scale factor of register {register.address} cannot be read, and is taken to be 0")
+                words = [0]
+            if (count := registers.unit_of(register, words, factor)) is not None:
+                self._units[register] = count
+        if (count := self.count_is(register)) is None:
+            raise DeviceError(f"register {register.address} has no valid scale factor")
+        return count
+
+
+def _write_request(function: int, words: list[int]) -> ModbusPDU:
+    if function == 6:
+        return register_message.WriteSingleRegisterRequest(registers=words)
+    return register_message.WriteMultipleRegistersRequest(registers=words, count=len(words))

@@ -12,7 +12,7 @@ from tiepoint_proto.device_model import DeviceModel, Register, Table, WordOrder
 _CODES = {"uint16": "H", "int16": "h", "uint32": "I", "int32": "i", "uint64": "Q", "int64": "q", "float32": "f"}
 _FORMATS = {name: struct.Struct(f">{code}") for name, code in _CODES.items()}
 _WORDS = {width: struct.Struct(f">{width}H") for width in (1, 2, 4)}
-_MAX_COUNT = 125
+MAX_COUNT = 125
 _ALL_ONES = 0xFFFF
 
 
@@ -32,7 +32,7 @@ def plan(registers: Mapping[str, Register], model: DeviceModel) -> list[Block]:
         if blocks and (last := blocks[-1]).table == register.table:
             joined = range(last.span.start, max(last.span.stop, span.stop))
             apart = bisect_right(model.blocks, last.span.start) != bisect_right(model.blocks, span.start)
-            if span.start - last.span.stop <= model.max_gap and len(joined) <= _MAX_COUNT and not apart:
+            if span.start - last.span.stop <= model.max_gap and len(joined) <= MAX_COUNT and not apart:
                 blocks[-1] = Block(last.table, joined, last.registers | {name: register})
                 continue
         blocks.append(Block(register.table, span, {name: register}))

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from itertools import groupby
 
 from tiepoint.devices.drivers import sunspec
-from tiepoint.devices.drivers.line import DeviceError, Line, RefusedError
+from tiepoint.devices.drivers.errors import DeviceError, RefusedError
+from tiepoint.devices.drivers.line import Line
 from tiepoint.devices.drivers.modbus_unit import ModbusUnit
 from tiepoint_proto.device_file import shipped_models
 from tiepoint_proto.errors import BadInputError

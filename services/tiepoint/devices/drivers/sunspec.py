@@ -8,7 +8,7 @@ from functools import cache
 from importlib import resources
 from typing import Any
 
-from tiepoint.devices.drivers.line import DeviceError, RefusedError
+from tiepoint.devices.drivers.errors import DeviceError, RefusedError
 from tiepoint.devices.drivers.modbus_unit import ModbusUnit
 from tiepoint_proto.device_model import DeviceModel, Quantity, Register, Step
 
@@ -194,11 +194,12 @@ def _reactive_recipes(found: Map) -> Iterator[_Pair]:
 
 
 async def _implemented(unit: ModbusUnit, recipes: Iterator[_Pair]) -> _Pair:
-    """The first whose set-point register holds a value."""
+    """The first whose set-point register holds a value; failing that, the first that cannot be read."""
+    unreadable: _Pair = (), ()
     for on, off in recipes:
         try:
             if await unit.words("holding", range(on[0].address, on[0].address + 1)) != [0x8000]:
                 return on, off
         except RefusedError:
-            continue
-    return (), ()
+            unreadable = unreadable if unreadable[0] else (on, off)
+    return unreadable

@@ -4,8 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 
 from tiepoint.devices.drivers import registers
-from tiepoint.devices.drivers.line import Priority
 from tiepoint.devices.drivers.registers import Block
+from tiepoint.devices.drivers.schedule import Priority
 from tiepoint_proto.device_model import DeviceModel, Register
 from tiepoint_proto.station import Device
 

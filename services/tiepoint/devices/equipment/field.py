@@ -1,14 +1,15 @@
-"""Opens a station's devices: one connection for each endpoint, and for each device whoever looks after it."""
+"""Opens a station's devices: a connection for each endpoint, and for each device a task that reads and writes it."""
 
 import contextlib
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from functools import partial
 
 from tiepoint.devices.drivers.iec104_unit import Iec104Line, Iec104Unit
 from tiepoint.devices.drivers.line import Line
 from tiepoint.devices.drivers.modbus_unit import ModbusUnit
+from tiepoint.devices.drivers.read_ahead import ReadAhead
 from tiepoint.devices.drivers.unit import Complain, Unit
-from tiepoint.devices.equipment.battery import Battery
 from tiepoint.devices.equipment.inverter import Inverter
 from tiepoint.devices.equipment.load import Load
 from tiepoint.devices.equipment.poller import Poller
@@ -29,9 +30,11 @@ class Field:
     ) -> Iterator[dict[str, Poller]]:
         with contextlib.ExitStack() as stack:
             found: dict[str, Poller] = {}
+            read_ahead: dict[tuple[Endpoint, str], ReadAhead] = defaultdict(ReadAhead)
             for device in station.devices:
-                connect = partial(_unit, stack.enter_context(self._using(device.address, may_write)), device)
-                found[device.id] = _keeper(device)(station, device, connect, say)
+                line = stack.enter_context(self._using(device.address, may_write))
+                connect = partial(_unit, line, device, read_ahead[device.address, device.role])
+                found[device.id] = _task_for(device)(station, device, connect, say)
             yield found
 
     @contextlib.contextmanager
@@ -47,13 +50,13 @@ class Field:
                 self._lines.pop(endpoint).close()
 
 
-def _keeper(device: Device) -> type[Poller]:
-    if device.is_battery:
-        return Battery
-    if device.produces:
+def _task_for(device: Device) -> type[Poller]:
+    if device.produces or device.is_battery:
         return Inverter
     return Load if device.role == "load" else Poller
 
 
-def _unit(line: Line | Iec104Line, device: Device, complain: Complain) -> Unit:
-    return ModbusUnit(line, device, complain) if isinstance(line, Line) else Iec104Unit(line, device, complain)
+def _unit(line: Line | Iec104Line, device: Device, read_ahead: ReadAhead, complain: Complain) -> Unit:
+    if isinstance(line, Line):
+        return ModbusUnit(line, device, complain, read_ahead)
+    return Iec104Unit(line, device, complain)

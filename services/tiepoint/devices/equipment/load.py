@@ -1,11 +1,13 @@
 """Keeps a sheddable load's relay as it is wanted."""
 
-from tiepoint.devices.drivers.line import Priority
+from tiepoint.devices.drivers.schedule import Priority
 from tiepoint.devices.equipment.poller import Poller
 from tiepoint_proto.station import SHED
 
 
 class Load(Poller):
+    """A load that one coil switches off."""
+
     _wanted: bool | None = None
 
     @property

@@ -5,12 +5,12 @@ import contextlib
 from collections.abc import Callable
 
 from tiepoint.devices.drivers import sunspec
-from tiepoint.devices.drivers.line import DeviceError, Priority
+from tiepoint.devices.drivers.errors import DeviceError
 from tiepoint.devices.drivers.modbus_unit import ModbusUnit
 from tiepoint.devices.drivers.registers import Block
+from tiepoint.devices.drivers.schedule import Priority
 from tiepoint.devices.drivers.unit import Complain, Readings, Unit
-from tiepoint.runtime import observe
-from tiepoint.runtime.clock import now
+from tiepoint.runtime import clock, observe
 from tiepoint_proto.device_model import Register
 from tiepoint_proto.events import Moment
 from tiepoint_proto.station import Device, Station
@@ -21,6 +21,8 @@ _RETRY_S = (0, 0, 1, 2, 5)
 
 
 class Poller:
+    """A device that is only read, and the base of those that are written too."""
+
     def __init__(
         self, station: Station, device: Device, connect: Callable[[Complain], Unit], say: Callable[[str], None]
     ) -> None:
@@ -46,7 +48,7 @@ class Poller:
         return self.read_at is not None or self.problem is not None
 
     def ask(self) -> None:
-        if now().mono >= self._retry_at:
+        if clock.monotonic() >= self._retry_at:
             self.idle.clear()
             self._wake.set()
 
@@ -72,7 +74,7 @@ class Poller:
             self._failed(error)
             self.idle.set()
             raise
-        self.readings, self.read_at, self.problem, self._failures = readings, now(), None, 0
+        self.readings, self.read_at, self.problem, self._failures = readings, clock.now(), None, 0
         self.idle.set()
 
     def polled_registers(self) -> dict[str, Register]:
@@ -83,17 +85,19 @@ class Poller:
 
     async def _meet(self) -> None:
         unit = self.unit
-        if self._model is None:
-            assert isinstance(unit, ModbusUnit)
-            role = "battery" if self.device.is_battery else self.device.role
-            unit.model = await sunspec.describe(unit, await sunspec.find_models(unit), role)
-        self.ratings = await unit.read(unit.plan(unit.model.ratings))
+        async with contextlib.AsyncExitStack() as stack:
+            if self._model is None:
+                assert isinstance(unit, ModbusUnit)
+                await stack.enter_async_context(unit.reading_ahead())
+                role = "battery" if self.device.is_battery else self.device.role
+                unit.model = await sunspec.describe(unit, await sunspec.find_models(unit), role)
+            self.ratings = await unit.read(unit.plan(unit.model.ratings))
         self._blocks = unit.plan(self.polled_registers())
 
     def _failed(self, error: DeviceError) -> None:
         observe.measure("poll.errors", 1, station=self._station, device=self.device.id)
         self._failures += 1
-        self._retry_at = now().mono + _RETRY_S[min(self._failures, len(_RETRY_S) - 1)]
+        self._retry_at = clock.monotonic() + _RETRY_S[min(self._failures, len(_RETRY_S) - 1)]
         if self._failures >= _FAILURES_BEFORE_UNREACHABLE or self.read_at is None:
             self.problem = self.problem or f"{self.device.address} unit {self.device.unit}: {error}"
             # What comes back may have other firmware, or be another device.

@@ -5,7 +5,8 @@ import contextlib
 from dataclasses import dataclass
 from typing import Any
 
-from tiepoint.devices.drivers.line import DeviceError, Priority
+from tiepoint.devices.drivers.errors import DeviceError
+from tiepoint.devices.drivers.schedule import Priority
 from tiepoint.devices.drivers.unit import Unit
 from tiepoint.runtime.log import StationLog, Stored
 from tiepoint_proto.device_model import Register

@@ -1,0 +1,116 @@
+"""Small observers of one sampled quantity: whether it is at rest, how often it is renewed, and how noisy it is."""
+
+import math
+from collections import deque
+from statistics import median, median_high
+
+SLOWEST_REFRESH_S = 10.0
+"""What a device is taken to need until it has been measured."""
+_MEDIAN_SECOND_DIFFERENCE = 1.65
+"""Of white noise, in standard deviations."""
+_NOTABLY_DIFFERENT = 0.2
+"""The margin under a limit follows the noise, and should not wander with each reading."""
+
+
+class Rest:
+    """Since when a quantity has stayed within a band around one value."""
+
+    def __init__(self) -> None:
+        self.since = math.inf
+        self._around = math.inf
+
+    def add(self, now: float, value: float, band: float) -> None:
+        if abs(value - self._around) > band:
+            self.since, self._around = now, value
+
+
+class History:
+    """The readings of the last minute and a half."""
+
+    _KEPT_S = 90.0
+
+    def __init__(self) -> None:
+        self._readings: deque[tuple[float, float]] = deque()
+
+    def add(self, now: float, value: float) -> None:
+        self._readings.append((now, value))
+        while now - self._readings[0][0] > self._KEPT_S:
+            self._readings.popleft()
+
+    def since(self, start: float) -> list[float]:
+        """The newest first, back to the one that was current at `start`."""
+        values = []
+        for at, value in reversed(self._readings):
+            values.append(value)
+            if at <= start:
+                break
+        return values
+
+
+class SpikeFilter:
+    """The median of the last three readings. One wild reading never passes, and a real step is one reading late."""
+
+    def __init__(self) -> None:
+        self._readings: deque[float] = deque(maxlen=3)
+
+    def add(self, value: float) -> float:
+        self._readings.append(value)
+        return sorted(self._readings)[1] if len(self._readings) == 3 else self._readings[0]
+
+
+class RefreshTimer:
+    """Measures how often a device renews a register, from the times between its changes.
+
+    A value that stands still proves nothing, so longer pauses than any device needs are left out.
+    """
+
+    def __init__(self, stated_s: float | None = None) -> None:
+        self._is_stated = stated_s is not None
+        self.measured_s = stated_s
+        self.changed_at = -math.inf
+        self._value: float | None = None
+        self._first_at = -math.inf
+        self._intervals: deque[float] = deque(maxlen=7)
+
+    @property
+    def period_s(self) -> float:
+        return SLOWEST_REFRESH_S if self.measured_s is None else self.measured_s
+
+    def add(self, now: float, value: float) -> bool:
+        """Returns whether the value is a new one."""
+        if value == self._value:
+            return False
+        interval_s = now - self.changed_at
+        if self._value is None:
+            self._first_at = now  # It was renewed at some time before this first reading.
+        elif self.changed_at > self._first_at and interval_s <= 1.2 * SLOWEST_REFRESH_S:
+            self._intervals.append(interval_s)
+            if len(self._intervals) >= 2 and not self._is_stated:
+                self.measured_s = median_high(self._intervals)
+        self._value, self.changed_at = value, now
+        return True
+
+
+class NoiseGauge:
+    """Estimates a standard deviation from second differences, whose median neither a ramp nor a step disturbs."""
+
+    def __init__(self, most: float) -> None:
+        self._most = most
+        self._readings: deque[float] = deque(maxlen=3)
+        self._bends: deque[float] = deque(maxlen=31)
+        self.deviation = 0.0
+
+    def add(self, value: float, explained: float = 0) -> None:
+        """`explained` is how much of a bend may have another cause. With infinity, this one is left out."""
+        self._readings.append(value)
+        if len(self._readings) == 3 and explained < math.inf:
+            first, second, third = self._readings
+            self._bends.append(max(0.0, abs(first - 2 * second + third) - explained))
+        if len(self._bends) >= 3:
+            deviation = min(median(self._bends) / _MEDIAN_SECOND_DIFFERENCE, self._most)
+            if abs(deviation - self.deviation) > _NOTABLY_DIFFERENT * self.deviation:
+                self.deviation = deviation
+
+    def interrupt(self) -> None:
+        """The next reading does not continue the last ones."""
+        self._readings.clear()

@@ -1,0 +1,133 @@
+"""Decides whether the meter is to be trusted, by whether it follows the units.
+
+No single reading can tell. A meter that shows 300 kW less than the inverters make has either half its ratio, or a
+300 kW load beside it. But load does not care what the inverters do, so a *change* of their output must show at the
+meter in full, less a little for losses. The slope of a move, Δmeter / Δunits, is therefore the test:
+
+| Slope, in two moves in a row          | The meter is                |
+| ------------------------------------- | --------------------------- |
+| from 0.88 to 1.08 (once is enough)    | trusted                     |
+| below 0                               | reversed: `SIGN`            |
+| any other, the same both times        | scaled wrongly: `RATIO`     |
+| 0, or its reading has stopped moving  | `FROZEN`, or at 0 kW `ZERO` |
+
+One wrong slope proves nothing, as the load may have changed during the move. Nor do two that the weather made, as an
+unknown generator on the site has the same weather. So the second must be a move that Tiepoint commanded.
+"""
+
+import math
+from enum import Enum, StrEnum, auto
+
+from tiepoint.devices.control.filters import SLOWEST_REFRESH_S
+from tiepoint.devices.control.steady_state import Move, Production, SteadyState
+
+_LOWEST_SLOPE, _HIGHEST_SLOPE = 0.88, 1.08
+"""Losses take up to 8 % of a further kW, and the inverters' own readings are a few percent off."""
+_SAME_SLOPE = 0.1
+_NO_SLOPE, _PLAINLY_REVERSED = 0.05, -0.5
+_PLAINLY_PRODUCING, _NOT_QUITE_AT_REST = 0.05, 0.002
+"""Of the plant's maximum."""
+_STANDS_STILL_AFTER_S = SLOWEST_REFRESH_S + 2
+
+
+class MeterFault(StrEnum):
+    """The likely cause of a meter's not following the units."""
+
+    FROZEN = auto()
+    ZERO = auto()
+    SIGN = auto()
+    RATIO = auto()
+
+
+class Finding(Enum):
+    """What one move says of the meter."""
+
+    FOLLOWED = auto()
+    DID_NOT_FOLLOW = auto()
+    INCONCLUSIVE = auto()
+
+
+class MeterCheck:
+    """Trusts the meter until it is shown to be wrong, and again once it is shown to be right."""
+
+    def __init__(self, max_kw: float, steady: SteadyState) -> None:
+        self._max_kw, self._steady = max_kw, steady
+        self.fault: MeterFault | None = None
+        self.wrong_slope: float | None = None
+        """Of the last move that told anything, if the meter did not follow it."""
+        self.wants_a_test = False
+        """Only a commanded move can settle whether it is at fault, or has been mended."""
+        self._units_when_last_changed_kw = 0.0
+        self._left_behind_at: float | None = None
+        self._producing_since = math.inf
+
+    def recall(self, fault: MeterFault) -> None:
+        """It was not trusted before a restart."""
+        self.fault, self.wants_a_test = fault, True
+
+    def judge(self, move: Move) -> Finding:
+        unexplained_kw = abs(move.meter_kw - (self.wrong_slope or 0) * move.units_kw)
+        may_be_mended = bool(self.fault) and unexplained_kw > self._steady.least_move_kw + _SAME_SLOPE * abs(
+            move.units_kw
+        )
+        self.wants_a_test |= may_be_mended
+        finding = self._finding(move)
+        if finding is Finding.FOLLOWED:
+            self.fault, self.wrong_slope, self.wants_a_test = None, None, False
+        elif finding is Finding.DID_NOT_FOLLOW:
+            slope, before = move.meter_kw / move.units_kw, self.wrong_slope
+            self.wrong_slope = slope
+            within = _SAME_SLOPE * max(1.0, abs(slope)) + 2 * self._scatter(move)
+            if before is not None and (abs(slope - before) <= within or max(slope, before) < _PLAINLY_REVERSED):
+                if move.commanded:
+                    self.fault, self.wants_a_test = self._cause(slope), may_be_mended
+                elif not self.fault and abs(slope) > _NO_SLOPE:  # Following the load leaves the meter where it was.
+                    self.wants_a_test = True
+        return finding
+
+    def watch_for_standstill(self, production: Production, explained_kw: float, now: float) -> None:
+        """A reading that stays the same to the last digit needs no operating point to give itself away.
+
+        `explained_kw` is the gap between the units and the meter that a test has shown to be real.
+        """
+        steady = self._steady
+        still_s, patience_s = now - steady.refresh.changed_at, max(steady.lag_s, _STANDS_STILL_AFTER_S)
+        is_producing = production.reported_kw - explained_kw > _PLAINLY_PRODUCING * self._max_kw
+        self._producing_since = min(self._producing_since, now) if is_producing else math.inf
+        if still_s <= production.age_s:  # The units' readings may still be catching up with the meter's.
+            self._units_when_last_changed_kw, self._left_behind_at = production.reported_kw, None
+            return
+        has_moved = abs(production.reported_kw - self._units_when_last_changed_kw) >= steady.least_move_kw
+        if not has_moved or production.unseen_kw:
+            self._left_behind_at = None
+        elif self._left_behind_at is None:
+            self._left_behind_at = now
+        is_left_behind = self._left_behind_at is not None and now - self._left_behind_at >= patience_s
+        stays_at_zero = (
+            steady.meter_kw == 0 and min(still_s, now - self._producing_since) >= patience_s + production.age_s
+        )
+        if is_left_behind or stays_at_zero:
+            self.fault, self.wrong_slope, self.wants_a_test = self._cause(0), 0.0, False
+
+    def _finding(self, move: Move) -> Finding:
+        if abs(move.units_kw) < self._steady.least_move_kw:
+            return Finding.INCONCLUSIVE
+        unseen_may_have_moved = abs(move.end.unseen_kw - move.start.unseen_kw) > 0.03 * abs(move.units_kw)
+        if unseen_may_have_moved or (move.end.unseen_kw and not move.commanded):
+            return Finding.INCONCLUSIVE
+        slope, scatter = move.meter_kw / move.units_kw, self._scatter(move)
+        if _LOWEST_SLOPE + scatter <= slope <= _HIGHEST_SLOPE:
+            return Finding.FOLLOWED
+        doubt = 2 * scatter + _NOT_QUITE_AT_REST * self._max_kw / abs(move.units_kw)
+        if _LOWEST_SLOPE - doubt <= slope <= _HIGHEST_SLOPE + doubt:
+            return Finding.INCONCLUSIVE
+        return Finding.DID_NOT_FOLLOW
+
+    def _scatter(self, move: Move) -> float:
+        """The standard deviation that the meter's noise gives the slope."""
+        return math.sqrt(2) * self._steady.noise_kw / abs(move.units_kw)
+
+    def _cause(self, slope: float) -> MeterFault:
+        if abs(slope) > _NO_SLOPE:
+            return MeterFault.SIGN if slope < 0 else MeterFault.RATIO
+        return MeterFault.ZERO if abs(self._steady.meter_kw) <= self._steady.band_kw / 3 else MeterFault.FROZEN

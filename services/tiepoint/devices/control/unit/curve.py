@@ -1,0 +1,161 @@
+"""An inverter's static curve: what it makes under a cap, once it is at rest and if the weather allows.
+
+    output = max(floor, gain × cap)
+
+The weather is unknown, so the two kinds of evidence differ. Output *above* the curve can only be the unit's doing, and
+is believed as soon as the unit has had its time. Output *below* it is usually a cloud. It is put down to the unit only
+when it has fallen short in the same way under two different caps: a wrong guess here would take the plant over its
+limit when the cloud has gone.
+
+| The unit                                                   | Is taken to                                     |
+| ---------------------------------------------------------- | ----------------------------------------------- |
+| rests up to 30 % above its cap                             | have a gain, such as a percentage of other base |
+| rests short of two caps by the same share                  | have a gain below 1                             |
+| rests at a quarter of its rating or less, whatever the cap | have a floor                                    |
+| stays above its cap in any other way                       | not follow, until it is seen to rest at its cap |
+"""
+
+from typing import NamedTuple
+
+from tiepoint.devices.process_image import InverterState
+
+LOWEST_GAIN, HIGHEST_GAIN = 0.75, 1.3
+
+# Shares of the unit's rating
+AT_CAP_WITHIN = 0.0025
+CLEAR_STEP = 0.01
+WELL_OVER = 0.02
+_HIGHEST_FLOOR = 0.25
+
+# Times the cap at which a gain was found
+_SHORT_GAIN_HOLDS_UP_TO = 1.5
+"""Further up, a fixed shortfall would pass for a large gain error."""
+_FULL_GAIN_HOLDS_UP_TO = 5.0
+
+STUCK_AFTER_S = 6.0
+STEP_LASTS_S = 45.0
+_FOLLOWS_AGAIN_AFTER_S = 8.0
+
+
+class RestPoint(NamedTuple):
+    """What the unit made under a cap, and when it was last seen there."""
+
+    cap_kw: float
+    p_kw: float
+    at: float
+
+
+class Curve:
+    """It begins as that of a unit which does just as it is told."""
+
+    def __init__(self, state: InverterState) -> None:
+        self.state = state
+        self.gain = 1.0
+        """At its present cap."""
+        self.follows = True
+        self.known_up_to_kw = 0.0
+        """The highest cap at which its gain is known."""
+        self.last_point: RestPoint | None = None
+        self._found_gain = 1.0
+        self._seen_floor_kw = 0.0
+
+    @property
+    def floor_kw(self) -> float:
+        return max(self._seen_floor_kw, self.gain * self.state.floor_kw) if self.state.running else 0
+
+    def output_kw(self, cap_kw: float) -> float:
+        """The most that it makes under that cap."""
+        rated_kw = self.state.rated_kw
+        return rated_kw if cap_kw >= rated_kw else min(max(self.floor_kw, self.gain * cap_kw), rated_kw)
+
+    def is_above(self, p_kw: float, cap_kw: float, by: float = AT_CAP_WITHIN) -> bool:
+        return p_kw > self.output_kw(cap_kw) + self.share(by)
+
+    def is_below(self, p_kw: float, cap_kw: float) -> bool:
+        return p_kw < self.output_kw(cap_kw) - self.share(AT_CAP_WITHIN)
+
+    def share(self, of_the_rating: float) -> float:
+        return of_the_rating * self.state.rated_kw
+
+    def cap_for(self, output_kw: float) -> float:
+        """The cap under which it makes at most that much. The gain becomes that at this cap."""
+        if self._found_gain < 1:
+            # Beyond where its gain was found, the shortfall is taken to grow no further.
+            known_kw = self._found_gain * self.known_up_to_kw
+            shortfall_kw = self.known_up_to_kw - known_kw
+            self.gain = self._found_gain if output_kw <= known_kw else output_kw / (output_kw + shortfall_kw)
+        return min(output_kw / self.gain, self.state.rated_kw)
+
+    def learn_at_rest(self, point: RestPoint, rested_s: float) -> None:
+        before, self.last_point = self.last_point, point
+        if not self.follows:
+            is_at_its_cap = point.cap_kw - self.share(WELL_OVER) <= point.p_kw <= self._highest_kw(point.cap_kw)
+            self.follows = is_at_its_cap and rested_s >= _FOLLOWS_AGAIN_AFTER_S
+            return
+        if point.cap_kw <= point.p_kw <= self._highest_kw(point.cap_kw) < self._seen_floor_kw:
+            self._seen_floor_kw = 0
+        if not self.state.floor_kw < point.cap_kw < self.state.rated_kw:
+            return
+        if not self.is_above(point.p_kw, point.cap_kw):
+            if point.p_kw > self._seen_floor_kw + self.share(AT_CAP_WITHIN) and self._is_held_by_its_cap(before, point):
+                self._adopt_gain(point, is_proven=True)
+        elif point.p_kw <= HIGHEST_GAIN * point.cap_kw and not self._ignored_a_cut(before, point):
+            self._adopt_gain(point, is_proven=False)
+        elif point.p_kw <= self.share(_HIGHEST_FLOOR) and rested_s >= STUCK_AFTER_S:
+            self._adopt_floor(point.p_kw)
+        elif self._ignored_a_cut(before, point):
+            self.last_point = before
+
+    def learn_while_stuck(self, point: RestPoint) -> None:
+        """It has had its time, and is above its cap without coming to rest there or coming down."""
+        if point.p_kw <= self._highest_kw(point.cap_kw) and self.gain < HIGHEST_GAIN and point.cap_kw > 0:
+            # The weather keeps it from resting, or has hidden the last cut. The next one is deep enough to tell.
+            has_ignored_it = self._ignored_a_cut(self.last_point, point)
+            self._assume_gain(HIGHEST_GAIN if has_ignored_it else min(point.p_kw / point.cap_kw, HIGHEST_GAIN))
+        elif point.p_kw <= self.share(_HIGHEST_FLOOR):
+            self._adopt_floor(point.p_kw)
+        elif self.is_above(point.p_kw, point.cap_kw, by=WELL_OVER):
+            self._assume_gain(1)
+            self.follows, self._seen_floor_kw = False, 0.0
+
+    def _is_held_by_its_cap(self, before: RestPoint | None, point: RestPoint) -> bool:
+        """Whether it was the cap, and not the weather, that moved the output to this point."""
+        if abs(point.p_kw - self.output_kw(point.cap_kw)) <= self.share(AT_CAP_WITHIN) / 2:
+            return True
+        if before is None or point.at - before.at > STEP_LASTS_S or point.p_kw < LOWEST_GAIN * point.cap_kw:
+            return False
+        cap_step_kw, p_step_kw = point.cap_kw - before.cap_kw, point.p_kw - before.p_kw
+        if min(abs(cap_step_kw), abs(p_step_kw)) < self.share(CLEAR_STEP) or cap_step_kw * p_step_kw < 0:
+            return False
+        short_kw, was_short_kw = point.cap_kw - point.p_kw, before.cap_kw - before.p_kw
+        if short_kw <= self.share(AT_CAP_WITHIN):
+            return cap_step_kw < 0
+        in_proportion_kw = was_short_kw * point.cap_kw / max(before.cap_kw, self.share(CLEAR_STEP))
+        slack_kw = min(0.1 * short_kw, 0.3 * abs(cap_step_kw)) + self.share(AT_CAP_WITHIN) / 2
+        return min(abs(short_kw - in_proportion_kw), abs(short_kw - was_short_kw)) <= slack_kw
+
+    def _ignored_a_cut(self, before: RestPoint | None, point: RestPoint) -> bool:
+        if before is None or before.cap_kw - point.cap_kw < self.share(AT_CAP_WITHIN):
+            return False
+        return before.p_kw > before.cap_kw and abs(before.p_kw - point.p_kw) < 0.3 * (before.cap_kw - point.cap_kw)
+
+    def _adopt_gain(self, point: RestPoint, *, is_proven: bool) -> None:
+        within_kw = self.share(AT_CAP_WITHIN) / 2
+        if abs(point.p_kw - self.gain * point.cap_kw) > within_kw:
+            is_exact = abs(point.p_kw - point.cap_kw) <= within_kw
+            self._assume_gain(1.0 if is_exact else min(point.p_kw / point.cap_kw, HIGHEST_GAIN))
+        self._found_gain = self.gain
+        if is_proven or self.gain < 1:
+            reach = _FULL_GAIN_HOLDS_UP_TO if self.gain >= 1 else _SHORT_GAIN_HOLDS_UP_TO
+            self.known_up_to_kw = max(self.known_up_to_kw, reach * point.cap_kw)
+
+    def _adopt_floor(self, p_kw: float) -> None:
+        self._assume_gain(1)
+        self._seen_floor_kw = p_kw
+
+    def _assume_gain(self, gain: float) -> None:
+        self.gain = self._found_gain = gain
+        self.known_up_to_kw = 0.0
+
+    def _highest_kw(self, cap_kw: float) -> float:
+        return HIGHEST_GAIN * max(cap_kw, self.state.floor_kw) + self.share(AT_CAP_WITHIN)

@@ -1,0 +1,227 @@
+"""How one inverter answers its cap. Some `delay_s` after a cap is written, it makes
+
+    min(what the weather allows, what its `Curve` gives for that cap).
+
+The share-out needs three things of this model: the most that the unit may be making now (`exposure_kw`), the most that
+it will make under what it was last told (`allotted_kw`), and whether it could use more (`wants_more`).
+"""
+
+import math
+
+from tiepoint.devices.control.unit.caps import Caps
+from tiepoint.devices.control.unit.curve import (
+    AT_CAP_WITHIN,
+    CLEAR_STEP,
+    LOWEST_GAIN,
+    STUCK_AFTER_S,
+    WELL_OVER,
+    Curve,
+    RestPoint,
+)
+from tiepoint.devices.control.unit.delay import DelayTimer
+from tiepoint.devices.control.unit.excess import Excess
+from tiepoint.devices.control.unit.output import AT_REST_AFTER_S, REST_BAND, Output
+from tiepoint.devices.control.unit.probe import PROBE_STEP, Probe
+from tiepoint.devices.process_image import InverterState
+
+UNMEASURED_DELAY_S = 16.0
+_STARTS_UP_WITHIN_S = 12.0
+
+
+class InverterModel:
+    """One inverter's response to its cap, and what it was last told."""
+
+    def __init__(self, state: InverterState, refresh_s: float | None = None, delay_s: float | None = None) -> None:
+        """The two times are the station file's, where it states them."""
+        self.curve, self.output = Curve(state), Output(refresh_s)
+        self.probe = Probe(self.curve)
+        self.told_kw: float | None = None
+        self.assumed_delay_s = UNMEASURED_DELAY_S
+        """Until its own has been measured."""
+        self.weather_kw = math.inf
+        """What it last made while below its cap, until it has made clearly more."""
+        self._caps, self._excess, self._timer = Caps(_accepted_kw(state)), Excess(), DelayTimer()
+        self._stated_delay_s = delay_s
+        self._cap_when_rest_began_kw = self._caps.cap_kw
+        self._now = self._below_its_cap_at = state.read_at
+        self._raised_at = -math.inf
+        """When it was last given more while its cap was holding it back."""
+        self._untimed_until = -math.inf if state.cap_kw is None else state.read_at + UNMEASURED_DELAY_S
+        """After a restart, a predecessor's last write may still be on its way."""
+
+    @property
+    def state(self) -> InverterState:
+        return self.curve.state
+
+    @property
+    def measured_delay_s(self) -> float | None:
+        """From a write to the first reading that shows it."""
+        if self._stated_delay_s is not None:
+            return self._stated_delay_s + self.output.refresh.period_s
+        return self._timer.measured_s
+
+    @property
+    def delay_s(self) -> float:
+        """The longest that this takes. A measurement may have come just before a refresh, so one is added."""
+        known_s = self._timer.measured_s if self._stated_delay_s is None else self._stated_delay_s
+        return self.assumed_delay_s if known_s is None else known_s + self.output.refresh.period_s
+
+    @property
+    def allotted_kw(self) -> float:
+        """The most that it will make once it acts on what it was last told."""
+        cap_kw, step_kw = self._caps.cap_kw if self.told_kw is None else self.told_kw, self.state.step_kw
+        if step_kw and self.told_kw is not None and cap_kw < self.state.rated_kw:
+            cap_kw = math.floor(cap_kw / step_kw + 1e-6) * step_kw
+        return self.curve.output_kw(cap_kw)
+
+    @property
+    def allowed_kw(self) -> float:
+        """The same, within a limit from outside."""
+        outside_kw = self.state.outside_kw
+        return self.allotted_kw if outside_kw is None else min(self.allotted_kw, self.curve.output_kw(outside_kw))
+
+    @property
+    def exposure_kw(self) -> float:
+        """The most that it may be making now, if the sky has just cleared."""
+        state, curve = self.state, self.curve
+        if not (state.controllable and curve.follows):
+            return state.rated_kw if state.running else max(state.p_kw or 0, 0)
+        most_kw = curve.output_kw(self._caps.highest_kw)
+        return state.p_kw if state.p_kw is not None and state.p_kw > most_kw + curve.share(AT_CAP_WITHIN) else most_kw
+
+    @property
+    def is_over(self) -> bool:
+        return self._excess.since < math.inf
+
+    @property
+    def has_lost_its_cap(self) -> bool:
+        """After a restart, some still show a limit that they no longer heed."""
+        if self._excess.since >= self._now or self._now - self._caps.changed_at < self.delay_s:
+            return False
+        return self.output.rise_kw_s >= 0 and self.curve.is_above(self.state.p_kw or 0, self._caps.cap_kw, WELL_OVER)
+
+    @property
+    def is_at_its_cap(self) -> bool:
+        """Whether the cap, and not the weather, is what holds it back."""
+        state = self.state
+        if state.p_kw is None or not state.running:
+            return state.running and not state.reports_power
+        return bool(state.levels_kw) or state.p_kw >= self.allowed_kw - self.curve.share(AT_CAP_WITHIN)
+
+    @property
+    def at_its_cap_for_s(self) -> float:
+        return self._now - self._below_its_cap_at
+
+    @property
+    def is_responding(self) -> bool:
+        """Whether it may still be on its way up to a higher cap."""
+        p_kw, output = self.state.p_kw, self.output
+        if self._is_held_back(p_kw) and self.curve.is_above(self.allowed_kw, self._caps.cap_kw):
+            return True  # The higher cap is yet to be written.
+        may_be_starting_up = p_kw is not None and p_kw < self.curve.share(AT_CAP_WITHIN)
+        needs_s = max(self.delay_s, _STARTS_UP_WITHIN_S * may_be_starting_up) + AT_REST_AFTER_S
+        has_levelled_off = self._raised_at < output.at_rest_since < self._now - output.quiet_s
+        return self._now - self._raised_at < needs_s and not has_levelled_off
+
+    @property
+    def wants_more(self) -> bool:
+        return self.is_at_its_cap or self.is_responding
+
+    @property
+    def may_rest_short(self) -> bool:
+        """Whether it is a little below its cap, at a level where its gain is not known."""
+        return self.state.p_kw is not None and self.probe.is_called_for(self.state.p_kw, self._caps.cap_kw)
+
+    @property
+    def is_being_identified(self) -> bool:
+        """Whether its cap must stay as it is, to learn why it falls short."""
+        if not self.may_rest_short:
+            return False
+        point, changed_at = self.curve.last_point, self._caps.changed_at
+        has_rested = point is not None and point.at > changed_at
+        return not has_rested and self._now - changed_at < self.delay_s + self.output.quiet_s + AT_REST_AFTER_S
+
+    def observe(self, state: InverterState, now: float) -> None:
+        before, self.curve.state = self.state, state
+        if _accepted_kw(state) != self._caps.cap_kw:
+            self._note_a_new_cap(_accepted_kw(state), before, now)
+        self._caps.expire(now - self._old_cap_acts_for_s)
+        self.probe.expire(now)
+        self._now = now
+        if state.p_kw is None or not state.running:
+            self._lose_sight()
+        elif state.read_at > self.output.read_at:
+            self._note_a_reading(state.p_kw, state.read_at)
+        if not self.is_at_its_cap:
+            self._below_its_cap_at = now
+        self._note_the_weather()
+
+    def _lose_sight(self) -> None:
+        self.output.forget()
+        self._timer.stop()
+        self._excess, self.curve.last_point, self.probe.cap_kw = Excess(), None, None
+
+    def _note_a_new_cap(self, cap_kw: float, before: InverterState, now: float) -> None:
+        step_kw = cap_kw - self._caps.cap_kw
+        if before.p_kw is not None and self._will_show_its_delay(cap_kw, before.p_kw):
+            self._timer.start(self._now, before.p_kw, step_kw)
+        elif abs(step_kw) > self.curve.share(CLEAR_STEP):
+            self._timer.countermand(step_kw)
+        is_on_its_way = self.is_responding and step_kw > self.curve.share(WELL_OVER)
+        if step_kw > 0 and before.running and (self._is_held_back(before.p_kw) or is_on_its_way):
+            self._raised_at = now
+        self._caps.change(cap_kw, now)
+
+    def _will_show_its_delay(self, cap_kw: float, p_kw: float) -> bool:
+        """Whether the next move of its output will be its answer to this new cap."""
+        caps, curve, output = self._caps, self.curve, self.output
+        has_answered_every_cut = not caps.earlier or (len(caps.earlier) == 1 and output.at_rest_since > caps.changed_at)
+        has_answered_every_rise = self._now - self._raised_at > self.delay_s
+        is_still = abs(output.rise_kw_s) <= curve.share(REST_BAND)
+        if not (has_answered_every_cut and has_answered_every_rise and is_still) or self._now < self._untimed_until:
+            return False
+        if cap_kw > caps.cap_kw:
+            has_more_to_give = p_kw > 0 and self._is_held_back(p_kw) and self.weather_kw > cap_kw
+            return has_more_to_give and cap_kw > caps.cap_kw + curve.share(PROBE_STEP)
+        may_have_a_low_gain = self.may_rest_short and self._now - output.at_rest_since >= STUCK_AFTER_S
+        lowest_kw = curve.output_kw(cap_kw) * (LOWEST_GAIN if may_have_a_low_gain else 1)
+        return p_kw > lowest_kw + curve.share(CLEAR_STEP)
+
+    def _note_a_reading(self, p_kw: float, at: float) -> None:
+        caps, curve, output = self._caps, self.curve, self.output
+        output.add(p_kw, at, self.state.rated_kw)
+        if output.at_rest_since == at:
+            self._cap_when_rest_began_kw = caps.cap_kw
+        self._timer.see(p_kw, at, curve.share(CLEAR_STEP))
+        if not self.state.controllable:
+            return
+        point, rested_s = RestPoint(caps.cap_kw, p_kw, at), at - output.at_rest_since
+        if at - caps.changed_at >= self.delay_s and rested_s >= output.quiet_s:
+            curve.learn_at_rest(point, rested_s)
+            self.probe.at_rest(point, self._cap_when_rest_began_kw, caps.changed_at)
+        self._excess.add(p_kw, at, curve, caps)
+        if self._excess.is_stuck(at, self.delay_s, output.refresh.period_s):
+            curve.learn_while_stuck(point)
+            self._excess.add(p_kw, at, curve, caps)
+
+    def _note_the_weather(self) -> None:
+        p_kw = self.state.p_kw
+        if p_kw is None or not self.state.running or p_kw > self.weather_kw + self.curve.share(PROBE_STEP):
+            self.weather_kw = math.inf
+        elif not (self.wants_more or self.may_rest_short):
+            self.weather_kw = p_kw
+
+    def _is_held_back(self, p_kw: float | None) -> bool:
+        """By the cap that it has accepted."""
+        return p_kw is not None and self.state.running and not self.curve.is_below(p_kw, self._caps.cap_kw)
+
+    @property
+    def _old_cap_acts_for_s(self) -> float:
+        """One that is asleep or stopped needs longer to start than to take a limit."""
+        if not self.state.running:
+            return AT_REST_AFTER_S
+        return self.delay_s + AT_REST_AFTER_S * (self.state.p_kw is None)
+
+
+def _accepted_kw(state: InverterState) -> float:
+    return state.rated_kw if state.cap_kw is None else state.cap_kw

@@ -1,0 +1,43 @@
+"""An inverter's output over time: how often it is renewed, how fast it moves, and since when it has been at rest."""
+
+import math
+
+from tiepoint.devices.control.filters import RefreshTimer, Rest
+
+REST_BAND = 0.003
+"""Of its rating."""
+AT_REST_AFTER_S = 2.0
+
+
+class Output:
+    """It knows nothing of caps."""
+
+    def __init__(self, refresh_s: float | None) -> None:
+        self.refresh = RefreshTimer(refresh_s)
+        self.forget()
+
+    def forget(self) -> None:
+        """It has stopped, or does not tell. What comes later is not compared with what came before."""
+        self.read_at = -math.inf
+        self.rise_kw_s = 0.0
+        self._p_kw: float | None = None
+        self._rest = Rest()
+
+    @property
+    def at_rest_since(self) -> float:
+        return self._rest.since
+
+    @property
+    def quiet_s(self) -> float:
+        """A reading that stays the same for this long has been renewed meanwhile."""
+        return self.refresh.period_s + AT_REST_AFTER_S
+
+    def add(self, p_kw: float, at: float, rated_kw: float) -> None:
+        unchanged_s = at - self.refresh.changed_at
+        if self.refresh.add(at, p_kw) and self._p_kw is not None:
+            took_s = min(unchanged_s, max(self.refresh.period_s, at - self.read_at))
+            self.rise_kw_s = (p_kw - self._p_kw) / took_s
+        elif unchanged_s > self.refresh.period_s:
+            self.rise_kw_s = 0
+        self.read_at, self._p_kw = at, p_kw
+        self._rest.add(at, p_kw, REST_BAND * rated_kw)

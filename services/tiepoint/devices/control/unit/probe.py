@@ -1,0 +1,53 @@
+"""Finds out why an inverter rests a little short of its cap.
+
+Its cap is lowered a little, and held there. If the output stays where it was, it is the weather. If it goes down too,
+the `Curve` has the second point that it needs for the unit's gain.
+"""
+
+import math
+
+from tiepoint.devices.control.unit.curve import AT_CAP_WITHIN, LOWEST_GAIN, STEP_LASTS_S, WELL_OVER, Curve, RestPoint
+
+PROBE_STEP = 0.015
+"""Of the unit's rating."""
+_MOST_IN_A_ROW, _TRIES_AGAIN_AFTER_S = 3, 300.0
+
+
+class Probe:
+    """One inverter's."""
+
+    def __init__(self, curve: Curve) -> None:
+        self._curve = curve
+        self.cap_kw: float | None = None
+        """What it is to be held to, while it is probed."""
+        self._began_at = -math.inf
+        self._unsettled = 0
+        self._weather_kw = math.inf
+        """An output at which the weather has been shown to hold it."""
+
+    def is_called_for(self, p_kw: float, cap_kw: float) -> bool:
+        curve = self._curve
+        if not curve.known_up_to_kw < cap_kw < curve.state.rated_kw or curve.state.levels_kw or not curve.follows:
+            return False
+        is_the_weather = abs(p_kw - self._weather_kw) <= curve.share(WELL_OVER)
+        return not is_the_weather and p_kw >= LOWEST_GAIN * cap_kw and curve.is_below(p_kw, cap_kw)
+
+    def expire(self, now: float) -> None:
+        if now - self._began_at > STEP_LASTS_S:
+            self.cap_kw = None
+
+    def at_rest(self, point: RestPoint, first_cap_kw: float, cap_changed_at: float) -> None:
+        """Ends a probe that has had its effect, or begins one. The unit came to this rest under `first_cap_kw`."""
+        curve = self._curve
+        has_ignored_a_change = abs(point.cap_kw - first_cap_kw) >= curve.share(2 * AT_CAP_WITHIN)
+        if has_ignored_a_change and point.p_kw < curve.output_kw(min(point.cap_kw, first_cap_kw)):
+            self._weather_kw = point.p_kw
+        if cap_changed_at >= self._began_at:
+            self.cap_kw = None
+        if not self.is_called_for(point.p_kw, point.cap_kw):
+            self._unsettled = 0
+            return
+        may_try = self._unsettled < _MOST_IN_A_ROW or point.at - self._began_at > _TRIES_AGAIN_AFTER_S
+        if self.cap_kw is None and may_try and curve.state.writes_left != 0:
+            self.cap_kw = point.cap_kw - max(curve.share(PROBE_STEP), curve.state.step_kw)
+            self._began_at, self._unsettled = point.at, self._unsettled + 1

@@ -1,0 +1,6 @@
+"""Generated scenarios: the real arbiter and devices service, on simulated time, in worlds drawn from a seed.
+
+`world` says what happens, `generator` draws that from a seed, `run` acts it out, and `oracle` judges the outcome by the
+physics alone. Only three edges are replaced: the clock (`virtual_time`), the sockets (`memory_modbus`) and the NATS
+server (`memory_bus`). docs/scenarios.md describes the invariants.
+"""

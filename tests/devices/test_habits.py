@@ -1,0 +1,98 @@
+"""Inverters that lag, round, refuse or forget, one habit at a time."""
+
+import pytest
+
+from tests.devices.story import Story
+from tiepoint.testbench.scenarios.world import Unit
+from tiepoint_proto.events import CustodyChanged, TargetDecided
+
+HABITS = [
+    "dead-time=8",
+    "slow-ramp=4",
+    "refreshes-every=10",
+    "late-read-back=1",
+    "late-read-back=8",
+    "no-read-back",
+    "unreadable-controls",
+    "floor=10",
+    "refuses-under=10",
+    "makes-at-least=10",
+    "rounds-to=1",
+    "rests-at=95",
+    "rests-at=105",
+    "percent-base=90",
+    "percent-base=120",
+    "ignores-enable",
+    "only-function-6",
+    "reverts=20",
+    "standby-under-1-percent",
+]
+
+
+def outside_limits(story):
+    return {each.outside for _, event in story.events(CustodyChanged) for each in event.inverters.values()} - {None}
+
+
+@pytest.mark.parametrize("habit", HABITS)
+def test_a_limit_is_met_a_deep_one_is_not_taken_for_anothers_and_a_release_releases(habit):
+    lines = "5 operator:limit=600", "100 operator:limit=60", "140 operator:lift"
+    story = Story(f"0 both:{habit}", *lines, seconds=200)
+    assert story.p_kw(45, 100)[1] <= 601
+    assert story.rests_at(600, 65, 100)
+    assert story.p_kw(135, 140)[1] <= (201 if habit.endswith("=10") and "refresh" not in habit else 61)
+    assert story.p_kw(180)[0] > 1780
+    assert (outside_limits(story), story.violations) == (set(), [])
+
+
+@pytest.mark.parametrize("after_s", [0.003, 0.007, 0.012, 0.5, 3])
+@pytest.mark.parametrize("habit", ["late-read-back=5", "floor=10", "rounds-to=5"])
+def test_a_restart_in_the_middle_of_a_write_leaves_no_outside_limit(habit, after_s):
+    lines = "5 operator:limit=130", f"{5 + after_s} tiepoint:restart=0.5", "30 operator:lift"
+    story = Story(f"0 both:{habit}", *lines, seconds=50)
+    assert (outside_limits(story), story.p_kw(45)[0] > 1780) == (set(), True)
+
+
+@pytest.mark.parametrize("habit", ["late-read-back=3", "floor=10", "rounds-to=1"])
+def test_a_real_outside_limit_is_found_all_the_same_and_comes_back_after_ours(habit):
+    lines = "5 inverter-1:outside-limit=40", "20 operator:limit=100", "50 operator:lift"
+    story = Story(f"0 both:{habit}", *lines, seconds=80)
+    assert (outside_limits(story), story.violations) == ({40}, [])
+    assert story.run.truth.units["inverter-1"].device.inverter.limit_percent == 40
+
+
+@pytest.mark.parametrize("away", ["stopped", "night"])
+@pytest.mark.parametrize("blank", [0, 1])
+def test_a_unit_that_is_away_costs_the_other_its_share_for_seconds_only(away, blank):
+    lines = "5 operator:limit=600", f"40 inverter-2:{away}", f"80 inverter-2:{away}=0"
+    story = Story(f"0 both:blank-while-stopped={blank}", *lines, seconds=190)
+    assert story.rests_at(600, 55, 80)
+    assert story.p_kw(10)[1] <= 601
+    assert story.rests_at(600, from_s=170)
+
+
+def test_all_ones_is_not_taken_for_the_scale_factor_of_the_limit():
+    story = Story("4 inverter-1:all-ones", "7 operator:limit=600", "10 inverter-1:all-ones=0", seconds=60)
+    assert (story.rests_at(600, from_s=40), outside_limits(story)) == (True, set())
+
+
+def test_a_timer_that_the_device_does_not_tell_of_is_learnt_from_two_losses():
+    story = Story("0 both:reverts-silently=30", "5 operator:limit=600", seconds=250)
+    assert story.rests_at(600, from_s=80)
+
+
+def test_the_contract_holds_with_no_command_and_stands_in_the_record():
+    story = Story("60 operator:limit=600", "90 operator:lift", max_kw=1500)
+    assert story.rests_at(1500, 30, 60)
+    assert story.p_kw(8)[1] <= 1501
+    assert story.events(TargetDecided)[-1][1].target.limit_kw == 1500
+    assert story.violations == []
+
+
+def test_a_plant_that_cannot_exceed_its_contract_gets_no_write_for_it():
+    assert Story(seconds=60).writes() == []
+
+
+def test_a_hundred_like_inverters_behind_slow_endpoints_are_limited_soon_after_a_start():
+    slow = [f"0 inverter-{number}:slow-endpoint=0.05" for number in (1, 26, 51, 76)]
+    story = Story(*slow, "0.1 operator:limit=600", seconds=20, units=(Unit(20),) * 100)
+    assert story.p_kw(15)[1] <= 601
