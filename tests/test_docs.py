@@ -12,6 +12,7 @@ from msgspec import inspect
 from tests import docs_reference
 from tiepoint.aggregator.portfolio import Portfolio
 from tiepoint.cli.app import app
+from tiepoint.testbench.faults import FAULTS
 from tiepoint_proto.device_model import DeviceModel
 from tiepoint_proto.station import Station
 
@@ -66,6 +67,10 @@ def test_every_key_of_a_settings_file_is_in_the_manual(kind):
 @pytest.mark.parametrize("page", docs_reference.PAGES, ids=lambda page: page.name)
 def test_a_reference_is_what_the_types_give(page):
     assert page.read_text() == docs_reference.PAGES[page](), "run `python -m tests.docs_reference`"
+
+
+def test_every_fault_of_the_simulator_is_in_the_manual():
+    assert [name for name in FAULTS if f"| `{name}` |" not in PAGES[ROOT / "docs" / "simulation.md"]] == []
 
 
 def test_every_dependency_has_its_licence_listed():
