@@ -47,7 +47,7 @@ def _cap_kw(model: InverterModel, allotted_kw: float | None) -> float | None:
     # If its percentage is of less than its rating, even 100 % would hold it back.
     if allotted_kw is None or (allotted_kw >= rated_kw and model.curve.gain < 1):
         return None
-    if model.told_kw is not None and math.isclose(allotted_kw, model.curve.gain * model.told_kw):
+    if model.told_kw is not None and math.isclose(model.curve.cap_for(allotted_kw), model.told_kw):
         return model.told_kw
     return model.curve.cap_for(allotted_kw)
 
@@ -116,7 +116,7 @@ def _share(model: InverterModel, ceiling_kw: float, fair_kw: float, unchanged: b
     most_kw = max(most_kw, model.curve.floor_kw)
     highest_capped_kw = math.inf
     if model.curve.gain < 1:
-        highest_capped_kw = model.curve.gain * (state.rated_kw - max(state.step_kw, 0.001 * state.rated_kw))
+        highest_capped_kw = model.curve.output_kw(state.rated_kw - max(state.step_kw, 0.001 * state.rated_kw))
     return Share(
         rated=state.rated_kw,
         most=most_kw,

@@ -77,7 +77,6 @@ class Feedback:
         if not self.fault:
             self._allowance.observe(production, now)
         elif not fault_before:
-            self.test.abandon()
             self.test.settled(now)
             self._allowance.open_loop()
             self.is_vouched_for = False

@@ -101,11 +101,11 @@ class NoiseGauge:
         self.deviation = 0.0
 
     def add(self, value: float, explained: float = 0) -> None:
-        """`explained` is how much of a bend may have another cause. With infinity, this one is left out."""
+        """`explained` is how much of a bend may have another cause. One with much of that is left out."""
         self._readings.append(value)
-        if len(self._readings) == 3 and explained < math.inf:
+        if len(self._readings) == 3 and explained < (self.deviation or math.inf):
             first, second, third = self._readings
-            self._bends.append(max(0.0, abs(first - 2 * second + third) - explained))
+            self._bends.append(max(0.0, abs(first - 2 * second + third) - explained * (not self.deviation)))
         if len(self._bends) >= 3:
             deviation = min(median(self._bends) / _MEDIAN_SECOND_DIFFERENCE, self._most)
             if abs(deviation - self.deviation) > _NOTABLY_DIFFERENT * self.deviation:

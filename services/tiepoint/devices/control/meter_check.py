@@ -23,7 +23,7 @@ from tiepoint.devices.control.steady_state import Move, Production, SteadyState
 
 _LOWEST_SLOPE, _HIGHEST_SLOPE = 0.88, 1.08
 """Losses take up to 8 % of a further kW, and the inverters' own readings are a few percent off."""
-_SAME_SLOPE = 0.1
+_SAME_SLOPE, _LOSSES_VARY_BY = 0.1, 0.02
 _NO_SLOPE, _PLAINLY_REVERSED = 0.05, -0.5
 _PLAINLY_PRODUCING, _NOT_QUITE_AT_REST = 0.05, 0.002
 """Of the plant's maximum."""
@@ -57,32 +57,27 @@ class MeterCheck:
         """Of the last move that told anything, if the meter did not follow it."""
         self.wants_a_test = False
         """Only a commanded move can settle whether it is at fault, or has been mended."""
-        self._units_when_last_changed_kw = 0.0
-        self._left_behind_at: float | None = None
-        self._producing_since = math.inf
+        self._units_at_standstill_kw: float | None = None
+        self._stood_still_since = self._left_behind_at = self._producing_since = math.inf
 
     def recall(self, fault: MeterFault) -> None:
         """It was not trusted before a restart."""
         self.fault, self.wants_a_test = fault, True
 
     def judge(self, move: Move) -> Finding:
-        unexplained_kw = abs(move.meter_kw - (self.wrong_slope or 0) * move.units_kw)
-        may_be_mended = bool(self.fault) and unexplained_kw > self._steady.least_move_kw + _SAME_SLOPE * abs(
-            move.units_kw
-        )
+        may_be_mended = self.fault is not None and not self._its_fault_explains(move)
         self.wants_a_test |= may_be_mended
         finding = self._finding(move)
         if finding is Finding.FOLLOWED:
             self.fault, self.wrong_slope, self.wants_a_test = None, None, False
         elif finding is Finding.DID_NOT_FOLLOW:
-            slope, before = move.meter_kw / move.units_kw, self.wrong_slope
+            slope, is_the_second = move.meter_kw / move.units_kw, self._repeats_the_last_slope(move)
             self.wrong_slope = slope
-            within = _SAME_SLOPE * max(1.0, abs(slope)) + 2 * self._scatter(move)
-            if before is not None and (abs(slope - before) <= within or max(slope, before) < _PLAINLY_REVERSED):
-                if move.commanded:
-                    self.fault, self.wants_a_test = self._cause(slope), may_be_mended
-                elif not self.fault and abs(slope) > _NO_SLOPE:  # Following the load leaves the meter where it was.
-                    self.wants_a_test = True
+            if is_the_second and move.commanded:
+                self._distrust(slope, stands_still=not move.meter_kw)
+                self.wants_a_test = may_be_mended
+            elif is_the_second and not self.fault:
+                self.wants_a_test |= abs(slope) > _NO_SLOPE  # Following the load leaves the meter where it was.
         return finding
 
     def watch_for_standstill(self, production: Production, explained_kw: float, now: float) -> None:
@@ -91,23 +86,43 @@ class MeterCheck:
         `explained_kw` is the gap between the units and the meter that a test has shown to be real.
         """
         steady = self._steady
+        if steady.refresh.changed_at > self._stood_still_since:
+            self.wants_a_test, self._stood_still_since = self.fault is not None, math.inf
         still_s, patience_s = now - steady.refresh.changed_at, max(steady.lag_s, _STANDS_STILL_AFTER_S)
         is_producing = production.reported_kw - explained_kw > _PLAINLY_PRODUCING * self._max_kw
         self._producing_since = min(self._producing_since, now) if is_producing else math.inf
-        if still_s <= production.age_s:  # The units' readings may still be catching up with the meter's.
-            self._units_when_last_changed_kw, self._left_behind_at = production.reported_kw, None
-            return
-        has_moved = abs(production.reported_kw - self._units_when_last_changed_kw) >= steady.least_move_kw
-        if not has_moved or production.unseen_kw:
-            self._left_behind_at = None
-        elif self._left_behind_at is None:
-            self._left_behind_at = now
-        is_left_behind = self._left_behind_at is not None and now - self._left_behind_at >= patience_s
-        stays_at_zero = (
-            steady.meter_kw == 0 and min(still_s, now - self._producing_since) >= patience_s + production.age_s
-        )
+        self._left_behind_at = min(self._left_behind_at, now) if self._has_moved(production, still_s) else math.inf
+
+        is_left_behind = now - self._left_behind_at >= patience_s
+        producing_s = now - self._producing_since - production.age_s
+        stays_at_zero = steady.meter_kw == 0 and min(still_s - production.age_s, producing_s) >= patience_s
         if is_left_behind or stays_at_zero:
-            self.fault, self.wrong_slope, self.wants_a_test = self._cause(0), 0.0, False
+            self._distrust(0, stands_still=True)
+            self.wrong_slope, self.wants_a_test = 0.0, False
+
+    def _has_moved(self, production: Production, still_s: float) -> bool:
+        """Since the meter's reading last changed, and the units' readings had caught up with it."""
+        if production.unseen_kw:
+            self._units_at_standstill_kw = None
+            return False
+        if still_s <= max(production.age_s, SLOWEST_REFRESH_S + 1) or self._units_at_standstill_kw is None:
+            self._units_at_standstill_kw = production.reported_kw
+        return abs(production.reported_kw - self._units_at_standstill_kw) >= self._steady.least_move_kw
+
+    def _distrust(self, slope: float, *, stands_still: bool) -> None:
+        self.fault = self._cause(slope)
+        self._stood_still_since = self._steady.refresh.changed_at if stands_still else math.inf
+
+    def _its_fault_explains(self, move: Move) -> bool:
+        unexplained_kw = abs(move.meter_kw - (self.wrong_slope or 0) * move.units_kw)
+        return unexplained_kw <= self._steady.least_move_kw + _LOSSES_VARY_BY * abs(move.units_kw)
+
+    def _repeats_the_last_slope(self, move: Move) -> bool:
+        if self.wrong_slope is None:
+            return False
+        slope = move.meter_kw / move.units_kw
+        within = _SAME_SLOPE * max(1.0, abs(slope)) + 2 * self._scatter(move)
+        return abs(slope - self.wrong_slope) <= within or max(slope, self.wrong_slope) < _PLAINLY_REVERSED
 
     def _finding(self, move: Move) -> Finding:
         if abs(move.units_kw) < self._steady.least_move_kw:

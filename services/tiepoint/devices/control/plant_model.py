@@ -84,7 +84,7 @@ class PlantModel:
         for name, unit in self.generators.items():
             state = unit.state
             is_held_back = unit.wants_more and unit.allotted_kw < state.rated_kw
-            is_held_back |= unit.may_rest_short or unit.allotted_kw == 0
+            is_held_back |= unit.allotted_kw == 0
             can_spare_writes = state.writes_left is None or state.writes_left >= _WRITES_FOR_A_TEST
             can_move = state.controllable and can_spare_writes and not state.levels_kw
             p_kw, is_busy = state.p_kw if can_move else None, unit.is_being_identified or unit.probe.cap_kw is not None

@@ -175,7 +175,8 @@ class Regulator:
         if target.cut:
             return
         units = self.model.testable(with_batteries=Asset.STORAGE not in target.duties)
-        curtailing = limit_kw is not None and any(unit.is_held_back for unit in units.values())
+        counts_on_the_meter = limit_kw is not None and self.feedback.steady.units_kw > limit_kw
+        curtailing = counts_on_the_meter or (limit_kw is not None and any(unit.is_held_back for unit in units.values()))
         self.feedback.consider_a_test(units, now, curtailing=curtailing, q_is_in_doubt=self._reactive.wants_a_test)
 
     def _wish(self, target: Target, seen: Seen, inverters: States, now: float) -> Wish:

@@ -36,7 +36,7 @@ class Share(NamedTuple):
     """Between this and its rating there is no cap that it can be given."""
     running: bool = True
     could_use: float = math.inf
-    """At its cap: how much it is worth taking from those that are below theirs."""
+    """What it is worth trying it with, before any is given more than that."""
 
     def round_down(self, kw: float) -> float:
         if self.levels:
@@ -101,6 +101,7 @@ def exact_shares(budget_kw: float, shares: Mapping[str, Share]) -> dict[str, flo
     for ceilings in (
         [min(share.demand, share.most) for share in shares.values()],
         [min(share.could_use if share.at_cap else share.demand, share.most) for share in shares.values()],
+        [min(share.could_use if share.running else share.demand, share.most) for share in shares.values()],
         [share.most if share.running else min(share.demand, share.most) for share in shares.values()],
         [share.most for share in shares.values()],
     ):

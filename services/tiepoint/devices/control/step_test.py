@@ -121,7 +121,8 @@ class StepTest:
 
     def settled(self, now: float) -> None:
         """The question has its answer, so the next one starts afresh."""
-        self._unsettled, self._not_before = 0, min(self._not_before, now + _FIRST_PAUSE_S)
+        self._unsettled = 0
+        self._end(min(self._not_before, now + _FIRST_PAUSE_S))
 
     def abandon(self) -> None:
         self._end(self._not_before)

@@ -60,7 +60,8 @@ class Storage:
         rated_kw = sum(unit.state.rated_kw for unit in generators)
         capped = [unit for unit in generators if unit.state.cap_kw is not None and unit.state.p_kw is not None]
         if not any(unit.wants_more for unit in capped):
-            self._possible_kw, self._step = made_kw, _FIRST_STEP
+            unexplained_kw = sum(unit.allowed_kw - (unit.state.p_kw or 0) for unit in capped if unit.may_rest_short)
+            self._possible_kw, self._step = made_kw + unexplained_kw, _FIRST_STEP
         elif made_kw > self._possible_kw - _FIRST_STEP / 2 * rated_kw:
             self._possible_kw = min(made_kw + self._step * rated_kw, rated_kw)
             self._step = min(2 * self._step, _LARGEST_STEP)

@@ -218,7 +218,7 @@ class Oracle:
             can_move = last.p_kw - last.least_kw > _PLAINLY_WRONG * self._max_kw
             is_plainly_wrong = abs(last.meter_kw - last.p_kw) > _PLAINLY_WRONG * self._max_kw
             is_held_back = last.most_kw > stretch.limit_kw
-            if stretch.meter_fault == "silent" or not (can_move and is_held_back) or last.unsettled_kw:
+            if stretch.meter_fault == "silent" or not (can_move and is_held_back) or self._has_clouds:
                 continue
             if named != stretch.meter_fault and (is_plainly_wrong or not stretch.meter_fault):
                 yield Violation("g: the meter", last.at_s, f"it is {stretch.meter_fault}, and is called {named}")

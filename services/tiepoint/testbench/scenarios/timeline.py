@@ -13,7 +13,7 @@ METER_FAULTS = {"frozen": "frozen", "zero": "zero", "wrong-sign": "sign", "wrong
 """By step, the cause that Tiepoint should name."""
 
 _LOOPS_TO_SETTLE = 5
-_REQUESTS_IN_A_LOOP = 6
+_REQUESTS_IN_A_LOOP = 8
 _LOWER_LIMITS = ("restart", "restart-keeping-registers", "outside-limit", "ignores-limit", "silent")
 
 
@@ -34,8 +34,12 @@ def loop_s(world: World, habits: Iterable[Step]) -> float:
     """How long this plant takes from a write to the last reading that shows it, beyond what a quick one takes."""
     of_the_meter_s, of_a_unit_s = 2 * max(0.0, world.poll_s - 1), dict[str, float]()
     for step in habits:
-        is_a_lag = step.what in ("refreshes-every", "averages-over", "dead-time", "late-read-back", "late")
-        seconds = step.amount if is_a_lag else 50 / step.amount if step.what == "slow-ramp" else 0
+        is_a_lag = step.what in ("refreshes-every", "averages-over", "dead-time", "late-read-back")
+        seconds = step.amount * is_a_lag
+        if step.what == "slow-ramp":
+            seconds = 50 / step.amount
+        elif step.what == "late":
+            seconds = _REQUESTS_IN_A_LOOP * step.amount
         if step.what == "slow-endpoint":
             of_the_meter_s += _REQUESTS_IN_A_LOOP * step.amount * min(len(world.units), UNITS_AT_ONE_ENDPOINT)
         elif step.who == METER:

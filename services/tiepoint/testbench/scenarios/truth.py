@@ -16,6 +16,7 @@ from tiepoint.testbench.site import SimulatedSite
 _HEADROOM = 0.0101
 """Of its rating. A unit below its cap needs this much room to show that it could make more."""
 _SHOWS_ITS_EXCESS = 0.003
+_COARSEST_STEP = 10.0
 _FRAMES_OF_SKY = 90
 
 
@@ -53,13 +54,15 @@ class UnitTruth:
     ever_outside: set[float] = field(default_factory=set)
     unread_since: float | None = None
     """When it was last changed by someone else, if no read has shown that yet."""
+    written_at: float | None = None
+    """The same for Tiepoint's last write."""
     is_in_doubt: bool = False
-    """Tiepoint overwrote that change before it could see it, or had written the same value itself."""
+    """Tiepoint overwrote that change before it could see it, or had just written nearly the same itself."""
     raised: list[tuple[float, float | None]] = field(default_factory=list)
     """Each write that took it above the outside limit."""
     sky_kw: deque[float] = field(default_factory=lambda: deque(maxlen=_FRAMES_OF_SKY))
     has_shown_its_excess: bool = False
-    held_by_the_sky_at: float = -math.inf
+    had_room_at: float = -math.inf
 
 
 class Truth:
@@ -70,7 +73,7 @@ class Truth:
         self.frames: list[Frame] = []
         self.units = {name: UnitTruth(device) for name, device in site.inverters.items()}
         self.surprises: list[float] = []
-        """When a unit dropped its limit by itself, or first showed in the returning sun that it rests above its cap."""
+        """When a unit dropped its limit by itself, or first showed that it rests above its cap."""
         self._by_device = {id(unit.device): unit for unit in self.units.values()}
 
     def changed_by_another(self, name: str, percent: float | None) -> None:
@@ -78,7 +81,9 @@ class Truth:
         unit = self.units[name]
         if percent is not None:
             unit.ever_outside.add(percent)
-            unit.is_in_doubt |= percent == unit.device.inverter.limit_percent
+            ours = unit.device.inverter.limit_percent
+            may_be_ours_altered = ours is not None and unit.written_at is not None and abs(percent - ours) < _COARSEST_STEP
+            unit.is_in_doubt |= percent == ours or may_be_ours_altered
         if percent != unit.outside:
             unit.outside, unit.unread_since = percent, clock.monotonic()
 
@@ -90,7 +95,10 @@ class Truth:
         if not is_a_write:
             if unit.unread_since is not None and now - unit.unread_since >= device.quirks.reads_back_after_s:
                 unit.unread_since = None
+            if unit.written_at is not None and now - unit.written_at >= device.quirks.reads_back_after_s:
+                unit.written_at = None
             return
+        unit.written_at = now
         unit.is_in_doubt |= unit.unread_since is not None
         if unit.outside is not None and not unit.is_in_doubt and (percent is None or percent > unit.outside + 0.005):
             unit.raised.append((now, percent))
@@ -108,6 +116,7 @@ class Truth:
                 unsettled_kw += max(unit.sky_kw) - min(unit.sky_kw)
             if limit_before is not None and inverter.limit_percent is None and quirks.hides_its_timer:
                 self.surprises.append(now)
+            self._watch_for_a_surprise(unit, now)
             if quirks.silent or inverter.ignores_limit:
                 least_kw += inverter.p_kw
                 most_kw += inverter.p_kw
@@ -118,7 +127,7 @@ class Truth:
                 floor_percent = max(quirks.floor_percent, quirks.refuses_under_percent)
                 least_kw += min(inverter.possible_kw, inverter.percent_under(floor_percent) * inverter.rated_kw / 100)
                 most_kw += min(inverter.possible_kw, inverter.percent_under(unit.outside) * inverter.rated_kw / 100)
-                reserved_kw += self._reserved_kw(unit, floor_percent, now)
+                reserved_kw += self._reserved_kw(unit, floor_percent)
                 is_limited |= inverter.limit_percent not in (None, 100, unit.outside) and not unit.is_in_doubt
         least_kw, most_kw, p_kw = plant.at_meter(least_kw), plant.at_meter(most_kw), plant.p_kw
         readout = self._site.devices[METER].readout
@@ -130,19 +139,23 @@ class Truth:
         bounds = least_kw, most_kw, reserved_kw, unsettled_kw, able_kvar, len(answering) == len(self.units)
         self.frames.append(Frame(now, p_kw, plant.q_kvar, plant.load_kw, *bounds, meter_kw, is_limited))
 
-    def _reserved_kw(self, unit: UnitTruth, floor_percent: float, now: float) -> float:
+    def _reserved_kw(self, unit: UnitTruth, floor_percent: float) -> float:
         inverter = unit.device.inverter
-        cap_percent = 100 if inverter.limit_percent is None else inverter.limit_percent
-        told_kw = cap_percent * inverter.rated_kw / 100
-        if inverter.possible_kw <= told_kw:
-            unit.held_by_the_sky_at = now
-        elif inverter.p_kw > told_kw + _SHOWS_ITS_EXCESS * inverter.rated_kw and not unit.has_shown_its_excess:
-            rests_above = inverter.percent_under(cap_percent) > cap_percent
-            if rests_above and now - unit.held_by_the_sky_at < 5:
-                unit.has_shown_its_excess = True
-                self.surprises.append(now)
         floor_kw = max(floor_percent, inverter.percent_under(floor_percent)) * inverter.rated_kw / 100
         if inverter.p_kw < inverter.possible_kw - _HEADROOM * inverter.rated_kw:
             return max(0.0, floor_kw - inverter.p_kw)
         room_kw = (_HEADROOM + unit.device.quirks.step_percent / 100) * inverter.rated_kw
         return max(room_kw, floor_kw - inverter.p_kw)
+
+    def _watch_for_a_surprise(self, unit: UnitTruth, now: float) -> None:
+        """A unit that makes more than it is told shows that only once it is given room, by its sky or its cap."""
+        inverter = unit.device.inverter
+        told_percent = 100 if inverter.limit_percent is None else inverter.limit_percent
+        told_kw = told_percent * inverter.rated_kw / 100
+        if inverter.possible_kw <= told_kw or told_kw > inverter.p_kw + _HEADROOM * inverter.rated_kw:
+            unit.had_room_at = now
+        is_above = inverter.p_kw > told_kw + _SHOWS_ITS_EXCESS * inverter.rated_kw
+        rests_above = inverter.percent_under(told_percent) > told_percent
+        if is_above and rests_above and now - unit.had_room_at < 5 and not unit.has_shown_its_excess:
+            unit.has_shown_its_excess = True
+            self.surprises.append(now)

@@ -51,12 +51,11 @@ class Curve:
     def __init__(self, state: InverterState) -> None:
         self.state = state
         self.gain = 1.0
-        """At its present cap."""
         self.follows = True
         self.known_up_to_kw = 0.0
         """The highest cap at which its gain is known."""
         self.last_point: RestPoint | None = None
-        self._found_gain = 1.0
+        self._gain_while_it_followed = 1.0
         self._seen_floor_kw = 0.0
 
     @property
@@ -66,7 +65,9 @@ class Curve:
     def output_kw(self, cap_kw: float) -> float:
         """The most that it makes under that cap."""
         rated_kw = self.state.rated_kw
-        return rated_kw if cap_kw >= rated_kw else min(max(self.floor_kw, self.gain * cap_kw), rated_kw)
+        if cap_kw >= rated_kw:
+            return rated_kw
+        return min(max(self.floor_kw, self.gain * cap_kw, cap_kw - self._most_shortfall_kw), rated_kw)
 
     def is_above(self, p_kw: float, cap_kw: float, by: float = AT_CAP_WITHIN) -> bool:
         return p_kw > self.output_kw(cap_kw) + self.share(by)
@@ -74,23 +75,26 @@ class Curve:
     def is_below(self, p_kw: float, cap_kw: float) -> bool:
         return p_kw < self.output_kw(cap_kw) - self.share(AT_CAP_WITHIN)
 
+    def is_near(self, point: RestPoint) -> bool:
+        """Whether some gain would put it there."""
+        return LOWEST_GAIN * point.cap_kw <= point.p_kw <= self._highest_kw(point.cap_kw)
+
     def share(self, of_the_rating: float) -> float:
         return of_the_rating * self.state.rated_kw
 
     def cap_for(self, output_kw: float) -> float:
-        """The cap under which it makes at most that much. The gain becomes that at this cap."""
-        if self._found_gain < 1:
-            # Beyond where its gain was found, the shortfall is taken to grow no further.
-            known_kw = self._found_gain * self.known_up_to_kw
-            shortfall_kw = self.known_up_to_kw - known_kw
-            self.gain = self._found_gain if output_kw <= known_kw else output_kw / (output_kw + shortfall_kw)
-        return min(output_kw / self.gain, self.state.rated_kw)
+        """The cap under which it makes at most that much."""
+        return min(output_kw / self.gain, output_kw + self._most_shortfall_kw, self.state.rated_kw)
+
+    @property
+    def _most_shortfall_kw(self) -> float:
+        """Beyond where a low gain was found, the shortfall is taken to grow no further."""
+        return max(0.0, 1 - self.gain) * self.known_up_to_kw
 
     def learn_at_rest(self, point: RestPoint, rested_s: float) -> None:
         before, self.last_point = self.last_point, point
         if not self.follows:
-            is_at_its_cap = point.cap_kw - self.share(WELL_OVER) <= point.p_kw <= self._highest_kw(point.cap_kw)
-            self.follows = is_at_its_cap and rested_s >= _FOLLOWS_AGAIN_AFTER_S
+            self.follows = self._is_back_at_its_cap(before, point, rested_s)
             return
         if point.cap_kw <= point.p_kw <= self._highest_kw(point.cap_kw) < self._seen_floor_kw:
             self._seen_floor_kw = 0
@@ -115,8 +119,20 @@ class Curve:
         elif point.p_kw <= self.share(_HIGHEST_FLOOR):
             self._adopt_floor(point.p_kw)
         elif self.is_above(point.p_kw, point.cap_kw, by=WELL_OVER):
+            self._gain_while_it_followed = self.gain if self.follows else self._gain_while_it_followed
             self._assume_gain(1)
             self.follows, self._seen_floor_kw = False, 0.0
+
+    def _is_back_at_its_cap(self, before: RestPoint | None, point: RestPoint, rested_s: float) -> bool:
+        """Merely near it is not enough, as a cloud may have brought it there."""
+        expected_kw = (gain * max(point.cap_kw, self.state.floor_kw) for gain in (1, self._gain_while_it_followed))
+        is_just_there = any(abs(point.p_kw - each_kw) <= self.share(AT_CAP_WITHIN) for each_kw in expected_kw)
+        if is_just_there and rested_s >= _FOLLOWS_AGAIN_AFTER_S:
+            return True
+        if before is None or abs(point.cap_kw - before.cap_kw) < self.share(WELL_OVER):
+            return False
+        slope = (point.p_kw - before.p_kw) / (point.cap_kw - before.cap_kw)
+        return self.is_near(point) and LOWEST_GAIN <= slope <= HIGHEST_GAIN
 
     def _is_held_by_its_cap(self, before: RestPoint | None, point: RestPoint) -> bool:
         """Whether it was the cap, and not the weather, that moved the output to this point."""
@@ -144,7 +160,6 @@ class Curve:
         if abs(point.p_kw - self.gain * point.cap_kw) > within_kw:
             is_exact = abs(point.p_kw - point.cap_kw) <= within_kw
             self._assume_gain(1.0 if is_exact else min(point.p_kw / point.cap_kw, HIGHEST_GAIN))
-        self._found_gain = self.gain
         if is_proven or self.gain < 1:
             reach = _FULL_GAIN_HOLDS_UP_TO if self.gain >= 1 else _SHORT_GAIN_HOLDS_UP_TO
             self.known_up_to_kw = max(self.known_up_to_kw, reach * point.cap_kw)
@@ -154,7 +169,7 @@ class Curve:
         self._seen_floor_kw = p_kw
 
     def _assume_gain(self, gain: float) -> None:
-        self.gain = self._found_gain = gain
+        self.gain = gain
         self.known_up_to_kw = 0.0
 
     def _highest_kw(self, cap_kw: float) -> float:

@@ -5,6 +5,9 @@ import math
 from tiepoint.devices.control.unit.caps import Caps
 from tiepoint.devices.control.unit.curve import CLEAR_STEP, STUCK_AFTER_S, Curve
 
+_LEAST_PATIENCE_S = 16.0
+"""A cloud that came with a cut may have passed for a short delay."""
+
 
 class Excess:
     """Its times are infinite while there is none."""
@@ -26,5 +29,5 @@ class Excess:
 
     def is_stuck(self, at: float, delay_s: float, refresh_s: float) -> bool:
         is_coming_down = at - self._fell_at < refresh_s + STUCK_AFTER_S
-        has_had_its_time = at - self.since >= delay_s and at - self._above_every_cap_since >= STUCK_AFTER_S
+        has_had_its_time = at - self.since >= max(delay_s, _LEAST_PATIENCE_S) and at - self._above_every_cap_since >= STUCK_AFTER_S
         return has_had_its_time and not is_coming_down

@@ -1,7 +1,8 @@
 """Finds out why an inverter rests a little short of its cap.
 
 Its cap is lowered a little, and held there. If the output stays where it was, it is the weather. If it goes down too,
-the `Curve` has the second point that it needs for the unit's gain.
+the `Curve` has the second point that it needs for the unit's gain. One that was found not to follow, and now rests
+near its cap, is probed in the same way.
 """
 
 import math
@@ -44,7 +45,8 @@ class Probe:
             self._weather_kw = point.p_kw
         if cap_changed_at >= self._began_at:
             self.cap_kw = None
-        if not self.is_called_for(point.p_kw, point.cap_kw):
+        may_follow_again = not curve.follows and curve.is_near(point) and point.cap_kw > curve.share(PROBE_STEP)
+        if not (self.is_called_for(point.p_kw, point.cap_kw) or may_follow_again):
             self._unsettled = 0
             return
         may_try = self._unsettled < _MOST_IN_A_ROW or point.at - self._began_at > _TRIES_AGAIN_AFTER_S
