@@ -49,7 +49,9 @@ class Plot:
 
     def save(self, name):
         size = f'viewBox="0 0 {WIDTH} {HEIGHT}" font-family="sans-serif" font-size="12"'
-        (DOCS / name).write_text("\n".join([f'<svg xmlns="http://www.w3.org/2000/svg" {size}>', *self.parts, "</svg>\n"]))
+        (DOCS / name).write_text(
+            "\n".join([f'<svg xmlns="http://www.w3.org/2000/svg" {size}>', *self.parts, "</svg>\n"])
+        )
 
 
 def a_step():

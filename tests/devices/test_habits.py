@@ -3,7 +3,7 @@
 import pytest
 
 from tests.devices.story import Story
-from tiepoint.testbench.scenarios.world import Unit
+from tiepoint.testbench.scenarios.world import IN_FLASH, Unit
 from tiepoint_proto.events import CustodyChanged, TargetDecided
 
 HABITS = [
@@ -73,6 +73,26 @@ def test_a_unit_that_is_away_costs_the_other_its_share_for_seconds_only(away, bl
 def test_all_ones_is_not_taken_for_the_scale_factor_of_the_limit():
     story = Story("4 inverter-1:all-ones", "7 operator:limit=600", "10 inverter-1:all-ones=0", seconds=60)
     assert (story.rests_at(600, from_s=40), outside_limits(story)) == (True, set())
+
+
+def test_a_cloud_that_comes_with_a_cut_does_not_pass_for_a_short_delay():
+    lines = "0 both:dead-time=8", "0 both:rests-at=95", "20 inverter-1:sun=60", "20.2 operator:limit=440"
+    assert Story(*lines, seconds=170).rests_at(440, from_s=130)
+
+
+def test_a_cloud_does_not_clear_an_inverter_that_ignores_its_limit():
+    lines = "0 inverter-2:ignores-limit", "5 operator:limit=1200", "60 inverter-2:sun=47", "110 inverter-2:sun=90"
+    assert Story(*lines).p_kw(50)[1] <= 1201
+
+
+def test_hidden_rounding_is_not_taken_for_a_floor():
+    habits = "0 both:no-read-back", "0 both:rounds-to=1", "0 both:rests-at=105"
+    assert Story(*habits, "5 operator:limit=311", seconds=200).rests_at(311, from_s=90, below_kw=35)
+
+
+def test_limits_in_flash_are_held_with_a_few_writes():
+    story = Story("5 operator:limit=600", "40 inverter-2:sun=10", units=(Unit(1000, IN_FLASH),) * 2)
+    assert (story.rests_at(600, from_s=100), len(story.writes()) <= 6) == (True, True)
 
 
 def test_a_timer_that_the_device_does_not_tell_of_is_learnt_from_two_losses():

@@ -52,6 +52,22 @@ def test_trust_returns_by_itself_and_with_it_the_site_load(fault, mended):
     assert story.p_kw(10)[1] <= 601
 
 
+def test_a_meter_that_turns_round_as_the_load_goes_is_tested_although_no_cap_is_reached():
+    lines = "0 meter:site-load=700", "5 operator:limit=1400", "80 meter:wrong-sign", "81 meter:site-load=0"
+    story = Story(*lines, seconds=170)
+    assert (story.p_kw(140)[1] <= 1401, story.meter_faults()[-1][1]) == (True, "sign")
+
+
+def test_a_meter_that_thaws_at_the_value_at_which_it_froze_is_trusted_again():
+    lines = "0 meter:site-load=400", "5 operator:limit=600", "9 meter:frozen", "90 meter:frozen=0"
+    assert Story(*lines, seconds=170).rests_at(600, from_s=150)
+
+
+def test_a_meter_that_has_rightly_read_zero_is_not_distrusted_when_the_plant_starts():
+    lines = "0 meter:noise=0", "0 meter:refreshes-every=10", "5 operator:limit=0", "90 operator:lift"
+    assert Story(*lines).meter_faults() == []
+
+
 def test_a_restart_does_not_mend_a_meter():
     story = Story("0 meter:wrong-sign", "5 operator:limit=600", "70 tiepoint:restart=1")
     assert [named for _, named in story.meter_faults()] == ["sign"]

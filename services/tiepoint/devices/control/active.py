@@ -17,7 +17,7 @@ _UNFAIR_BY = 0.04
 _SKY_MAY_HAVE_CLEARED_BY = 0.02
 _KEEPS_AWAKE = 0.0101
 """Some go to standby under a cap of 1 %, and would never show that they could use more."""
-_WORTH_A_RATIONED_WRITE = 0.01
+_WORTH_A_RATIONED_WRITE, _WORTH_A_SPARE_WRITE = 0.01, 0.002
 
 _LOOK_AHEAD_S = 8.0
 _UNFAIR_FOR_S = 12.0
@@ -79,9 +79,8 @@ def _divide(budget_kw: float, models: Models, ceilings_kw: Mapping[str, float], 
 
     for name, kw in share_out(budget_kw, shares).items():
         # One that cannot go lower is asked to all the same: it may only have rounded up, and 0 % stops some.
-        floor_kw = shares[name].least
-        is_held_up = kw <= floor_kw and fair_kw[name] < floor_kw
-        allotted[name] = _WELL_UNDER_ITS_FLOOR * floor_kw * (budget_kw > 0) if is_held_up else kw
+        floor_kw = models[name].curve.floor_kw
+        allotted[name] = _WELL_UNDER_ITS_FLOOR * floor_kw * (budget_kw > 0) if kw <= floor_kw else kw
     return allotted
 
 
@@ -92,7 +91,9 @@ def _hold_steady(
     all_fit = sum(share.cap for share in shares.values()) <= budget_kw
     held = {}
     for name, share in shares.items():
-        is_far_off = abs(aims_kw[name] - share.cap) > _WORTH_A_RATIONED_WRITE * share.rated + share.step
+        can_spare_writes = (models[name].state.writes_left or 0) > _WRITES_IN_RESERVE
+        worth = _WORTH_A_SPARE_WRITE if can_spare_writes and aims_kw[name] > share.cap else _WORTH_A_RATIONED_WRITE
+        is_far_off = abs(aims_kw[name] - share.cap) > worth * share.rated + share.step
         if not all_fit:
             kw = share.round_down(aims_kw[name] if models[name].state.writes_left else min(aims_kw[name], share.cap))
         elif is_far_off and models[name].state.writes_left:
@@ -130,7 +131,7 @@ def _share(model: InverterModel, ceiling_kw: float, fair_kw: float, unchanged: b
         least=model.curve.floor_kw,
         highest_capped=highest_capped_kw,
         running=state.running,
-        could_use=_could_use_kw(model),
+        could_use=state.rated_kw if _could_use_kw(model) > highest_capped_kw else _could_use_kw(model),
     )
 
 

@@ -63,7 +63,7 @@ class Feedback:
         if meter_kw is None:
             self.steady.interrupt()
             self._part = None
-            self.test.abandon()
+            self.test.abandon(now)
             self._allowance.lose_the_meter()
             self._room_for_a_test_kw = 0
             return

@@ -88,7 +88,9 @@ class PlantModel:
             can_spare_writes = state.writes_left is None or state.writes_left >= _WRITES_FOR_A_TEST
             can_move = state.controllable and can_spare_writes and not state.levels_kw
             p_kw, is_busy = state.p_kw if can_move else None, unit.is_being_identified or unit.probe.cap_kw is not None
-            units[name] = Testable(p_kw, unit.curve.floor_kw, state.step_kw, unit.allotted_kw, is_held_back, is_busy)
+            units[name] = Testable(
+                p_kw, unit.curve.floor_kw, state.step_kw, unit.allotted_kw, is_held_back, unit.is_at_its_cap, is_busy
+            )
         for name, battery in self.batteries.items() if with_batteries else ():
             state = battery.state
             p_kw = state.p_kw if state.controllable else None

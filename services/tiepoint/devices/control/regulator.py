@@ -131,7 +131,7 @@ class Regulator:
         self.model.observe(inverters, now)
         if target != self._target:
             self._target = target
-            self.feedback.test.abandon()
+            self.feedback.test.abandon(now)
         if not self.is_over(target):
             self._over_since = None
         elif self._over_since is None:

@@ -34,6 +34,7 @@ class Testable(NamedTuple):
     step_kw: float
     allotted_kw: float
     is_held_back: bool
+    is_at_its_cap: bool = True
     is_being_identified: bool = False
 
     @property
@@ -86,11 +87,9 @@ class StepTest:
         is_calm = self._steady.has_settled(now) and not any(unit.is_being_identified for unit in units.values())
         if now < self._not_before or not (is_calm or is_restless):
             return False
-        takes_all = purpose is not Purpose.IS_THE_METER_ALIVE
-        moved = {name: unit for name, unit in units.items() if unit.movable_kw and (takes_all or unit.is_held_back)}
-        fine = {name: unit for name, unit in moved.items() if unit.step_kw <= self.step_kw(purpose) / 2}
-        if not takes_all and sum(unit.movable_kw for unit in fine.values()) >= self.step_kw(purpose):
-            moved = fine
+        moved = {name: unit for name, unit in units.items() if unit.movable_kw}
+        if purpose is Purpose.IS_THE_METER_ALIVE:
+            moved = _least_disturbing(moved, self.step_kw(purpose))
         movable_kw = sum(unit.movable_kw for unit in moved.values())
         step_kw = min(self.step_kw(purpose), movable_kw)
         if step_kw < min(self.step_kw(purpose), 1.1 * self._steady.least_move_kw):
@@ -124,8 +123,19 @@ class StepTest:
         self._unsettled = 0
         self._end(min(self._not_before, now + _FIRST_PAUSE_S))
 
-    def abandon(self) -> None:
-        self._end(self._not_before)
+    def abandon(self, now: float) -> None:
+        """No other begins until the plant has shown whether it is about to move."""
+        self._end(max(self._not_before, now + _FIRST_PAUSE_S))
 
     def _end(self, not_before: float) -> None:
         self._running, self.ceilings_kw, self._not_before = None, {}, not_before
+
+
+def _least_disturbing(units: Mapping[str, Testable], step_kw: float) -> dict[str, Testable]:
+    """For a small step: those at their caps that can take it finely, or else the one with the finest step."""
+    capped = {name: unit for name, unit in units.items() if unit.is_held_back and unit.is_at_its_cap}
+    fine = {name: unit for name, unit in capped.items() if unit.step_kw <= step_kw / 2}
+    if sum(unit.movable_kw for unit in fine.values()) >= step_kw:
+        return fine
+    able = sorted((unit.step_kw, name) for name, unit in capped.items() if unit.movable_kw >= step_kw)
+    return {able[0][1]: capped[able[0][1]]} if able else dict(units)

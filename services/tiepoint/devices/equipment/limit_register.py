@@ -111,7 +111,7 @@ class LimitRegister:
         """The limit that the device has taken. Of one that it holds at its floor, what was asked for."""
         if self._has_told and (self.phase is not Phase.SETTLED or self._is_at_its_floor):
             return self._told
-        return self._shown
+        return self._ours if self.phase is Phase.UNREAD else self._shown
 
     def to_hold(self, wanted: float | None) -> float | None:
         """The lower of ours and theirs, so that theirs is never raised and comes back after ours."""
@@ -248,7 +248,9 @@ class LimitRegister:
     def _was_written(self, level: float, now: float, *, is_first: bool) -> bool:
         if is_first and self._is_a_trim(level):
             return True
-        return any(same(level, each.percent) and now - each.at < _UNMEASURED_READ_BACK_S for each in self._recent)
+        recent = [each.percent for each in self._recent if now - each.at < _UNMEASURED_READ_BACK_S]
+        steps = [step for step in _FINE_STEPS if step in self._possible_steps and _is_a_multiple(level, step)]
+        return any(abs(level - percent) < max(steps, default=_SAME) for percent in recent)
 
     def _is_a_trim(self, level: float) -> bool:
         """A predecessor may have trimmed its limit while the bus was away. People write whole percentages."""

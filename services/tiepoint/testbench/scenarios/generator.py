@@ -10,7 +10,17 @@ from collections.abc import Callable, Iterator
 from typing import TypeVar
 
 from tiepoint.testbench.scenarios.timeline import DEADLINE_S, lasts_s, loop_s, settling_s
-from tiepoint.testbench.scenarios.world import BATTERY, IN_FLASH, METER, PARTIES, Step, Unit, World
+from tiepoint.testbench.scenarios.world import (
+    BATTERY,
+    HIDE_THE_LIMIT,
+    IN_FLASH,
+    METER,
+    NOT_READ_BACK,
+    PARTIES,
+    Step,
+    Unit,
+    World,
+)
 from tiepoint_proto.station import SUNSPEC
 
 T = TypeVar("T")
@@ -20,7 +30,7 @@ _SETTLED_FOR_S = 30.0
 
 _SIZES = {1: 200, 2: 480, 3: 210, 4: 70, 6: 26, 12: 9, 30: 3, 100: 2}
 """How many units a plant has, in so many of 1,000 worlds."""
-_MODELS = {SUNSPEC: 85, "sma-tripower": 5, "sungrow-sg": 5, IN_FLASH: 5}
+_MODELS = {SUNSPEC: 85, NOT_READ_BACK: 5, "sungrow-sg": 5, IN_FLASH: 5}
 
 Amounts = tuple[float, ...]
 # Each habit: how likely it is, and the amounts that it comes in. Of one group, a device has one at most.
@@ -53,6 +63,8 @@ _ONLY_OF_SUNSPEC = {
     "blank-while-stopped",
     "shifting-scale",
 }
+_COARSEST_HIDDEN_STEP = 1
+"""A coarser step that no register shows must be stated in the station file."""
 _METER_FAULTS = (("frozen", 1), ("zero", 1), ("wrong-sign", 1), ("silent", 1), ("wrong-ratio", 0))
 _RATIOS = (0.5, 0.75, 0.8, 1.25, 2)
 
@@ -116,9 +128,11 @@ class _Author:
         habits = {kind: list(self._some_of(_UNIT_HABITS)) for kind in dict.fromkeys(world.units)}
         sky = _weighted(chance, {"clear": 5, "uneven": 3, "clouds": 2})
         for name, unit in world.inverters.items():
-            for what, amount in habits[unit]:
-                if unit.model == SUNSPEC or what not in _ONLY_OF_SUNSPEC:
-                    yield Step(0, name, what, amount)
+            own = {what: n for what, n in habits[unit] if unit.model == SUNSPEC or what not in _ONLY_OF_SUNSPEC}
+            is_read_back = unit.model != NOT_READ_BACK and own.keys().isdisjoint(HIDE_THE_LIMIT)
+            if "rounds-to" in own and not is_read_back:
+                own["rounds-to"] = min(own["rounds-to"], _COARSEST_HIDDEN_STEP)
+            yield from (Step(0, name, *habit) for habit in own.items())
             if sky == "clouds":
                 yield Step(0, name, "clouds", chance.randrange(1000))
             elif sky == "uneven":

@@ -2,7 +2,7 @@
 
 import math
 from bisect import bisect_right
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from tiepoint.testbench.physics import SUNRISE_S
@@ -12,8 +12,8 @@ DEADLINE_S = 60.0
 METER_FAULTS = {"frozen": "frozen", "zero": "zero", "wrong-sign": "sign", "wrong-ratio": "ratio", "silent": "silent"}
 """By step, the cause that Tiepoint should name."""
 
-_LOOPS_TO_SETTLE = 5
-_REQUESTS_IN_A_LOOP = 8
+_LOOPS_TO_SETTLE, _LOOPS_MORE_IF_NOISY = 5, 3
+_REQUESTS_IN_A_LOOP = 10
 _LOWER_LIMITS = ("restart", "restart-keeping-registers", "outside-limit", "ignores-limit", "silent")
 
 
@@ -49,9 +49,10 @@ def loop_s(world: World, habits: Iterable[Step]) -> float:
     return of_the_meter_s + max(of_a_unit_s.values(), default=0)
 
 
-def settling_s(world: World, habits: Iterable[Step]) -> float:
+def settling_s(world: World, habits: Sequence[Step]) -> float:
     """More output must be proven safe by a step down and up again, and each is a trip round the loop."""
-    return DEADLINE_S + _LOOPS_TO_SETTLE * loop_s(world, habits)
+    is_noisy = any(step.what == "noise" and step.amount for step in habits)
+    return DEADLINE_S + (_LOOPS_TO_SETTLE + _LOOPS_MORE_IF_NOISY * is_noisy) * loop_s(world, habits)
 
 
 def lasts_s(step: Step) -> float:

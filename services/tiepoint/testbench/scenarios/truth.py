@@ -16,6 +16,7 @@ from tiepoint.testbench.site import SimulatedSite
 _HEADROOM = 0.0101
 """Of its rating. A unit below its cap needs this much room to show that it could make more."""
 _SHOWS_ITS_EXCESS = 0.003
+_ANSWER_ARRIVES_S = 0.002
 _COARSEST_STEP = 10.0
 _FRAMES_OF_SKY = 90
 
@@ -56,6 +57,8 @@ class UnitTruth:
     """When it was last changed by someone else, if no read has shown that yet."""
     written_at: float | None = None
     """The same for Tiepoint's last write."""
+    shown_at: float = -math.inf
+    """When the answer that showed someone else's change arrived."""
     is_in_doubt: bool = False
     """Tiepoint overwrote that change before it could see it, or had just written nearly the same itself."""
     raised: list[tuple[float, float | None]] = field(default_factory=list)
@@ -82,7 +85,9 @@ class Truth:
         if percent is not None:
             unit.ever_outside.add(percent)
             ours = unit.device.inverter.limit_percent
-            may_be_ours_altered = ours is not None and unit.written_at is not None and abs(percent - ours) < _COARSEST_STEP
+            may_be_ours_altered = (
+                ours is not None and unit.written_at is not None and abs(percent - ours) < _COARSEST_STEP
+            )
             unit.is_in_doubt |= percent == ours or may_be_ours_altered
         if percent != unit.outside:
             unit.outside, unit.unread_since = percent, clock.monotonic()
@@ -94,12 +99,12 @@ class Truth:
         percent = unit.device.inverter.limit_percent
         if not is_a_write:
             if unit.unread_since is not None and now - unit.unread_since >= device.quirks.reads_back_after_s:
-                unit.unread_since = None
+                unit.unread_since, unit.shown_at = None, now + device.quirks.answers_after_s + _ANSWER_ARRIVES_S
             if unit.written_at is not None and now - unit.written_at >= device.quirks.reads_back_after_s:
                 unit.written_at = None
             return
         unit.written_at = now
-        unit.is_in_doubt |= unit.unread_since is not None
+        unit.is_in_doubt |= unit.unread_since is not None or now < unit.shown_at
         if unit.outside is not None and not unit.is_in_doubt and (percent is None or percent > unit.outside + 0.005):
             unit.raised.append((now, percent))
 
@@ -125,7 +130,8 @@ class Truth:
                 most_kw += min(0.0, inverter.p_kw)
             else:
                 floor_percent = max(quirks.floor_percent, quirks.refuses_under_percent)
-                least_kw += min(inverter.possible_kw, inverter.percent_under(floor_percent) * inverter.rated_kw / 100)
+                floor_kw = inverter.percent_under(floor_percent) * inverter.rated_kw / 100
+                least_kw += min(max(inverter.possible_kw, inverter.p_kw), floor_kw)
                 most_kw += min(inverter.possible_kw, inverter.percent_under(unit.outside) * inverter.rated_kw / 100)
                 reserved_kw += self._reserved_kw(unit, floor_percent)
                 is_limited |= inverter.limit_percent not in (None, 100, unit.outside) and not unit.is_in_doubt

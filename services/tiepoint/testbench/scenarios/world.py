@@ -24,6 +24,8 @@ METER, BATTERY = "meter", "battery"
 PARTIES = ("operator", "trader", "owner")
 IN_FLASH, WRITES_PER_DAY = "huawei-sun2000", 240
 """In a scenario, this model keeps its limit in flash."""
+NOT_READ_BACK = "sma-tripower"
+HIDE_THE_LIMIT = ("no-read-back", "unreadable-controls")
 UNITS_AT_ONE_ENDPOINT = 25
 
 
@@ -81,10 +83,8 @@ class World(NamedTuple):
 
     def reads_back(self, name: str) -> bool:
         """Whether that inverter's limit can be seen in its register."""
-        hides_it = any(
-            step.who == name and step.what in ("no-read-back", "unreadable-controls") for step in self.script
-        )
-        return not hides_it and self.inverters[name].model != "sma-tripower"
+        hides_it = any(step.who == name and step.what in HIDE_THE_LIMIT for step in self.script)
+        return not hides_it and self.inverters[name].model != NOT_READ_BACK
 
     def station(self) -> Station:
         """It states none of the devices' habits."""
@@ -95,7 +95,7 @@ class World(NamedTuple):
         for index, (name, unit) in enumerate(self.inverters.items()):
             endpoint, number = divmod(index, UNITS_AT_ONE_ENDPOINT)
             devices.append({"id": name, "role": "inverter", "model": unit.model, **_place(1 + endpoint, 1 + number)})
-            if unit.model == "sma-tripower":
+            if unit.model == NOT_READ_BACK:
                 devices[-1]["rated_kvar"] = 0.6 * unit.rated_kw
         plant = {"technology": "pv", "max_power_kw": self.max_kw, "nominal_voltage_kv": 20}
         table = {

@@ -79,6 +79,10 @@ class Curve:
         """Whether some gain would put it there."""
         return LOWEST_GAIN * point.cap_kw <= point.p_kw <= self._highest_kw(point.cap_kw)
 
+    def is_far_above(self, point: RestPoint) -> bool:
+        """Whether no gain or floor would put it there."""
+        return point.p_kw > max(self._highest_kw(point.cap_kw), self.share(_HIGHEST_FLOOR))
+
     def share(self, of_the_rating: float) -> float:
         return of_the_rating * self.state.rated_kw
 
@@ -96,7 +100,7 @@ class Curve:
         if not self.follows:
             self.follows = self._is_back_at_its_cap(before, point, rested_s)
             return
-        if point.cap_kw <= point.p_kw <= self._highest_kw(point.cap_kw) < self._seen_floor_kw:
+        if self.is_near(point) and self._highest_kw(point.cap_kw) < self._seen_floor_kw:
             self._seen_floor_kw = 0
         if not self.state.floor_kw < point.cap_kw < self.state.rated_kw:
             return
@@ -105,6 +109,8 @@ class Curve:
                 self._adopt_gain(point, is_proven=True)
         elif point.p_kw <= HIGHEST_GAIN * point.cap_kw and not self._ignored_a_cut(before, point):
             self._adopt_gain(point, is_proven=False)
+            if before and before.cap_kw > point.cap_kw and self._has_stayed(before, point):
+                self.last_point = before  # It may have rounded so small a cut away. The next one adds to it.
         elif point.p_kw <= self.share(_HIGHEST_FLOOR) and rested_s >= STUCK_AFTER_S:
             self._adopt_floor(point.p_kw)
         elif self._ignored_a_cut(before, point):
@@ -151,8 +157,12 @@ class Curve:
         return min(abs(short_kw - in_proportion_kw), abs(short_kw - was_short_kw)) <= slack_kw
 
     def _ignored_a_cut(self, before: RestPoint | None, point: RestPoint) -> bool:
-        if before is None or before.cap_kw - point.cap_kw < self.share(AT_CAP_WITHIN):
+        if before is None or before.cap_kw - point.cap_kw <= self.share(CLEAR_STEP):
             return False
+        return self._has_stayed(before, point)
+
+    @staticmethod
+    def _has_stayed(before: RestPoint, point: RestPoint) -> bool:
         return before.p_kw > before.cap_kw and abs(before.p_kw - point.p_kw) < 0.3 * (before.cap_kw - point.cap_kw)
 
     def _adopt_gain(self, point: RestPoint, *, is_proven: bool) -> None:

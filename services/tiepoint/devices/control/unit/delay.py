@@ -19,6 +19,7 @@ class DelayTimer:
 
     def __init__(self) -> None:
         self._step: _Step | None = None
+        self._answered: _Step | None = None
         self._times_s: deque[float] = deque(maxlen=3)
 
     @property
@@ -31,12 +32,18 @@ class DelayTimer:
 
     def start(self, at: float, from_kw: float, direction: float) -> None:
         """The next move of the output from `from_kw` will be the unit's answer, if it has the sign of `direction`."""
-        self._step = _Step(at, from_kw, direction > 0)
+        self._step, self._answered = _Step(at, from_kw, direction > 0), None
 
     def countermand(self, direction: float) -> None:
         """A step the other way may arrive first."""
         if self._step and self._step.is_a_rise != (direction > 0):
             self.stop()
+
+    def reopen(self, p_kw: float, at: float) -> None:
+        """The output rests far above its new cap. So a cloud moved it, and the answer is yet to come."""
+        if (step := self._answered) and not step.is_a_rise and at - step.at < _LONGEST_S:
+            self._times_s.pop()
+            self.start(step.at, p_kw, -1)
 
     def stop(self) -> None:
         self._step = None
@@ -47,5 +54,6 @@ class DelayTimer:
         has_moved = abs(p_kw - step.from_kw) > clear_step_kw
         if has_moved and (p_kw > step.from_kw) == step.is_a_rise:
             self._times_s.append(max(0.0, at - step.at))
+            self._answered = step
         if has_moved or at - step.at > _LONGEST_S:
             self.stop()

@@ -29,5 +29,7 @@ class Excess:
 
     def is_stuck(self, at: float, delay_s: float, refresh_s: float) -> bool:
         is_coming_down = at - self._fell_at < refresh_s + STUCK_AFTER_S
-        has_had_its_time = at - self.since >= max(delay_s, _LEAST_PATIENCE_S) and at - self._above_every_cap_since >= STUCK_AFTER_S
+        has_had_its_time = (
+            at - self.since >= max(delay_s, _LEAST_PATIENCE_S) and at - self._above_every_cap_since >= STUCK_AFTER_S
+        )
         return has_had_its_time and not is_coming_down

@@ -196,6 +196,8 @@ class InverterModel:
         if not self.state.controllable:
             return
         point, rested_s = RestPoint(caps.cap_kw, p_kw, at), at - output.at_rest_since
+        if rested_s >= AT_REST_AFTER_S and curve.is_far_above(point):
+            self._timer.reopen(p_kw, at)
         if at - caps.changed_at >= self.delay_s and rested_s >= output.quiet_s:
             curve.learn_at_rest(point, rested_s)
             self.probe.at_rest(point, self._cap_when_rest_began_kw, caps.changed_at)
