@@ -61,7 +61,8 @@ async def test_the_commands_of_the_manual_run(tmp_path):
             done = await asyncio.to_thread(tiepoint, *words, cwd=tmp_path, stdin=subprocess.DEVNULL)
             # With nobody at the terminal to agree, commissioning only reads, and is incomplete.
             is_incomplete = words[0] == "commission" and "Verdict: incomplete" in done.stdout
-            assert done.returncode == is_incomplete, (line, done.stdout, done.stderr)
+            has_nothing_to_clear = words[0] == "clear-outside-limit" and "has no outside limit" in done.stdout
+            assert done.returncode == (is_incomplete or has_nothing_to_clear), (line, done.stdout, done.stderr)
             if words == ["init", "plant.toml"]:
                 text = file.read_text().replace("127.0.0.1:5020", endpoint)
                 file.write_text(text.replace(":2404", f":{free_port()}"))

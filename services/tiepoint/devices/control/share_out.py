@@ -61,10 +61,10 @@ def share_out(budget_kw: float, shares: Mapping[str, Share]) -> dict[str, float]
             caps[name] = ideal[name]
     room = budget_kw - sum(max(caps[name], share.exposure) for name, share in shares.items())
     wanting = {name: ideal[name] - caps[name] for name in shares if ideal[name] - caps[name] >= _worth(shares[name])}
-    if room > 0 and (one_wants_more or room > 10 * _WORTH_A_WRITE * budget_kw):
+    if one_wants_more or room > 10 * _WORTH_A_WRITE * budget_kw:
         for name in sorted(wanting, key=lambda name: (not shares[name].at_cap, -wanting[name])):
             share, held = shares[name], max(caps[name], shares[name].exposure)
-            raised = share.round_down(min(ideal[name], held + room))
+            raised = share.round_down(max(0.0, min(ideal[name], held + room)))
             if raised - caps[name] >= _worth(share):
                 caps[name], room = raised, room - max(0.0, raised - held)
     return caps

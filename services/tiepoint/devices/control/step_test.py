@@ -134,6 +134,8 @@ class StepTest:
 def _least_disturbing(units: Mapping[str, Testable], step_kw: float) -> dict[str, Testable]:
     """For a small step: those at their caps that can take it finely, or else the one with the finest step."""
     capped = {name: unit for name, unit in units.items() if unit.is_held_back and unit.is_at_its_cap}
+    if not capped and any(unit.is_held_back for unit in units.values()):
+        return {}  # They are on their way up, which will tell as much.
     fine = {name: unit for name, unit in capped.items() if unit.step_kw <= step_kw / 2}
     if sum(unit.movable_kw for unit in fine.values()) >= step_kw:
         return fine
