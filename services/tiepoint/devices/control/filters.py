@@ -8,6 +8,9 @@ SLOWEST_REFRESH_S = 10.0
 """What a device is taken to need until it has been measured."""
 _MEDIAN_SECOND_DIFFERENCE = 1.65
 """Of white noise, in standard deviations."""
+_NEXT_TO_NOTHING, _LARGEST_BEND = 0.01, 8
+"""Times the largest deviation. A larger bend is a step or a wild reading."""
+_ENOUGH_BENDS = 7
 _NOTABLY_DIFFERENT = 0.2
 """The margin under a limit follows the noise, and should not wander with each reading."""
 
@@ -103,13 +106,20 @@ class NoiseGauge:
     def add(self, value: float, explained: float = 0) -> None:
         """`explained` is how much of a bend may have another cause. One with much of that is left out."""
         self._readings.append(value)
-        if len(self._readings) == 3 and explained < (self.deviation or math.inf):
+        if len(self._readings) == 3:
             first, second, third = self._readings
-            self._bends.append(max(0.0, abs(first - 2 * second + third) - explained * (not self.deviation)))
+            bend = abs(first - 2 * second + third)
+            is_noise = explained <= max(self.deviation, bend / 2, _NEXT_TO_NOTHING * self._most)
+            if is_noise and bend <= _LARGEST_BEND * self._most:
+                self._bends.append(bend)
         if len(self._bends) >= 3:
             deviation = min(median(self._bends) / _MEDIAN_SECOND_DIFFERENCE, self._most)
             if abs(deviation - self.deviation) > _NOTABLY_DIFFERENT * self.deviation:
                 self.deviation = deviation
+
+    @property
+    def is_measured(self) -> bool:
+        return len(self._bends) >= _ENOUGH_BENDS
 
     def interrupt(self) -> None:
         """The next reading does not continue the last ones."""

@@ -25,7 +25,7 @@ _LOWEST_SLOPE, _HIGHEST_SLOPE = 0.88, 1.08
 """Losses take up to 8 % of a further kW, and the inverters' own readings are a few percent off."""
 _SAME_SLOPE, _LOSSES_VARY_BY = 0.1, 0.02
 _NO_SLOPE, _PLAINLY_REVERSED = 0.05, -0.5
-_PLAINLY_PRODUCING, _NOT_QUITE_AT_REST = 0.05, 0.002
+_PLAINLY_PRODUCING, _NOT_QUITE_AT_REST, _MAY_BE_NOISE = 0.05, 0.002, 0.004
 """Of the plant's maximum."""
 _STANDS_STILL_AFTER_S = SLOWEST_REFRESH_S + 2
 
@@ -133,7 +133,8 @@ class MeterCheck:
         slope, scatter = move.meter_kw / move.units_kw, self._scatter(move)
         if _LOWEST_SLOPE + scatter <= slope <= _HIGHEST_SLOPE:
             return Finding.FOLLOWED
-        doubt = 2 * scatter + _NOT_QUITE_AT_REST * self._max_kw / abs(move.units_kw)
+        unsure_of = _NOT_QUITE_AT_REST + (0 if self._steady.knows_the_noise else _MAY_BE_NOISE)
+        doubt = 2 * scatter + unsure_of * self._max_kw / abs(move.units_kw)
         if _LOWEST_SLOPE - doubt <= slope <= _HIGHEST_SLOPE + doubt:
             return Finding.INCONCLUSIVE
         return Finding.DID_NOT_FOLLOW

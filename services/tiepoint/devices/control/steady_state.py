@@ -21,6 +21,7 @@ _MOST_NOISE = 0.005
 
 _AT_REST_AFTER_S = 2.0
 _READINGS_AVERAGED = 8
+_TIMED_FROM_BANDS, _END_OF_A_MOVE_S = 10, 5.0
 _COMMAND_SHOWS_WITHIN_S = 20.0
 
 
@@ -114,6 +115,10 @@ class SteadyState:
         return self._noise.deviation
 
     @property
+    def knows_the_noise(self) -> bool:
+        return self._noise.is_measured
+
+    @property
     def band_kw(self) -> float:
         return _REST_BAND * self._max_kw + 5 * self.noise_kw
 
@@ -189,7 +194,12 @@ class SteadyState:
     def time_the_meter(self, move: Move) -> None:
         """By a move that it has followed. Stale readings of the units hide some of its delay, so their age is added."""
         hidden_s = max(0.0, self._units_age_s - self._poll_s)
-        self._delays_s.append(min(max(0.0, move.meter_later_s + hidden_s), 2 * UNMEASURED_DELAY_S))
+        delay_s = min(max(0.0, move.meter_later_s + hidden_s), 2 * UNMEASURED_DELAY_S)
+        # A meter that averages spreads a small or slow move so thinly that it seems to be at rest before it is.
+        ending_kw = self._reported_kw.since(self._units.since - _END_OF_A_MOVE_S)
+        is_large = max(ending_kw) - min(ending_kw) >= _TIMED_FROM_BANDS * self.band_kw
+        if is_large or delay_s > max(self._delays_s, default=UNMEASURED_DELAY_S):
+            self._delays_s.append(delay_s)
 
     def _gauge_the_noise(self, reading_kw: float, now: float) -> None:
         """What the units' own moves may have put into the last three readings is no noise."""

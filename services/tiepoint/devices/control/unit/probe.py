@@ -11,6 +11,7 @@ from tiepoint.devices.control.unit.curve import AT_CAP_WITHIN, LOWEST_GAIN, STEP
 
 PROBE_STEP = 0.015
 """Of the unit's rating."""
+_WAITS_FOR_IT_TO_FOLLOW_S = 20.0
 _MOST_IN_A_ROW, _TRIES_AGAIN_AFTER_S = 3, 300.0
 
 
@@ -47,7 +48,9 @@ class Probe:
             self.cap_kw = None
         may_follow_again = not curve.follows and curve.is_near(point) and point.cap_kw > curve.share(PROBE_STEP)
         if not (self.is_called_for(point.p_kw, point.cap_kw) or may_follow_again):
-            self._unsettled = 0
+            self._unsettled = 0 if curve.follows else self._unsettled
+            return
+        if may_follow_again and point.at - cap_changed_at < _WAITS_FOR_IT_TO_FOLLOW_S:
             return
         may_try = self._unsettled < _MOST_IN_A_ROW or point.at - self._began_at > _TRIES_AGAIN_AFTER_S
         if self.cap_kw is None and may_try and curve.state.writes_left != 0:
