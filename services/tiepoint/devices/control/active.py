@@ -47,9 +47,10 @@ def _cap_kw(model: InverterModel, allotted_kw: float | None) -> float | None:
     # If its percentage is of less than its rating, even 100 % would hold it back.
     if allotted_kw is None or (allotted_kw >= rated_kw and model.curve.gain < 1):
         return None
-    if model.told_kw is not None and math.isclose(model.curve.cap_for(allotted_kw), model.told_kw):
+    cap_kw = model.curve.cap_for(allotted_kw)
+    if model.told_kw is not None and math.isclose(cap_kw, model.told_kw):
         return model.told_kw
-    return model.curve.cap_for(allotted_kw)
+    return cap_kw
 
 
 def _divide(budget_kw: float, models: Models, ceilings_kw: Mapping[str, float], unchanged: bool) -> dict[str, float]:
@@ -73,8 +74,7 @@ def _divide(budget_kw: float, models: Models, ceilings_kw: Mapping[str, float], 
     if rationed:
         free = {name: share for name, share in shares.items() if name not in rationed}
         exact_kw = exact_shares(max(0.0, budget_kw), shares)
-        can_spare_writes = {name for name in rationed if (models[name].state.writes_left or 0) > _WRITES_IN_RESERVE}
-        aims_kw = {name: exact_kw[name] if name in can_spare_writes else fair_kw[name] for name in rationed}
+        aims_kw = {name: exact_kw[name] if _can_spare_writes(models[name]) else fair_kw[name] for name in rationed}
         shares = free | _hold_steady(rationed, models, aims_kw, budget_kw - sum(each.least for each in free.values()))
 
     for name, kw in share_out(budget_kw, shares).items():
@@ -91,8 +91,8 @@ def _hold_steady(
     all_fit = sum(share.cap for share in shares.values()) <= budget_kw
     held = {}
     for name, share in shares.items():
-        can_spare_writes = (models[name].state.writes_left or 0) > _WRITES_IN_RESERVE
-        worth = _WORTH_A_SPARE_WRITE if can_spare_writes and aims_kw[name] > share.cap else _WORTH_A_RATIONED_WRITE
+        may_rise_cheaply = _can_spare_writes(models[name]) and aims_kw[name] > share.cap
+        worth = _WORTH_A_SPARE_WRITE if may_rise_cheaply else _WORTH_A_RATIONED_WRITE
         is_far_off = abs(aims_kw[name] - share.cap) > worth * share.rated + share.step
         if not all_fit:
             kw = share.round_down(aims_kw[name] if models[name].state.writes_left else min(aims_kw[name], share.cap))
@@ -103,6 +103,10 @@ def _hold_steady(
         least_kw = max(share.least, min(kw, share.cap)) if all_fit else share.least
         held[name] = share._replace(most=max(kw, share.least), least=least_kw, demand=share.rated, at_cap=True)
     return held
+
+
+def _can_spare_writes(model: InverterModel) -> bool:
+    return (model.state.writes_left or 0) > _WRITES_IN_RESERVE
 
 
 def _share(model: InverterModel, ceiling_kw: float, fair_kw: float, unchanged: bool) -> Share:
@@ -118,6 +122,7 @@ def _share(model: InverterModel, ceiling_kw: float, fair_kw: float, unchanged: b
     highest_capped_kw = math.inf
     if model.curve.gain < 1:
         highest_capped_kw = model.curve.output_kw(state.rated_kw - max(state.step_kw, 0.001 * state.rated_kw))
+    could_use_kw = _could_use_kw(model)
     return Share(
         rated=state.rated_kw,
         most=most_kw,
@@ -131,7 +136,7 @@ def _share(model: InverterModel, ceiling_kw: float, fair_kw: float, unchanged: b
         least=model.curve.floor_kw,
         highest_capped=highest_capped_kw,
         running=state.running,
-        could_use=state.rated_kw if _could_use_kw(model) > highest_capped_kw else _could_use_kw(model),
+        could_use=state.rated_kw if could_use_kw > highest_capped_kw else could_use_kw,
     )
 
 

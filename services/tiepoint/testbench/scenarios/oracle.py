@@ -51,7 +51,7 @@ class Figures(NamedTuple):
     plainly_allowed_s: float
     """The part of those under a steady sky, with every unit answering."""
     slowest_s: float
-    """The longest that the plant was above a limit, after a command or a disturbance."""
+    """The longest that the plant was above a limit, counted anew from each step of the script."""
 
 
 class _Window(NamedTuple):
@@ -96,9 +96,10 @@ class Oracle:
                 limited_kw += max(0.0, due_kw)
             stretch = self._timeline.at(frame.at_s)
             is_away = any(from_s <= frame.at_s < to_s for from_s, to_s in self._timeline.absences)
-            if not self._is_over(frame, stretch.limit_kw) or frame.at_s - stretch.from_s < FRAME_S:
+            is_over = self._is_over(frame, stretch.limit_kw)
+            if not is_over or frame.at_s - stretch.from_s < FRAME_S:
                 over_s = 0
-            over_s += FRAME_S * (self._is_over(frame, stretch.limit_kw) and not is_away)
+            over_s += FRAME_S * (is_over and not is_away)
             slowest_s = max(slowest_s, over_s)
         held_back = [
             (frame, window.stretch.limit_kw)
@@ -206,8 +207,8 @@ class Oracle:
                 yield Violation("f: write budget", writes[-1][0], f"{name} took {len(writes)} writes")
 
     def _meter_misjudged(self) -> Iterator[Violation]:
-        changes = [(each.mono, each.event) for each in self._run.record if isinstance(each.event, DeviceChanged)]
-        verdicts = [(at_s, event.meter_fault) for at_s, event in changes]
+        record = self._run.record
+        verdicts = [(each.mono, each.event.meter_fault) for each in record if isinstance(each.event, DeviceChanged)]
         faulty_from_s = min((each.from_s for each in self._timeline.stretches if each.meter_fault), default=math.inf)
         for at_s, named in verdicts:
             if named and at_s < faulty_from_s:
