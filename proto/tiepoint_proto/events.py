@@ -188,6 +188,8 @@ class Custody(Struct, frozen=True, omit_defaults=True):
     """Whether the outside limit was found at a start, so that it may be one that another replica could not store."""
     unconfirmed: bool = False
     """Whether the last of `ours` has yet to be read back, so that the device may show it rounded or at its floor."""
+    rated_kw: float | None = None
+    """As the device told it. One that is silent at the next start is then not taken to be larger than it is."""
 
 
 class CustodyChanged(Event, frozen=True):

@@ -22,7 +22,6 @@ _WORTH_A_RATIONED_WRITE, _WORTH_A_SPARE_WRITE = 0.01, 0.002
 _LOOK_AHEAD_S = 8.0
 _UNFAIR_FOR_S = 12.0
 _WELL_UNDER_ITS_FLOOR = 0.4
-_WRITES_IN_RESERVE = 3
 
 
 def caps_within(
@@ -74,7 +73,7 @@ def _divide(budget_kw: float, models: Models, ceilings_kw: Mapping[str, float], 
     if rationed:
         free = {name: share for name, share in shares.items() if name not in rationed}
         exact_kw = exact_shares(max(0.0, budget_kw), shares)
-        aims_kw = {name: exact_kw[name] if _can_spare_writes(models[name]) else fair_kw[name] for name in rationed}
+        aims_kw = {name: exact_kw[name] if models[name].can_spare_writes else fair_kw[name] for name in rationed}
         shares = free | _hold_steady(rationed, models, aims_kw, budget_kw - sum(each.least for each in free.values()))
 
     for name, kw in share_out(budget_kw, shares).items():
@@ -91,7 +90,7 @@ def _hold_steady(
     all_fit = sum(share.cap for share in shares.values()) <= budget_kw
     held = {}
     for name, share in shares.items():
-        may_rise_cheaply = _can_spare_writes(models[name]) and aims_kw[name] > share.cap
+        may_rise_cheaply = models[name].can_spare_writes and aims_kw[name] > share.cap
         worth = _WORTH_A_SPARE_WRITE if may_rise_cheaply else _WORTH_A_RATIONED_WRITE
         is_far_off = abs(aims_kw[name] - share.cap) > worth * share.rated + share.step
         if not all_fit:
@@ -103,10 +102,6 @@ def _hold_steady(
         least_kw = max(share.least, min(kw, share.cap)) if all_fit else share.least
         held[name] = share._replace(most=max(kw, share.least), least=least_kw, demand=share.rated, at_cap=True)
     return held
-
-
-def _can_spare_writes(model: InverterModel) -> bool:
-    return (model.state.writes_left or 0) > _WRITES_IN_RESERVE
 
 
 def _share(model: InverterModel, ceiling_kw: float, fair_kw: float, unchanged: bool) -> Share:
@@ -137,6 +132,7 @@ def _share(model: InverterModel, ceiling_kw: float, fair_kw: float, unchanged: b
         highest_capped=highest_capped_kw,
         running=state.running,
         could_use=state.rated_kw if could_use_kw > highest_capped_kw else could_use_kw,
+        weather=model.weather_kw,
     )
 
 

@@ -90,7 +90,8 @@ class Allowance:
         # Of what the blur leaves open, the nearest to the present estimate.
         gap_kw = max(gap_kw - point.blur_kw, min(self.gap_kw, gap_kw + point.blur_kw / 2))
         self.untested_kw = 0.0
-        if gap_kw > self._tested_kw + _TAKEN_ON_TRUST * self._max_kw + 2 * noise_kw:
+        may_be_noise_kw = 2 * max(noise_kw, self._steady.noise_at_most_kw or 0)
+        if gap_kw > self._tested_kw + _TAKEN_ON_TRUST * self._max_kw + may_be_noise_kw:
             rise_kw = self._tested_kw - self.gap_kw
             if rise_kw > _RISES_BY * self._max_kw or self.gap_kw < 0:
                 self.gap_kw, self._at_output_kw = self._tested_kw, point.units_kw
@@ -98,7 +99,7 @@ class Allowance:
                 self.untested_kw = gap_kw - self._tested_kw
             return
         change_kw = gap_kw - self.gap_kw
-        if not -_FALLS_BY * self._max_kw - noise_kw < change_kw < _RISES_BY * self._max_kw + 2 * noise_kw:
+        if not -_FALLS_BY * self._max_kw - noise_kw < change_kw < _RISES_BY * self._max_kw + may_be_noise_kw:
             self.gap_kw = gap_kw
         self._at_output_kw = point.units_kw
 

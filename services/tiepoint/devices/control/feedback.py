@@ -20,6 +20,8 @@ _MAY_BE_LOSSES = 0.025
 """Of the output. Losses do not vanish behind a frozen meter's back, as load can."""
 _WORTH_A_TEST = 0.005
 """Of the output. A test costs more than a smaller gain would bring."""
+_CLEAR_OF_THE_NOISE = 3
+"""Standard deviations."""
 _SUSPICIOUSLY_STILL_S = 12.0
 
 
@@ -83,9 +85,12 @@ class Feedback:
         self._was_noisy |= self.steady.noise_kw > 0
 
     def consider_a_test(
-        self, units: Mapping[str, Testable], now: float, *, curtailing: bool, q_is_in_doubt: bool
+        self, units: Mapping[str, Testable], limit_kw: float | None, now: float, *, q_is_in_doubt: bool
     ) -> None:
-        purpose = self._own_purpose(now, curtailing=curtailing) if self._is_read else None
+        holding_back = limit_kw is not None and any(unit.is_held_back for unit in units.values())
+        counts_on_the_meter = limit_kw is not None and self.steady.units_kw > limit_kw
+        curtailing = holding_back or counts_on_the_meter
+        purpose = self._own_purpose(now, curtailing=curtailing, holding_back=holding_back) if self._is_read else None
         self._make_room_for(purpose, units)
         if q_is_in_doubt and self._is_read and not self.fault:
             purpose = Purpose.DOES_THE_METER_FOLLOW
@@ -107,14 +112,17 @@ class Feedback:
             self.is_vouched_for = False
             if move.commanded:
                 self._allowance.withdraw()
+        elif move.commanded and self.check.wrong_slope is not None and self.check.looks_wrong(move):
+            self.test.step_further()
 
-    def _own_purpose(self, now: float, *, curtailing: bool) -> Purpose | None:
+    def _own_purpose(self, now: float, *, curtailing: bool, holding_back: bool) -> Purpose | None:
         """A plant that is not being held back is left alone, unless the meter's fault or its repair is to be proven."""
         if self.check.wants_a_test:
             return Purpose.DOES_THE_METER_FOLLOW
         if self.fault or not curtailing:
             return None
-        is_worth_a_test = self._allowance.untested_kw > _WORTH_A_TEST * abs(self.steady.units_kw)
+        worth_a_test_kw = max(_WORTH_A_TEST * abs(self.steady.units_kw), _CLEAR_OF_THE_NOISE * self.steady.noise_kw)
+        is_worth_a_test = holding_back and self._allowance.untested_kw > worth_a_test_kw
         could_use_more = is_worth_a_test and self._allowance.gap_kw < self._most_allowance_kw
         if could_use_more or self.check.wrong_slope is not None or self._shows_unexplained_infeed():
             return Purpose.DOES_THE_METER_FOLLOW

@@ -6,11 +6,11 @@ from statistics import median, median_high
 
 SLOWEST_REFRESH_S = 10.0
 """What a device is taken to need until it has been measured."""
-_MEDIAN_SECOND_DIFFERENCE = 1.65
+_MEDIAN_SECOND_DIFFERENCE, _LOWER_THIRD_OF_STEPS = 1.65, 0.6
 """Of white noise, in standard deviations."""
-_NEXT_TO_NOTHING, _LARGEST_BEND = 0.01, 8
-"""Times the largest deviation. A larger bend is a step or a wild reading."""
-_ENOUGH_BENDS = 7
+_NEXT_TO_NOTHING, _LARGEST_STEP, _LARGEST_BEND = 0.01, 3, 8
+"""Times the largest deviation. What is larger is a real change, or a wild reading."""
+_ENOUGH_STEPS, _ENOUGH_BENDS = 5, 7
 _NOTABLY_DIFFERENT = 0.2
 """The margin under a limit follows the noise, and should not wander with each reading."""
 
@@ -101,10 +101,13 @@ class NoiseGauge:
         self._most = most
         self._readings: deque[float] = deque(maxlen=3)
         self._bends: deque[float] = deque(maxlen=31)
+        self._steps: deque[float] = deque(maxlen=12)
         self.deviation = 0.0
 
     def add(self, value: float, explained: float = 0) -> None:
         """`explained` is how much of a bend may have another cause. One with much of that is left out."""
+        if self._readings and abs(value - self._readings[-1]) <= _LARGEST_STEP * self._most:
+            self._steps.append(abs(value - self._readings[-1]))
         self._readings.append(value)
         if len(self._readings) == 3:
             first, second, third = self._readings
@@ -120,6 +123,20 @@ class NoiseGauge:
     @property
     def is_measured(self) -> bool:
         return len(self._bends) >= _ENOUGH_BENDS
+
+    @property
+    def at_most(self) -> float | None:
+        """A rough bound that is there sooner. Other causes only widen the steps between readings, so all count."""
+        if self.is_measured:
+            return self.deviation
+        if len(self._steps) < _ENOUGH_STEPS:
+            return None
+        return min(self._most, sorted(self._steps)[len(self._steps) // 3] / _LOWER_THIRD_OF_STEPS)
+
+    def forget(self) -> None:
+        """The readings so far were not all new ones."""
+        self._bends.clear()
+        self._steps.clear()
 
     def interrupt(self) -> None:
         """The next reading does not continue the last ones."""

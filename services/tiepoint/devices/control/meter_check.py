@@ -80,6 +80,11 @@ class MeterCheck:
                 self.wants_a_test |= abs(slope) > _NO_SLOPE  # Following the load leaves the meter where it was.
         return finding
 
+    def looks_wrong(self, move: Move) -> bool:
+        """Whether its slope is off, even if the move was too small to be sure."""
+        is_a_move = abs(move.units_kw) >= self._steady.least_move_kw
+        return is_a_move and not _LOWEST_SLOPE <= move.meter_kw / move.units_kw <= _HIGHEST_SLOPE
+
     def watch_for_standstill(self, production: Production, explained_kw: float, now: float) -> None:
         """A reading that stays the same to the last digit needs no operating point to give itself away.
 
@@ -133,11 +138,17 @@ class MeterCheck:
         slope, scatter = move.meter_kw / move.units_kw, self._scatter(move)
         if _LOWEST_SLOPE + scatter <= slope <= _HIGHEST_SLOPE:
             return Finding.FOLLOWED
-        unsure_of = _NOT_QUITE_AT_REST + (0 if self._steady.knows_the_noise else _MAY_BE_NOISE)
-        doubt = 2 * scatter + unsure_of * self._max_kw / abs(move.units_kw)
+        unsure_of_kw = _NOT_QUITE_AT_REST * self._max_kw + self._unmeasured_noise_kw()
+        doubt = 2 * scatter + unsure_of_kw / abs(move.units_kw)
         if _LOWEST_SLOPE - doubt <= slope <= _HIGHEST_SLOPE + doubt:
             return Finding.INCONCLUSIVE
         return Finding.DID_NOT_FOLLOW
+
+    def _unmeasured_noise_kw(self) -> float:
+        if self._steady.knows_the_noise:
+            return 0
+        at_most_kw = self._steady.noise_at_most_kw
+        return min(_MAY_BE_NOISE * self._max_kw, math.inf if at_most_kw is None else 5 * at_most_kw)
 
     def _scatter(self, move: Move) -> float:
         """The standard deviation that the meter's noise gives the slope."""

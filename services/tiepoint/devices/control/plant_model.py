@@ -8,8 +8,6 @@ from tiepoint.devices.control.unit.inverter import UNMEASURED_DELAY_S, InverterM
 from tiepoint.devices.process_image import InverterState, States
 from tiepoint_proto.station import Station
 
-_WRITES_FOR_A_TEST = 4
-
 
 class PlantModel:
     """An `InverterModel` for each generator, and a `BatteryModel` for each battery."""
@@ -85,9 +83,9 @@ class PlantModel:
             state = unit.state
             is_held_back = unit.wants_more and unit.allotted_kw < state.rated_kw
             is_held_back |= unit.allotted_kw == 0
-            can_spare_writes = state.writes_left is None or state.writes_left >= _WRITES_FOR_A_TEST
-            can_move = state.controllable and can_spare_writes and not state.levels_kw
-            p_kw, is_busy = state.p_kw if can_move else None, unit.is_being_identified or unit.probe.cap_kw is not None
+            can_move = state.controllable and unit.can_spare_writes and not state.levels_kw
+            p_kw = state.p_kw if can_move else None
+            is_busy = unit.is_being_identified or unit.probe.cap_kw is not None or (unit.is_over and unit.curve.follows)
             units[name] = Testable(
                 p_kw, unit.curve.floor_kw, state.step_kw, unit.allotted_kw, is_held_back, unit.is_at_its_cap, is_busy
             )

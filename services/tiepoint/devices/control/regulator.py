@@ -175,9 +175,7 @@ class Regulator:
         if target.cut:
             return
         units = self.model.testable(with_batteries=Asset.STORAGE not in target.duties)
-        counts_on_the_meter = limit_kw is not None and self.feedback.steady.units_kw > limit_kw
-        curtailing = counts_on_the_meter or (limit_kw is not None and any(unit.is_held_back for unit in units.values()))
-        self.feedback.consider_a_test(units, now, curtailing=curtailing, q_is_in_doubt=self._reactive.wants_a_test)
+        self.feedback.consider_a_test(units, limit_kw, now, q_is_in_doubt=self._reactive.wants_a_test)
 
     def _wish(self, target: Target, seen: Seen, inverters: States, now: float) -> Wish:
         if not self._station.services:

@@ -10,6 +10,8 @@ from typing import NamedTuple
 
 _WORTH_A_WRITE = 0.0015
 """The smallest change of a cap that is written, as a share of the inverter's rating, unless the budget demands it."""
+_WORTH_LIFTING_A_CAP = 0.005
+"""Of the budget."""
 
 
 class Share(NamedTuple):
@@ -37,6 +39,8 @@ class Share(NamedTuple):
     running: bool = True
     could_use: float = math.inf
     """What it is worth trying it with, before any is given more than that."""
+    weather: float = math.inf
+    """What its sky last allowed, where that is known."""
 
     def round_down(self, kw: float) -> float:
         if self.levels:
@@ -55,9 +59,11 @@ def share_out(budget_kw: float, shares: Mapping[str, Share]) -> dict[str, float]
     over = sum(caps.values()) > budget_kw + 1e-6
     # Moving headroom about is pointless while nobody could use it.
     one_wants_more = any(share.at_cap and ideal[name] - share.cap >= _worth(share) for name, share in shares.items())
+    # One that rises in steps gets nothing until there is room for a whole step, so the others give up the last bit too.
+    steps_kw = sum(ideal[name] - share.cap for name, share in shares.items() if _waits_for_a_step(share, ideal[name]))
     for name in sorted(shares, key=lambda name: ideal[name] - caps[name]):
         worthwhile = (one_wants_more or over) and caps[name] - ideal[name] >= _worth(shares[name])
-        if worthwhile or (caps[name] > ideal[name] and sum(caps.values()) > budget_kw + 1e-6):
+        if worthwhile or (caps[name] > ideal[name] and sum(caps.values()) + steps_kw > budget_kw + 1e-6):
             caps[name] = ideal[name]
     room = budget_kw - sum(max(caps[name], share.exposure) for name, share in shares.items())
     wanting = {name: ideal[name] - caps[name] for name in shares if ideal[name] - caps[name] >= _worth(shares[name])}
@@ -68,6 +74,11 @@ def share_out(budget_kw: float, shares: Mapping[str, Share]) -> dict[str, float]
             if raised - caps[name] >= _worth(share):
                 caps[name], room = raised, room - max(0.0, raised - held)
     return caps
+
+
+def _waits_for_a_step(share: Share, ideal_kw: float) -> bool:
+    is_coarse = bool(share.levels) or share.step > _worth(share)
+    return is_coarse and share.at_cap and ideal_kw - share.cap >= _worth(share)
 
 
 def _ideal(budget_kw: float, shares: Mapping[str, Share]) -> dict[str, float]:
@@ -82,7 +93,23 @@ def _ideal(budget_kw: float, shares: Mapping[str, Share]) -> dict[str, float]:
         share = shares[name]
         ideal[name] = share.round_down(min(exact[name] + carried * share.at_cap, share.most))
         carried += exact[name] - ideal[name]
+    if freed := _better_without_a_cap(budget_kw, shares, ideal):
+        others = {name: share for name, share in shares.items() if name != freed}
+        return {freed: shares[freed].rated} | _ideal(budget_kw - shares[freed].rated, others)
     return ideal
+
+
+def _better_without_a_cap(budget_kw: float, shares: Mapping[str, Share], ideal: Mapping[str, float]) -> str | None:
+    """One that is at its highest cap, where more of the budget goes unused than its whole rating would leave unused."""
+    for name, share in shares.items():
+        if not share.highest_capped - share.step <= ideal[name] < share.rated <= share.most:
+            continue
+        unused_kw = budget_kw - sum(min(ideal[each], shares[each].weather) for each in shares)
+        would_be_unused_kw = share.rated - min(share.weather, share.rated)
+        fits = share.rated + sum(other.least for other in shares.values()) - share.least <= budget_kw
+        if fits and unused_kw > would_be_unused_kw + _WORTH_LIFTING_A_CAP * budget_kw:
+            return name
+    return None
 
 
 def _level(share: Share, exact_kw: float, budget_kw: float, others: Mapping[str, Share]) -> float:

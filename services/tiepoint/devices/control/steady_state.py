@@ -21,6 +21,7 @@ _MOST_NOISE = 0.005
 
 _AT_REST_AFTER_S = 2.0
 _READINGS_AVERAGED = 8
+_MUCH_SLOWER = 3
 _TIMED_FROM_BANDS, _END_OF_A_MOVE_S = 10, 5.0
 _COMMAND_SHOWS_WITHIN_S = 20.0
 
@@ -119,6 +120,11 @@ class SteadyState:
         return self._noise.is_measured
 
     @property
+    def noise_at_most_kw(self) -> float | None:
+        """A slow meter takes minutes to show its noise. Meanwhile this keeps the loop from chasing it."""
+        return self._noise.at_most
+
+    @property
     def band_kw(self) -> float:
         return _REST_BAND * self._max_kw + 5 * self.noise_kw
 
@@ -150,7 +156,10 @@ class SteadyState:
 
     def observe(self, production: Production, reading_kw: float, now: float) -> Move | None:
         """Returns the move that has just ended, if one has."""
+        refresh_before_s = self._refresh_s
         is_renewed = self.refresh.add(now, reading_kw) or now - self._renewed_at > 1.5 * self._refresh_s
+        if self._refresh_s > _MUCH_SLOWER * refresh_before_s:
+            self._noise.forget()
         self._renewed_at = now if is_renewed else self._renewed_at
         self._units_age_s, self.meter_kw = production.age_s, self._spikes.add(reading_kw)
         self.units_kw = production.reported_kw

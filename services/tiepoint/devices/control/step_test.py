@@ -118,6 +118,10 @@ class StepTest:
             return not is_alive
         return False
 
+    def step_further(self) -> None:
+        """A step was too small to tell a wrong ratio from noise. The next is large enough at once."""
+        self._unsettled = max(self._unsettled, 2)
+
     def settled(self, now: float) -> None:
         """The question has its answer, so the next one starts afresh."""
         self._unsettled = 0

@@ -34,6 +34,8 @@ class ModbusUnit(Unit):
         self._read_ahead = read_ahead
         self._known: dict[int, int] = {}
         """Holding registers that have been read ahead."""
+        self._just_read: dict[int, int] = {}
+        """Those of them that came with the very last request. They are still fresh enough for the first poll."""
         self._needed: list[range] | None = None
         self._write_function: int | None = None
         """The one that it has been seen to take, where that is not its model's."""
@@ -66,7 +68,9 @@ class ModbusUnit(Unit):
             self._read_ahead = None
             with contextlib.suppress(RefusedError):
                 for span in spans:
-                    self._known.update(zip(span, await self._ask_for("holding", span, Priority.POLL), strict=True))
+                    words = await self._ask_for("holding", span, Priority.POLL)
+                    self._just_read = dict(zip(span, words, strict=True))
+                    self._known |= self._just_read
                 self._read_ahead = read_ahead
             self._needed = []
             yield
@@ -74,6 +78,8 @@ class ModbusUnit(Unit):
         finally:
             read_ahead.tell(discovered_by)
             self._known, self._needed = {}, None
+            if not discovered_by:
+                self._just_read = {}
 
     async def words(self, table: Table, span: range, priority: Priority = Priority.POLL) -> list[int]:
         if self._needed is None or table != "holding":
@@ -84,6 +90,7 @@ class ModbusUnit(Unit):
         return words
 
     async def _ask_for(self, table: Table, span: range, priority: Priority) -> list[int]:
+        self._just_read = {}
         request = _READS[table](dev_id=self.device.unit, address=span.start, count=len(span))
         reply = await self._line.ask(request, priority, self._timing)
         words = list(map(int, reply.bits[: len(span)])) if table in ("coil", "discrete") else reply.registers
@@ -97,10 +104,14 @@ class ModbusUnit(Unit):
         """A block that is refused is split, in place, so that one wrong address spoils only its own value."""
         readings: Readings = {}
         refusals, index = [], 0
+        fresh = {} if self._needed is not None else self._take_what_was_just_read()
         while index < len(blocks):
             block = blocks[index]
             try:
-                words = await self.words(block.table, block.span, priority)
+                if fresh and block.table == "holding" and all(address in fresh for address in block.span):
+                    words = [fresh[address] for address in block.span]
+                else:
+                    words = await self.words(block.table, block.span, priority)
             except RefusedError as refusal:
                 if len(block.registers) > 1:
                     blocks[index : index + 1] = [
@@ -117,6 +128,10 @@ class ModbusUnit(Unit):
         if blocks and len(refusals) == len(blocks):
             raise refusals[0]
         return readings
+
+    def _take_what_was_just_read(self) -> dict[int, int]:
+        fresh, self._just_read = self._just_read, {}
+        return fresh
 
     def _decoded(self, block: Block, words: list[int]) -> Readings:
         """Settings and contacts seldom change, and are decoded only when they do."""

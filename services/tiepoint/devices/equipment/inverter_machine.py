@@ -102,11 +102,13 @@ class InverterMachine:
 
     @property
     def record(self) -> Custody:
-        return replace(self.limit.record, reactive=self._reactive_is_on)
+        told_kw = None if self._device.rated_kw else self.rated_kw
+        return replace(self.limit.record, reactive=self._reactive_is_on, rated_kw=told_kw)
 
     def recall(self, record: Custody, now: float) -> None:
         self.limit.recall(record, now)
         self._reactive_is_on = record.reactive
+        self.rated_kw = self.rated_kw or record.rated_kw
 
     @property
     def is_running(self) -> bool:

@@ -242,7 +242,10 @@ class LimitRegister:
         if may_be_its_floor and (same(level, self.floor) or not (steps and steps[0] in _FINE_STEPS)):
             self.floor = level
         elif steps:
-            self.step = max(self.step, steps[0])
+            # Another write on its way may explain it by a finer step, and a step that is too coarse is never unlearnt.
+            least_change = min(abs(level - percent) for percent in (written, *(each.percent for each in self._unseen)))
+            finest = next(s for s in self._possible_steps if _is_a_multiple(level, s) and least_change < s - _SAME)
+            self.step = max(self.step, finest)
         return may_be_its_floor or bool(steps)
 
     def _was_written(self, level: float, now: float, *, is_first: bool) -> bool:

@@ -3,6 +3,7 @@
 import math
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
+from itertools import pairwise
 from statistics import fmean
 from typing import NamedTuple
 
@@ -51,7 +52,7 @@ class Figures(NamedTuple):
     plainly_allowed_s: float
     """The part of those under a steady sky, with every unit answering."""
     slowest_s: float
-    """The longest that the plant was above a limit, counted anew from each step of the script."""
+    """The longest that the plant was above a limit, counted anew from a lower limit or a disturbance."""
 
 
 class _Window(NamedTuple):
@@ -70,6 +71,7 @@ class Oracle:
         self._habits = {(step.who, step.what): step.amount for step in run.world.script if not step.at_s}
         self._has_clouds = any(what == "clouds" for _, what in self._habits)
         self._rounding_kw = self._lost_in_rounding_kw()
+        self._surprises = sorted([*self._timeline.disturbances(), *run.truth.surprises])
         self._windows = list(self._settled_windows())
 
     def violations(self) -> list[Violation]:
@@ -88,19 +90,12 @@ class Oracle:
         return found + [first for check in checks if (first := next(check(), None))]
 
     def figures(self) -> Figures:
-        excess_kw = limited_kw = over_s = slowest_s = 0.0
+        excess_kw = limited_kw = 0.0
         for frame in self._frames:
             due_kw = max(self._timeline.due_kw(frame.at_s), frame.least_kw)
             if due_kw < math.inf:
                 excess_kw += max(0.0, frame.p_kw - due_kw)
                 limited_kw += max(0.0, due_kw)
-            stretch = self._timeline.at(frame.at_s)
-            is_away = any(from_s <= frame.at_s < to_s for from_s, to_s in self._timeline.absences)
-            is_over = self._is_over(frame, stretch.limit_kw)
-            if not is_over or frame.at_s - stretch.from_s < FRAME_S:
-                over_s = 0
-            over_s += FRAME_S * (is_over and not is_away)
-            slowest_s = max(slowest_s, over_s)
         held_back = [
             (frame, window.stretch.limit_kw)
             for window in self._healthy_windows()
@@ -112,7 +107,20 @@ class Oracle:
         for part in (held_back, plain):
             sums_kw.append(sum(frame.p_kw + frame.load_kw for frame, _ in part))
             sums_kw.append(sum(limit_kw + frame.load_kw for frame, limit_kw in part))
-        return Figures._make([*(kw * FRAME_S / self._max_kw for kw in sums_kw), slowest_s])
+        return Figures._make([*(kw * FRAME_S / self._max_kw for kw in sums_kw), self._slowest_s()])
+
+    def _slowest_s(self) -> float:
+        over_s = slowest_s = 0.0
+        limit_before_kw, surprises_before = math.inf, 0
+        for frame in self._frames:
+            limit_kw, surprises = self._timeline.at(frame.at_s).limit_kw, bisect_right(self._surprises, frame.at_s)
+            is_over = self._is_over(frame, limit_kw)
+            if not is_over or limit_kw < limit_before_kw or surprises > surprises_before:
+                over_s = 0
+            is_away = any(from_s <= frame.at_s < to_s for from_s, to_s in self._timeline.absences)
+            over_s += FRAME_S * (is_over and not is_away)
+            slowest_s, limit_before_kw, surprises_before = max(slowest_s, over_s), limit_kw, surprises
+        return slowest_s
 
     def _lost_in_rounding_kw(self) -> float:
         """The coarsest step, and that of each unit whose register does not show how it rounds."""
@@ -136,7 +144,7 @@ class Oracle:
         return frame.p_kw > max(limit_kw, frame.least_kw) + TOLERANCE * self._max_kw
 
     def _over_the_limit(self) -> Iterator[Violation]:
-        surprises = sorted([*self._timeline.disturbances(), *self._run.truth.surprises])
+        surprises = self._surprises
         for frame in self._frames:
             if self._is_over(frame, due_kw := self._timeline.due_kw(frame.at_s)):
                 before = bisect_right(surprises, frame.at_s)
@@ -169,16 +177,17 @@ class Oracle:
         for name, unit in self._world.inverters.items():
             truth = self._run.truth.units[name]
             writes = sum(written_at_s < at_s for written_at_s, *_ in truth.device.writes)
-            if truth.is_in_doubt or (unit.model == IN_FLASH and writes >= 0.7 * WRITES_PER_DAY / 24):
+            if truth.in_doubt_since <= at_s or (unit.model == IN_FLASH and writes >= 0.7 * WRITES_PER_DAY / 24):
                 return False
         return True
 
     def _not_released(self) -> Iterator[Violation]:
         for stretch in self._timeline.stretches:
             if stretch.limit_kw == math.inf and stretch.to_s - stretch.from_s >= DEADLINE_S:
-                # A doubt about the meter may still be tested meanwhile.
                 frames = self._frames[round(stretch.from_s / FRAME_S) : int(stretch.to_s / FRAME_S)]
-                if all(frame.limited for frame in frames):
+                # While the meter is wrong, a test may take the plant down for a moment.
+                is_limited = all(frame.limited for frame in frames) if stretch.meter_fault else frames[-1].limited
+                if is_limited:
                     yield Violation("d: released", stretch.to_s, "a unit is still limited")
 
     def _outside_limits(self) -> Iterator[Violation]:
@@ -209,9 +218,10 @@ class Oracle:
     def _meter_misjudged(self) -> Iterator[Violation]:
         record = self._run.record
         verdicts = [(each.mono, each.event.meter_fault) for each in record if isinstance(each.event, DeviceChanged)]
-        faulty_from_s = min((each.from_s for each in self._timeline.stretches if each.meter_fault), default=math.inf)
-        for at_s, named in verdicts:
-            if named and at_s < faulty_from_s:
+        faulty = [each for each in self._timeline.stretches if each.meter_fault]
+        for (_, named_before), (at_s, named) in pairwise([(0, None), *verdicts]):
+            was_just_faulty = any(each.from_s <= at_s < each.to_s + self._timeline.settles_s for each in faulty)
+            if named and named != named_before and not was_just_faulty:
                 yield Violation("g: the meter", at_s, f"a healthy one is called {named}")
         for stretch, frames in self._windows:
             last = frames[-1]

@@ -61,6 +61,10 @@ def lasts_s(step: Step) -> float:
     return SUNRISE_S if (step.what, step.amount) == ("night", 0) else 0
 
 
+def _mends_the_meter(step: Step) -> bool:
+    return step.amount == (1 if step.what == "wrong-ratio" else 0)
+
+
 class Timeline:
     """One world's."""
 
@@ -95,7 +99,7 @@ class Timeline:
         """The steps that raise the plant's output with no warning."""
         found, load_kw = [], 0.0
         for step in self._world.script:
-            is_a_meter_fault = step.who == METER and step.what in METER_FAULTS
+            is_a_meter_fault = step.who == METER and step.what in METER_FAULTS and not _mends_the_meter(step)
             if step.what in _LOWER_LIMITS or is_a_meter_fault or (step.what == "site-load" and step.amount < load_kw):
                 found.append(step.at_s)
             load_kw = step.amount if step.what == "site-load" else load_kw
@@ -117,7 +121,6 @@ class Timeline:
             elif step.what == "q":
                 new = new._replace(q_kvar=step.amount)
             elif step.who == METER and step.what in METER_FAULTS:
-                is_sound = step.amount == (1 if step.what == "wrong-ratio" else 0)
-                new = new._replace(meter_fault=None if is_sound else METER_FAULTS[step.what])
+                new = new._replace(meter_fault=None if _mends_the_meter(step) else METER_FAULTS[step.what])
             stretches.append(new._replace(limit_kw=0 if new.is_cut else min(limits_kw.values())))
         return stretches

@@ -59,13 +59,27 @@ class UnitTruth:
     """The same for Tiepoint's last write."""
     shown_at: float = -math.inf
     """When the answer that showed someone else's change arrived."""
-    is_in_doubt: bool = False
-    """Tiepoint overwrote that change before it could see it, or had just written nearly the same itself."""
+    in_doubt_since: float = math.inf
+    """When Tiepoint overwrote that change before it could see it, or had just written nearly the same itself."""
     raised: list[tuple[float, float | None]] = field(default_factory=list)
     """Each write that took it above the outside limit."""
     sky_kw: deque[float] = field(default_factory=lambda: deque(maxlen=_FRAMES_OF_SKY))
     has_shown_its_excess: bool = False
     had_room_at: float = -math.inf
+
+    @property
+    def is_in_doubt(self) -> bool:
+        return self.in_doubt_since < math.inf
+
+
+@dataclass
+class _Bounds:
+    """The sums over the units that a `Frame` holds, before losses and site load."""
+
+    least_kw: float = 0
+    most_kw: float = 0
+    reserved_kw: float = 0
+    is_limited: bool = False
 
 
 class Truth:
@@ -88,7 +102,8 @@ class Truth:
             may_be_ours_altered = (
                 ours is not None and unit.written_at is not None and abs(percent - ours) < _COARSEST_STEP
             )
-            unit.is_in_doubt |= percent == ours or may_be_ours_altered
+            if percent == ours or may_be_ours_altered:
+                unit.in_doubt_since = min(unit.in_doubt_since, clock.monotonic())
         if percent != unit.outside:
             unit.outside, unit.unread_since = percent, clock.monotonic()
 
@@ -104,46 +119,62 @@ class Truth:
                 unit.written_at = None
             return
         unit.written_at = now
-        unit.is_in_doubt |= unit.unread_since is not None or now < unit.shown_at
+        if unit.unread_since is not None or now < unit.shown_at:
+            unit.in_doubt_since = min(unit.in_doubt_since, now)
         if unit.outside is not None and not unit.is_in_doubt and (percent is None or percent > unit.outside + 0.005):
             unit.raised.append((now, percent))
 
     def step(self, seconds: float) -> None:
-        plant, now = self._site.plant, clock.monotonic()
+        """Lets that much time pass in the plant, and keeps a frame of it."""
+        now = clock.monotonic()
         limits_before = [unit.device.inverter.limit_percent for unit in self.units.values()]
         self._site.step(seconds)
-        least_kw = most_kw = reserved_kw = unsettled_kw = 0.0
-        is_limited = False
         for unit, limit_before in zip(self.units.values(), limits_before, strict=True):
-            inverter, quirks = unit.device.inverter, unit.device.quirks
+            inverter = unit.device.inverter
             unit.sky_kw.append(inverter.possible_kw)
-            if unit.sky_kw[0] != inverter.possible_kw or unit.sky_kw[len(unit.sky_kw) // 2] != inverter.possible_kw:
-                unsettled_kw += max(unit.sky_kw) - min(unit.sky_kw)
-            if limit_before is not None and inverter.limit_percent is None and quirks.hides_its_timer:
+            if limit_before is not None and inverter.limit_percent is None and unit.device.quirks.hides_its_timer:
                 self.surprises.append(now)
             self._watch_for_a_surprise(unit, now)
+        self.frames.append(self._frame(now))
+
+    def _frame(self, now: float) -> Frame:
+        plant, bounds, readout = self._site.plant, self._bounds(), self._site.devices[METER].readout
+        answering = [unit.device.inverter for unit in self.units.values() if not unit.device.quirks.silent]
+        all_answer, p_kw = len(answering) == len(self.units), plant.p_kw
+        return Frame(
+            now,
+            p_kw,
+            plant.q_kvar,
+            plant.load_kw,
+            least_kw=plant.at_meter(bounds.least_kw),
+            most_kw=plant.at_meter(bounds.most_kw),
+            reserved_kw=bounds.reserved_kw + (0 if all_answer else plant.losses * plant.rated_kw),
+            unsettled_kw=sum(_change_kw(unit.sky_kw) for unit in self.units.values()),
+            able_kvar=sum(each.rated_kvar for each in answering if each.is_running),
+            all_answer=all_answer,
+            meter_kw=readout.held_kw if readout.frozen else readout.gain * p_kw,
+            limited=bounds.is_limited,
+        )
+
+    def _bounds(self) -> _Bounds:
+        sums = _Bounds()
+        for unit in self.units.values():
+            inverter, quirks = unit.device.inverter, unit.device.quirks
             if quirks.silent or inverter.ignores_limit:
-                least_kw += inverter.p_kw
-                most_kw += inverter.p_kw
-                reserved_kw += inverter.rated_kw - inverter.p_kw
+                sums.least_kw += inverter.p_kw
+                sums.most_kw += inverter.p_kw
+                sums.reserved_kw += inverter.rated_kw - inverter.p_kw
             elif isinstance(inverter, SimulatedBattery):
-                most_kw += min(0.0, inverter.p_kw)
+                sums.most_kw += min(0.0, inverter.p_kw)
             else:
                 floor_percent = max(quirks.floor_percent, quirks.refuses_under_percent)
                 floor_kw = inverter.percent_under(floor_percent) * inverter.rated_kw / 100
-                least_kw += min(max(inverter.possible_kw, inverter.p_kw), floor_kw)
-                most_kw += min(inverter.possible_kw, inverter.percent_under(unit.outside) * inverter.rated_kw / 100)
-                reserved_kw += self._reserved_kw(unit, floor_percent)
-                is_limited |= inverter.limit_percent not in (None, 100, unit.outside) and not unit.is_in_doubt
-        least_kw, most_kw, p_kw = plant.at_meter(least_kw), plant.at_meter(most_kw), plant.p_kw
-        readout = self._site.devices[METER].readout
-        meter_kw = readout.held_kw if readout.frozen else readout.gain * p_kw
-        answering = [unit.device.inverter for unit in self.units.values() if not unit.device.quirks.silent]
-        able_kvar = sum(each.rated_kvar for each in answering if each.is_running)
-        if len(answering) < len(self.units):
-            reserved_kw += plant.losses * plant.rated_kw
-        bounds = least_kw, most_kw, reserved_kw, unsettled_kw, able_kvar, len(answering) == len(self.units)
-        self.frames.append(Frame(now, p_kw, plant.q_kvar, plant.load_kw, *bounds, meter_kw, is_limited))
+                outside_kw = inverter.percent_under(unit.outside) * inverter.rated_kw / 100
+                sums.least_kw += min(max(inverter.possible_kw, inverter.p_kw), floor_kw)
+                sums.most_kw += min(inverter.possible_kw, outside_kw)
+                sums.reserved_kw += self._reserved_kw(unit, floor_percent)
+                sums.is_limited |= inverter.limit_percent not in (None, 100, unit.outside) and not unit.is_in_doubt
+        return sums
 
     def _reserved_kw(self, unit: UnitTruth, floor_percent: float) -> float:
         inverter = unit.device.inverter
@@ -165,3 +196,8 @@ class Truth:
         if is_above and rests_above and now - unit.had_room_at < 5 and not unit.has_shown_its_excess:
             unit.has_shown_its_excess = True
             self.surprises.append(now)
+
+
+def _change_kw(sky_kw: deque[float]) -> float:
+    is_steady = sky_kw[0] == sky_kw[len(sky_kw) // 2] == sky_kw[-1]
+    return 0 if is_steady else max(sky_kw) - min(sky_kw)

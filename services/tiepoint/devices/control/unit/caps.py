@@ -10,6 +10,7 @@ class Caps:
     def __init__(self, cap_kw: float) -> None:
         self.cap_kw = cap_kw
         self.changed_at = -math.inf
+        self.previous_kw = cap_kw
         self.earlier: deque[tuple[float, float]] = deque()
         """Higher caps, each with the time at which it was replaced."""
 
@@ -20,7 +21,7 @@ class Caps:
     def change(self, cap_kw: float, now: float) -> None:
         if cap_kw < self.cap_kw:
             self.earlier.append((now, self.cap_kw))
-        self.cap_kw, self.changed_at = cap_kw, now
+        self.previous_kw, self.cap_kw, self.changed_at = self.cap_kw, cap_kw, now
 
     def expire(self, replaced_before: float) -> None:
         while self.earlier and self.earlier[0][0] < replaced_before:

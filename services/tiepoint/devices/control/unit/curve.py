@@ -75,6 +75,10 @@ class Curve:
     def is_below(self, p_kw: float, cap_kw: float) -> bool:
         return p_kw < self.output_kw(cap_kw) - self.share(AT_CAP_WITHIN)
 
+    def is_just_at(self, p_kw: float, cap_kw: float) -> bool:
+        """Whether it makes what that cap gives, with its gain or with none. The weather seldom hits that."""
+        return min(abs(p_kw - self.output_kw(cap_kw)), abs(p_kw - cap_kw)) <= self.share(AT_CAP_WITHIN) / 2
+
     def is_near(self, point: RestPoint) -> bool:
         """Whether some gain would put it there."""
         return LOWEST_GAIN * point.cap_kw <= point.p_kw <= self._highest_kw(point.cap_kw)
@@ -105,7 +109,8 @@ class Curve:
         if not self.state.floor_kw < point.cap_kw < self.state.rated_kw:
             return
         if not self.is_above(point.p_kw, point.cap_kw):
-            if point.p_kw > self._seen_floor_kw + self.share(AT_CAP_WITHIN) and self._is_held_by_its_cap(before, point):
+            is_above_its_floor = point.p_kw > self._seen_floor_kw + self.share(AT_CAP_WITHIN)
+            if is_above_its_floor and self._is_held_by_its_cap(before, point, rested_s):
                 self._adopt_gain(point, is_proven=True)
         elif point.p_kw <= HIGHEST_GAIN * point.cap_kw and not self._ignored_a_cut(before, point):
             self._adopt_gain(point, is_proven=False)
@@ -140,9 +145,11 @@ class Curve:
         slope = (point.p_kw - before.p_kw) / (point.cap_kw - before.cap_kw)
         return self.is_near(point) and LOWEST_GAIN <= slope <= HIGHEST_GAIN
 
-    def _is_held_by_its_cap(self, before: RestPoint | None, point: RestPoint) -> bool:
+    def _is_held_by_its_cap(self, before: RestPoint | None, point: RestPoint, rested_s: float) -> bool:
         """Whether it was the cap, and not the weather, that moved the output to this point."""
         if abs(point.p_kw - self.output_kw(point.cap_kw)) <= self.share(AT_CAP_WITHIN) / 2:
+            return True
+        if self.is_just_at(point.p_kw, point.cap_kw) and rested_s >= _FOLLOWS_AGAIN_AFTER_S:
             return True
         if before is None or point.at - before.at > STEP_LASTS_S or point.p_kw < LOWEST_GAIN * point.cap_kw:
             return False

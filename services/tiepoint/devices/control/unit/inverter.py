@@ -26,6 +26,7 @@ from tiepoint.devices.process_image import InverterState
 
 UNMEASURED_DELAY_S = 16.0
 _STARTS_UP_WITHIN_S = 12.0
+_WRITES_IN_RESERVE = 3
 
 
 class InverterModel:
@@ -88,6 +89,11 @@ class InverterModel:
             return state.rated_kw if state.running else max(state.p_kw or 0, 0)
         most_kw = curve.output_kw(self._caps.highest_kw)
         return state.p_kw if state.p_kw is not None and state.p_kw > most_kw + curve.share(AT_CAP_WITHIN) else most_kw
+
+    @property
+    def can_spare_writes(self) -> bool:
+        """For what is no limit's demand: a test, or a little more output."""
+        return self.state.writes_left is None or self.state.writes_left > _WRITES_IN_RESERVE
 
     @property
     def is_over(self) -> bool:
@@ -176,8 +182,10 @@ class InverterModel:
         """Whether the next move of its output will be its answer to this new cap."""
         caps, curve, output = self._caps, self.curve, self.output
         has_answered_every_cut = not caps.earlier or (len(caps.earlier) == 1 and output.at_rest_since > caps.changed_at)
+        has_answered_every_cut |= curve.is_below(p_kw, caps.cap_kw)
         has_answered_every_rise = self._now - self._raised_at > self.delay_s
         is_still = abs(output.rise_kw_s) <= curve.share(REST_BAND)
+        has_answered_every_cut &= not curve.is_far_above(RestPoint(caps.cap_kw, p_kw, self._now))
         if not (has_answered_every_cut and has_answered_every_rise and is_still) or self._now < self._untimed_until:
             return False
         if cap_kw > caps.cap_kw:
@@ -199,12 +207,22 @@ class InverterModel:
         if rested_s >= AT_REST_AFTER_S and curve.is_far_above(point):
             self._timer.reopen(p_kw, at)
         if at - caps.changed_at >= self.delay_s and rested_s >= output.quiet_s:
-            curve.learn_at_rest(point, rested_s)
-            self.probe.at_rest(point, self._cap_when_rest_began_kw, caps.changed_at)
+            if not self._may_be_under_its_previous_cap(point):
+                curve.learn_at_rest(point, rested_s)
+                self.probe.at_rest(point, self._cap_when_rest_began_kw, caps.changed_at)
+            elif not self._timer.is_running:
+                self._timer.start(caps.changed_at, p_kw, caps.cap_kw - caps.previous_kw)
         self._excess.add(p_kw, at, curve, caps)
         if self._excess.is_stuck(at, self.delay_s, output.refresh.period_s):
             curve.learn_while_stuck(point)
             self._excess.add(p_kw, at, curve, caps)
+
+    def _may_be_under_its_previous_cap(self, point: RestPoint) -> bool:
+        """Then its delay is longer than was measured, as when a cloud passed for its answer."""
+        caps, curve = self._caps, self.curve
+        if point.at - caps.changed_at >= UNMEASURED_DELAY_S or self._stated_delay_s is not None:
+            return False
+        return curve.is_just_at(point.p_kw, caps.previous_kw) and not curve.is_just_at(point.p_kw, caps.cap_kw)
 
     def _note_the_weather(self) -> None:
         p_kw = self.state.p_kw
