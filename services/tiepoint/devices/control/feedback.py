@@ -102,7 +102,8 @@ class Feedback:
         if (part := self._part) and move.commanded and part.units_kw * move.units_kw > 0:
             move = move._replace(start=part.start)
         finding = self.check.judge(move)
-        self._part = move if finding is Finding.INCONCLUSIVE and move.commanded else None
+        is_open = finding in (Finding.INCONCLUSIVE, Finding.LOOKS_WRONG)
+        self._part = move if is_open and move.commanded else None
         if finding is Finding.FOLLOWED:
             self.steady.time_the_meter(move)
             self._allowance.vouch(move)
@@ -112,7 +113,7 @@ class Feedback:
             self.is_vouched_for = False
             if move.commanded:
                 self._allowance.withdraw()
-        elif move.commanded and self.check.wrong_slope is not None and self.check.looks_wrong(move):
+        elif finding is Finding.LOOKS_WRONG and move.commanded and self.check.wrong_slope is not None:
             self.test.step_further()
 
     def _own_purpose(self, now: float, *, curtailing: bool, holding_back: bool) -> Purpose | None:

@@ -44,6 +44,8 @@ class Finding(Enum):
 
     FOLLOWED = auto()
     DID_NOT_FOLLOW = auto()
+    LOOKS_WRONG = auto()
+    """Its slope is off, but the move was too small to be sure of that."""
     INCONCLUSIVE = auto()
 
 
@@ -78,12 +80,9 @@ class MeterCheck:
                 self.wants_a_test = may_be_mended
             elif is_the_second and not self.fault:
                 self.wants_a_test |= abs(slope) > _NO_SLOPE  # Following the load leaves the meter where it was.
+        elif finding is Finding.LOOKS_WRONG and move.commanded and self.wrong_slope is not None and not self.fault:
+            self.wrong_slope = move.meter_kw / move.units_kw  # It can be the first of two, but never the second.
         return finding
-
-    def looks_wrong(self, move: Move) -> bool:
-        """Whether its slope is off, even if the move was too small to be sure."""
-        is_a_move = abs(move.units_kw) >= self._steady.least_move_kw
-        return is_a_move and not _LOWEST_SLOPE <= move.meter_kw / move.units_kw <= _HIGHEST_SLOPE
 
     def watch_for_standstill(self, production: Production, explained_kw: float, now: float) -> None:
         """A reading that stays the same to the last digit needs no operating point to give itself away.
@@ -140,8 +139,10 @@ class MeterCheck:
             return Finding.FOLLOWED
         unsure_of_kw = _NOT_QUITE_AT_REST * self._max_kw + self._unmeasured_noise_kw()
         doubt = 2 * scatter + unsure_of_kw / abs(move.units_kw)
-        if _LOWEST_SLOPE - doubt <= slope <= _HIGHEST_SLOPE + doubt:
+        if _LOWEST_SLOPE <= slope <= _HIGHEST_SLOPE:
             return Finding.INCONCLUSIVE
+        if _LOWEST_SLOPE - doubt <= slope <= _HIGHEST_SLOPE + doubt:
+            return Finding.LOOKS_WRONG
         return Finding.DID_NOT_FOLLOW
 
     def _unmeasured_noise_kw(self) -> float:

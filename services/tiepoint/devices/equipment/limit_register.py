@@ -232,8 +232,12 @@ class LimitRegister:
     def _settle(self, level: float) -> None:
         is_a_limit = level < NO_LIMIT and not same(level, self.outside)
         self._ours = level if is_a_limit or (self._told is not None and level >= NO_LIMIT) else None
-        self._possible_steps = tuple(step for step in self._possible_steps if _is_a_multiple(level, step))
+        if not self._may_be_its_floor(level):  # A floor need not be a multiple of the step.
+            self._possible_steps = tuple(step for step in self._possible_steps if _is_a_multiple(level, step))
         self._misses = 0
+
+    def _may_be_its_floor(self, level: float) -> bool:
+        return level <= min(_FLOORS[-1], self._lowest_shown + _SAME) and _is_a_multiple(level, 1)
 
     def _was_altered(self, written: float, level: float) -> bool:
         """Whether the device can have made that of it. If so, its step or its floor is now known."""

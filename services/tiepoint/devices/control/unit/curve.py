@@ -20,6 +20,7 @@ from typing import NamedTuple
 from tiepoint.devices.process_image import InverterState
 
 LOWEST_GAIN, HIGHEST_GAIN = 0.75, 1.3
+_HIGH_GAIN = 1.07
 
 # Shares of the unit's rating
 AT_CAP_WITHIN = 0.0025
@@ -56,11 +57,18 @@ class Curve:
         """The highest cap at which its gain is known."""
         self.last_point: RestPoint | None = None
         self._gain_while_it_followed = 1.0
+        self._high_gain_seen_at_kw: float | None = None
+        """The one cap under which it has shown a gain that is well above 1."""
         self._seen_floor_kw = 0.0
 
     @property
     def floor_kw(self) -> float:
         return max(self._seen_floor_kw, self.gain * self.state.floor_kw) if self.state.running else 0
+
+    @property
+    def may_ignore_its_cap(self) -> bool:
+        """A high gain that was seen under only one cap may be the weather, over a unit that heeds none."""
+        return self._high_gain_seen_at_kw is not None
 
     def output_kw(self, cap_kw: float) -> float:
         """The most that it makes under that cap."""
@@ -126,7 +134,8 @@ class Curve:
         if point.p_kw <= self._highest_kw(point.cap_kw) and self.gain < HIGHEST_GAIN and point.cap_kw > 0:
             # The weather keeps it from resting, or has hidden the last cut. The next one is deep enough to tell.
             has_ignored_it = self._ignored_a_cut(self.last_point, point)
-            self._assume_gain(HIGHEST_GAIN if has_ignored_it else min(point.p_kw / point.cap_kw, HIGHEST_GAIN))
+            gain = HIGHEST_GAIN if has_ignored_it else min(point.p_kw / point.cap_kw, HIGHEST_GAIN)
+            self._assume_gain(gain, point.cap_kw)
         elif point.p_kw <= self.share(_HIGHEST_FLOOR):
             self._adopt_floor(point.p_kw)
         elif self.is_above(point.p_kw, point.cap_kw, by=WELL_OVER):
@@ -176,7 +185,9 @@ class Curve:
         within_kw = self.share(AT_CAP_WITHIN) / 2
         if abs(point.p_kw - self.gain * point.cap_kw) > within_kw:
             is_exact = abs(point.p_kw - point.cap_kw) <= within_kw
-            self._assume_gain(1.0 if is_exact else min(point.p_kw / point.cap_kw, HIGHEST_GAIN))
+            self._assume_gain(1.0 if is_exact else min(point.p_kw / point.cap_kw, HIGHEST_GAIN), point.cap_kw)
+        elif abs(point.cap_kw - (self._high_gain_seen_at_kw or 0)) >= self.share(CLEAR_STEP):
+            self._high_gain_seen_at_kw = None
         if is_proven or self.gain < 1:
             reach = _FULL_GAIN_HOLDS_UP_TO if self.gain >= 1 else _SHORT_GAIN_HOLDS_UP_TO
             self.known_up_to_kw = max(self.known_up_to_kw, reach * point.cap_kw)
@@ -185,8 +196,9 @@ class Curve:
         self._assume_gain(1)
         self._seen_floor_kw = p_kw
 
-    def _assume_gain(self, gain: float) -> None:
+    def _assume_gain(self, gain: float, cap_kw: float | None = None) -> None:
         self.gain = gain
+        self._high_gain_seen_at_kw = cap_kw if gain > _HIGH_GAIN else None
         self.known_up_to_kw = 0.0
 
     def _highest_kw(self, cap_kw: float) -> float:

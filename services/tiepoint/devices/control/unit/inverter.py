@@ -85,7 +85,7 @@ class InverterModel:
     def exposure_kw(self) -> float:
         """The most that it may be making now, if the sky has just cleared."""
         state, curve = self.state, self.curve
-        if not (state.controllable and curve.follows):
+        if not (state.controllable and curve.follows) or curve.may_ignore_its_cap:
             return state.rated_kw if state.running else max(state.p_kw or 0, 0)
         most_kw = curve.output_kw(self._caps.highest_kw)
         return state.p_kw if state.p_kw is not None and state.p_kw > most_kw + curve.share(AT_CAP_WITHIN) else most_kw

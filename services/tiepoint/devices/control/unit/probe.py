@@ -2,7 +2,7 @@
 
 Its cap is lowered a little, and held there. If the output stays where it was, it is the weather. If it goes down too,
 the `Curve` has the second point that it needs for the unit's gain. One that was found not to follow, and now rests
-near its cap, is probed in the same way.
+near its cap, is probed in the same way, and so is one that has rested well above its cap under only one cap.
 """
 
 import math
@@ -47,7 +47,8 @@ class Probe:
         if cap_changed_at >= self._began_at:
             self.cap_kw = None
         may_follow_again = not curve.follows and curve.is_near(point) and point.cap_kw > curve.share(PROBE_STEP)
-        if not (self.is_called_for(point.p_kw, point.cap_kw) or may_follow_again):
+        is_above_in_doubt = curve.may_ignore_its_cap and curve.is_just_at(point.p_kw, point.cap_kw)
+        if not (self.is_called_for(point.p_kw, point.cap_kw) or may_follow_again or is_above_in_doubt):
             self._unsettled = 0 if curve.follows else self._unsettled
             return
         if may_follow_again and point.at - cap_changed_at < _WAITS_FOR_IT_TO_FOLLOW_S:
