@@ -9,7 +9,7 @@ from hypothesis import settings
 
 from tests.rig import Rig
 from tests.stations import make_station
-from tiepoint.audit import database
+from tiepoint.audit.store import database
 from tiepoint.runtime import embedded
 from tiepoint.runtime.data_folder import DataFolder
 

@@ -9,8 +9,8 @@ from tests.devices.loop import Loop
 from tests.stations import with_devices
 from tiepoint.aggregator.dispatch import Dispatcher, View
 from tiepoint.aggregator.planner import merit_order
-from tiepoint.audit.judge.book import Book
 from tiepoint.audit.judge.delivery import DeliveryWatch
+from tiepoint.audit.judge.in_force import Book
 from tiepoint.testbench.physics import SimulatedBattery, SimulatedInverter
 from tiepoint_proto.events import CommandConfirmed, Envelope, Standing
 from tiepoint_proto.market import Asset, Duties

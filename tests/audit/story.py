@@ -6,13 +6,14 @@ from msgspec.structs import replace
 
 from tests.stations import make_station
 from tiepoint.arbiter.rules import Arbiter
-from tiepoint.audit import database, evidence
-from tiepoint.audit.chain import TABLES
-from tiepoint.audit.checkpoints import Key, Mark, origin, public, sign
+from tiepoint.audit.evidence import file as evidence
+from tiepoint.audit.evidence.chain import TABLES
+from tiepoint.audit.evidence.checkpoints import Key, Mark, origin, public, sign
+from tiepoint.audit.evidence.excerpt import Question
+from tiepoint.audit.evidence.reading import Reading
 from tiepoint.audit.examine import examine
-from tiepoint.audit.excerpt import Question
-from tiepoint.audit.reading import Reading
-from tiepoint.audit.sealer import as_row
+from tiepoint.audit.store import database
+from tiepoint.audit.store.sealer import as_row
 from tiepoint_proto import events
 from tiepoint_proto.events import Envelope, Lane, Moment, Standing, Wire
 from tiepoint_proto.vocabulary import AUTOMATIC, OPERATOR, Command, Control, Signal

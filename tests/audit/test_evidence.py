@@ -11,9 +11,9 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from tests.audit.story import PUBLIC, Story, a_good_day
-from tiepoint.audit.evidence import EvidenceFile
+from tiepoint.audit.evidence.file import EvidenceFile
+from tiepoint.audit.evidence.reading import DamagedError, Reading
 from tiepoint.audit.examine import examine
-from tiepoint.audit.reading import DamagedError, Reading
 from tiepoint.audit.report.page import station_page
 from tiepoint_proto.errors import BadInputError
 

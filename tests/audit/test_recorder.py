@@ -4,9 +4,9 @@ from datetime import UTC, datetime
 import pytest
 
 from tests.iec104 import until
-from tiepoint.audit import database
-from tiepoint.audit.recorder import OvertakenError, Recorder
 from tiepoint.audit.service import catch_up
+from tiepoint.audit.store import database
+from tiepoint.audit.store.recorder import OvertakenError, Recorder
 from tiepoint.runtime.pull import Message
 from tiepoint_proto import events
 from tiepoint_proto.errors import BadInputError

@@ -10,7 +10,7 @@ from tests.audit.story import Story, a_good_day
 from tiepoint.audit.examine import examine
 from tiepoint.audit.report.page import station_page
 from tiepoint.audit.report.sheet import sheet
-from tiepoint.audit.trace import PowerTrace
+from tiepoint.audit.report.trace import PowerTrace
 from tiepoint_proto.events import CommandRefused
 
 HOSTILE = '=1+1;=2+2 <img src=x onerror="document.title=1">'

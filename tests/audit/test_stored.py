@@ -8,10 +8,12 @@ import pytest
 
 from tests.audit.story import KEY, PUBLIC, START, Story, a_good_day
 from tests.audit.test_recorder import message, recorder_on
-from tiepoint.audit import database, evidence, history, sealer, stored
+from tiepoint.audit import history
+from tiepoint.audit.evidence import file as evidence
+from tiepoint.audit.evidence.excerpt import Question
+from tiepoint.audit.evidence.reading import Reading
 from tiepoint.audit.examine import examine
-from tiepoint.audit.excerpt import Question
-from tiepoint.audit.reading import Reading
+from tiepoint.audit.store import database, sealer, stored
 from tiepoint_proto import events
 from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.vocabulary import Command, Control

@@ -10,11 +10,11 @@ from msgspec.structs import replace
 from tests.audit.story import KEY
 from tests.iec104 import set_point, until
 from tiepoint.arbiter.rules import Arbiter
-from tiepoint.audit import sealer, stored
+from tiepoint.audit.evidence.excerpt import Question
+from tiepoint.audit.evidence.reading import Reading
 from tiepoint.audit.examine import examine
-from tiepoint.audit.excerpt import Question
-from tiepoint.audit.reading import Reading
 from tiepoint.audit.service import catch_up
+from tiepoint.audit.store import sealer, stored
 from tiepoint.runtime import clock
 
 SHORT = {"deadline": "3s"}

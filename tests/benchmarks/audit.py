@@ -15,10 +15,11 @@ from statistics import median
 from tests.audit.story import PUBLIC, START, Story
 from tests.benchmarks.bars import Bars
 from tests.conftest import data_folder
-from tiepoint.audit import database, folder, stored
+from tiepoint.audit import folder
+from tiepoint.audit.evidence.excerpt import BATCH, Question
+from tiepoint.audit.evidence.reading import Reading
 from tiepoint.audit.examine import examine
-from tiepoint.audit.excerpt import BATCH, Question
-from tiepoint.audit.reading import Reading
+from tiepoint.audit.store import database, stored
 from tiepoint.cli.record import progress_bar
 from tiepoint.runtime import embedded
 from tiepoint_proto import events

@@ -17,8 +17,8 @@ from tests.benchmarks.bars import Bars
 from tests.benchmarks.fleet import usage, write_stations
 from tests.iec104 import Master, i_frame, set_point, until
 from tests.system.stack import Up
-from tiepoint.audit import database
-from tiepoint.audit.recorder import Recorder
+from tiepoint.audit.store import database
+from tiepoint.audit.store.recorder import Recorder
 from tiepoint.runtime.pull import Message
 from tiepoint.testbench.site import SimulatedSite
 from tiepoint_proto.events import Lane

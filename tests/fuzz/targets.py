@@ -17,9 +17,9 @@ from tests.stations import TOKEN, make_station
 from tiepoint.aggregator.manual import read_manual_plan
 from tiepoint.aggregator.prices import read_prices
 from tiepoint.aggregator.quantiles import read_forecast
-from tiepoint.audit.evidence import EvidenceFile
+from tiepoint.audit.evidence.file import EvidenceFile
+from tiepoint.audit.evidence.reading import DamagedError, Reading
 from tiepoint.audit.examine import examine
-from tiepoint.audit.reading import DamagedError, Reading
 from tiepoint.cli.times import parse_time
 from tiepoint.console.trader_server import TraderServer
 from tiepoint.gateway.apci import Link, LinkError

@@ -11,7 +11,7 @@ import pytest
 
 from tests.conftest import data_folder
 from tests.iec104 import until
-from tiepoint.audit.bus_retention import trim
+from tiepoint.audit.store.bus_retention import trim
 from tiepoint.runtime.bus import Fence, FencedError
 from tiepoint.runtime.clock import StationClock
 from tiepoint.runtime.commands import STORE_WITHIN_S, Desk, InDoubtError

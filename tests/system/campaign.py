@@ -24,7 +24,7 @@ from tests.iec104 import Master, double, set_point, until
 from tests.stations import TOKEN
 from tests.system.spares import Spares
 from tests.system.stack import Up, alive, station_files, tiepoint
-from tiepoint.audit import database
+from tiepoint.audit.store import database
 from tiepoint.runtime.heartbeats import SERVICES
 from tiepoint.testbench.site import SimulatedSite
 from tiepoint.testbench.third_party import ThirdParty

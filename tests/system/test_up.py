@@ -13,7 +13,7 @@ import pytest
 
 from tests.iec104 import Master, set_point, until
 from tests.system.stack import Up, alive, tiepoint
-from tiepoint.audit import database
+from tiepoint.audit.store import database
 from tiepoint.runtime.heartbeats import SERVICES
 from tiepoint.testbench.site import SimulatedSite
 from tiepoint_proto.station_file import load_stations

@@ -4,15 +4,17 @@ import asyncio
 import io
 from datetime import UTC, datetime
 
-from tiepoint.audit import database, evidence, history, sealer, stored
-from tiepoint.audit.checkpoints import Key
-from tiepoint.audit.database import Connection
+from tiepoint.audit import history
+from tiepoint.audit.evidence import file as evidence
+from tiepoint.audit.evidence.checkpoints import Key
+from tiepoint.audit.evidence.excerpt import Question
+from tiepoint.audit.evidence.reading import DamagedError, EmptyPeriodError, Reading
 from tiepoint.audit.examine import Examined, examine
-from tiepoint.audit.excerpt import Question
-from tiepoint.audit.reading import DamagedError, EmptyPeriodError, Reading
 from tiepoint.audit.report.chart import waterfall
 from tiepoint.audit.report.page import station_page
 from tiepoint.audit.report.summary import sending
+from tiepoint.audit.store import database, sealer, stored
+from tiepoint.audit.store.database import Connection
 from tiepoint.runtime.calls import RefusalError
 from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.questions import Happening, Period, StateAt, Timeline

@@ -6,17 +6,17 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from tiepoint.audit.axis import SMALLEST_STEP_S, Instant, Placed, Span
-from tiepoint.audit.energy import EnergyEstimate
+from tiepoint.audit.evidence.axis import SMALLEST_STEP_S, Instant, Placed, Span
+from tiepoint.audit.evidence.reading import Reading
 from tiepoint.audit.findings import Audit, ClockStep, Holding, Replay, Settings, Stretch, name_of
-from tiepoint.audit.judge.book import Book
-from tiepoint.audit.judge.court import Court, Opening
 from tiepoint.audit.judge.distrust import DistrustWatch
-from tiepoint.audit.link import LinkWatch
-from tiepoint.audit.reading import Reading
+from tiepoint.audit.judge.energy import EnergyEstimate
+from tiepoint.audit.judge.in_force import Book
+from tiepoint.audit.judge.judge import Court, Opening
+from tiepoint.audit.judge.link import LinkWatch
+from tiepoint.audit.judge.verdict import verdict_on
 from tiepoint.audit.replay import Rerun
-from tiepoint.audit.trace import PowerTrace
-from tiepoint.audit.verdict import verdict_on
+from tiepoint.audit.report.trace import PowerTrace
 from tiepoint_proto.events import (
     ClockSynchronised,
     DeviceChanged,

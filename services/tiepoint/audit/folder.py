@@ -5,10 +5,10 @@ import contextlib
 import logging
 from collections.abc import AsyncIterator
 
-from tiepoint.audit import database, sealer
-from tiepoint.audit.checkpoints import load_key
-from tiepoint.audit.database import Connection
+from tiepoint.audit.evidence.checkpoints import load_key
 from tiepoint.audit.service import catch_up
+from tiepoint.audit.store import database, sealer
+from tiepoint.audit.store.database import Connection
 from tiepoint.runtime import embedded
 from tiepoint.runtime.bus import Bus
 from tiepoint.runtime.data_folder import DataFolder

@@ -7,7 +7,7 @@ from typing import Any
 from msgspec import Struct
 from msgspec.structs import replace
 
-from tiepoint.audit.reading import Reading
+from tiepoint.audit.evidence.reading import Reading
 from tiepoint.audit.replay import Rerun
 from tiepoint_proto import events
 from tiepoint_proto.events import Envelope, Lane, Standing

@@ -6,12 +6,12 @@ import logging
 from datetime import UTC, datetime
 from itertools import product
 
-from tiepoint.audit import bus_retention, database, sealer
 from tiepoint.audit.answers import Answers
-from tiepoint.audit.chain import TABLES, Head
-from tiepoint.audit.checkpoints import Key, load_key, public
-from tiepoint.audit.database import Connection
-from tiepoint.audit.recorder import OvertakenError, Recorder
+from tiepoint.audit.evidence.chain import TABLES, Head
+from tiepoint.audit.evidence.checkpoints import Key, load_key, public
+from tiepoint.audit.store import bus_retention, database, sealer
+from tiepoint.audit.store.database import Connection
+from tiepoint.audit.store.recorder import OvertakenError, Recorder
 from tiepoint.runtime.bus import Bus, BusLostError
 from tiepoint.runtime.calls import answering
 from tiepoint.runtime.heartbeats import FLEET

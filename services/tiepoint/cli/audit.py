@@ -26,10 +26,10 @@ from tiepoint.cli.stack import Db
 from tiepoint_proto.errors import BadInputError
 
 if TYPE_CHECKING:
-    from tiepoint.audit.database import Connection
+    from tiepoint.audit.evidence.excerpt import Excerpt, Question
     from tiepoint.audit.examine import Examined
-    from tiepoint.audit.excerpt import Excerpt, Question
     from tiepoint.audit.findings import Fleet
+    from tiepoint.audit.store.database import Connection
 
 Html = Annotated[Path | None, typer.Option(metavar="FILE", help="Write the report, as one page.")]
 Csv = Annotated[Path | None, typer.Option(metavar="FILE", help="Write the findings as a table.")]
@@ -57,8 +57,8 @@ def audit(
     as_json: AsJson = False,
 ) -> None:
     """Replay the record and judge it. Exits with 0 for pass, and 1 for fail or unproven."""
-    from tiepoint.audit import stored
-    from tiepoint.audit.excerpt import Question
+    from tiepoint.audit.evidence.excerpt import Question
+    from tiepoint.audit.store import stored
 
     (first, last), (data, db) = period(start, end, zone), source(data, db)
     now = datetime.now(UTC)
@@ -96,7 +96,7 @@ def verify(
     as_json: AsJson = False,
 ) -> None:
     """Check an evidence file and judge it, with no database or bus."""
-    from tiepoint.audit.evidence import EvidenceFile
+    from tiepoint.audit.evidence.file import EvidenceFile
 
     evidence = EvidenceFile(file)
     stated = evidence.header
@@ -108,15 +108,16 @@ def verify(
 
 
 async def _examine(excerpt: "Excerpt", question: "Question", trusted: list[str]) -> "Examined":
+    from tiepoint.audit.evidence.reading import Reading
     from tiepoint.audit.examine import examine
-    from tiepoint.audit.reading import Reading
 
     with progress_bar("Auditing", excerpt.size) as progress:
         return await examine(Reading(excerpt, question, trusted, progress))
 
 
 async def _export(connection: "Connection", question: "Question", trusted: list[str], path: Path) -> "Examined":
-    from tiepoint.audit import evidence, stored
+    from tiepoint.audit.evidence import file as evidence
+    from tiepoint.audit.store import stored
 
     whole = await stored.excerpt_for(connection, question)
     excerpt = await stored.excerpt_for(connection, question, must_be_signed=True)
@@ -132,9 +133,9 @@ async def _export(connection: "Connection", question: "Question", trusted: list[
 
 
 async def _fleet(connection: "Connection", question: "Question", trusted: list[str]) -> "Fleet":
-    from tiepoint.audit import stored
-    from tiepoint.audit.reading import DamagedError, EmptyPeriodError
-    from tiepoint.audit.verdict import fleet_of
+    from tiepoint.audit.evidence.reading import DamagedError, EmptyPeriodError
+    from tiepoint.audit.judge.verdict import fleet_of
+    from tiepoint.audit.store import stored
 
     audits, failures = [], dict[str, Exception]()
     for name in await stored.stations(connection):

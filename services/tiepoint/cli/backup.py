@@ -21,7 +21,7 @@ from tiepoint.runtime.data_folder import DataFolder, write_privately
 from tiepoint_proto.errors import BadInputError
 
 if TYPE_CHECKING:
-    from tiepoint.audit.database import Connection
+    from tiepoint.audit.store.database import Connection
     from tiepoint.runtime.bus import Bus
 
 FORMAT = 1
@@ -54,7 +54,7 @@ def backup(
     signing_key: SigningKey = None,
 ) -> None:
     """Write the settings, the standing limits, the record and the signing key to one file, while all runs on."""
-    from tiepoint.audit import tables
+    from tiepoint.audit.store import tables
     from tiepoint.runtime import snapshots
 
     async def save(archive: zipfile.ZipFile) -> None:
@@ -92,7 +92,7 @@ def restore(
     signing_key: SigningKey = None,
 ) -> None:
     """Put a backup into a new data folder, or into an empty bus and database. It overwrites nothing."""
-    from tiepoint.audit import tables
+    from tiepoint.audit.store import tables
     from tiepoint.runtime import snapshots
 
     async def load(archive: zipfile.ZipFile, manifest: Manifest) -> None:
@@ -131,7 +131,8 @@ def restore(
 async def _parts(
     data: Path | None, nats: str | None, db: str | None, key: Path | None, *, new: bool
 ) -> AsyncIterator[_Parts]:
-    from tiepoint.audit import database, folder
+    from tiepoint.audit import folder
+    from tiepoint.audit.store import database
     from tiepoint.runtime import embedded
     from tiepoint.runtime.bus import Bus
 

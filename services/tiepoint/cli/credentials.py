@@ -80,7 +80,7 @@ def _passwords(folder: Path, sites: list[str]) -> list[str]:
 
 
 def _signing_key(folder: Path) -> list[str]:
-    from tiepoint.audit.checkpoints import load_key
+    from tiepoint.audit.evidence.checkpoints import load_key
 
     if (file := folder / "signing-key.pem").exists():
         return []

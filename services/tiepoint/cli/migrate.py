@@ -25,7 +25,7 @@ def migrate(
     ] = None,
 ) -> None:
     """Bring the database up to date, as its owner, and set who may write and how long samples stay."""
-    from tiepoint.audit import database
+    from tiepoint.audit.store import database
 
     try:
         forever = keep_samples is None or keep_samples.strip().lower() == "forever"

@@ -251,7 +251,7 @@ def _columns(file: Path, zone: "tzinfo", only: str | None = None, *, gaps: bool 
 
 async def _recorded(station: str, data: Path | None, db: str | None) -> "Series":
     from tiepoint.aggregator.series import Entry, regular
-    from tiepoint.audit.stored import power_by_quarter
+    from tiepoint.audit.store.stored import power_by_quarter
 
     async with record(data, db) as connection:
         rows = await power_by_quarter(connection, station)

@@ -15,7 +15,7 @@ from tiepoint.runtime.data_folder import DataFolder
 from tiepoint_proto.errors import BadInputError
 
 if TYPE_CHECKING:
-    from tiepoint.audit.database import Connection
+    from tiepoint.audit.store.database import Connection
 
 T = TypeVar("T")
 
@@ -44,7 +44,7 @@ def period(start: str | None, end: str | None, zone: str | None) -> tuple[dateti
 
 
 def trusted_keys(keys: list[str] | None, data: Path | None = None) -> list[str]:
-    from tiepoint.audit.checkpoints import load_key, public
+    from tiepoint.audit.evidence.checkpoints import load_key, public
 
     typed = ["".join(key.split()).replace(":", "").lower() for key in keys or ()]
     if any(len(key) != 64 or key.strip("0123456789abcdef") for key in typed):
@@ -54,7 +54,8 @@ def trusted_keys(keys: list[str] | None, data: Path | None = None) -> list[str]:
 
 @contextlib.asynccontextmanager
 async def record(data: Path | None, db: str | None) -> AsyncIterator["Connection"]:
-    from tiepoint.audit import database, folder
+    from tiepoint.audit import folder
+    from tiepoint.audit.store import database
 
     data, db = source(data, db)
     try:
@@ -79,7 +80,7 @@ def source(data: Path | None, url: str | None, flag: str = "db") -> tuple[Path |
 
 def finish(work: Coroutine[Any, Any, T]) -> T:
     """Runs `work`. Interrupted, it still stops the servers that it started."""
-    from tiepoint.audit.reading import DamagedError
+    from tiepoint.audit.evidence.reading import DamagedError
     from tiepoint.cli.output import say
     from tiepoint.runtime.process import run_until_stopped
 

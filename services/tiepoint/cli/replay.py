@@ -19,8 +19,8 @@ from tiepoint_proto.station import Station
 from tiepoint_proto.values import Duration
 
 if TYPE_CHECKING:
-    from tiepoint.audit.excerpt import Question
-    from tiepoint.audit.reading import Reading
+    from tiepoint.audit.evidence.excerpt import Question
+    from tiepoint.audit.evidence.reading import Reading
 
 
 def replay(
@@ -40,7 +40,7 @@ def replay(
     as_json: AsJson = False,
 ) -> None:
     """Show the timeline of a period, the state at an instant, or what other settings would have given."""
-    from tiepoint.audit.excerpt import Question
+    from tiepoint.audit.evidence.excerpt import Question
     from tiepoint.audit.history import around
     from tiepoint.cli.times import parse_time, zone_named
 
@@ -68,10 +68,10 @@ def replay(
 async def _readings(
     question: "Question", data: Path | None, db: str | None, file: Path | None
 ) -> AsyncIterator[Callable[[], "Reading"]]:
-    from tiepoint.audit import stored
-    from tiepoint.audit.evidence import EvidenceFile
-    from tiepoint.audit.excerpt import Excerpt
-    from tiepoint.audit.reading import Reading
+    from tiepoint.audit.evidence.excerpt import Excerpt
+    from tiepoint.audit.evidence.file import EvidenceFile
+    from tiepoint.audit.evidence.reading import Reading
+    from tiepoint.audit.store import stored
 
     made: list[Reading] = []
 
@@ -163,7 +163,7 @@ async def _what_if(read: Callable[[], "Reading"], instead: Station, as_json: boo
 
 
 async def _power(question: "Question", data: Path | None, db: str | None, every: str, as_json: bool) -> None:
-    from tiepoint.audit import stored
+    from tiepoint.audit.store import stored
     from tiepoint_proto.wording import time_in_words
 
     try:

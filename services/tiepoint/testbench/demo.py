@@ -12,13 +12,13 @@ from itertools import count
 from pathlib import Path
 from string import Template
 
+from tiepoint.audit.evidence.excerpt import Question
+from tiepoint.audit.evidence.reading import Reading
 from tiepoint.audit.examine import examine
-from tiepoint.audit.excerpt import Question
 from tiepoint.audit.findings import Audit
 from tiepoint.audit.folder import prepare, record_in
-from tiepoint.audit.reading import Reading
 from tiepoint.audit.report.page import station_page
-from tiepoint.audit.stored import excerpt_for
+from tiepoint.audit.store.stored import excerpt_for
 from tiepoint.runtime import access
 from tiepoint.runtime.bus import Bus
 from tiepoint.runtime.data_folder import DataFolder

@@ -7,7 +7,7 @@ from statistics import fmean
 from typing import Any
 
 from tiepoint.audit.findings import Delivery, name_of
-from tiepoint.audit.judge.book import Book, kvar_due
+from tiepoint.audit.judge.in_force import Book, kvar_due
 from tiepoint_proto.market import BALANCING, SMOOTHING, Asset, Duties, Service
 from tiepoint_proto.station import Services
 from tiepoint_proto.vocabulary import CONTRACTED_MAXIMUM, LINE_VOLTAGES, Command, Function, Signal

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-from tiepoint.audit.judge.book import Book, Key, kvar_due, kw_in, part_of
+from tiepoint.audit.judge.in_force import Book, Key, kvar_due, kw_in, part_of
 from tiepoint_proto.vocabulary import (
     CONTRACTED_MAXIMUM,
     FREQUENCY_RESPONSE,

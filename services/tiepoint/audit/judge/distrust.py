@@ -1,6 +1,6 @@
 """Finds the stretches in which the regulator did not trust the meter. Nothing about them can be proven."""
 
-from tiepoint.audit.axis import Instant, Span
+from tiepoint.audit.evidence.axis import Instant, Span
 from tiepoint.audit.findings import Distrust
 from tiepoint_proto.events import DeviceChanged, MeterFault
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from datetime import datetime, timedelta
 
-from tiepoint.audit.judge.book import Book
+from tiepoint.audit.judge.in_force import Book
 from tiepoint_proto.standing_limits import claims_at, unchanged_until
 
 

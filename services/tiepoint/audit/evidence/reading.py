@@ -7,9 +7,9 @@ from typing import Any, TypeVar
 
 import msgspec
 
-from tiepoint.audit.axis import Axis, Instant, Placed
-from tiepoint.audit.excerpt import Excerpt, Question
-from tiepoint.audit.integrity import Integrity
+from tiepoint.audit.evidence.axis import Axis, Instant, Placed
+from tiepoint.audit.evidence.excerpt import Excerpt, Question
+from tiepoint.audit.evidence.integrity import Integrity
 from tiepoint_proto import events
 from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.events import Envelope, Event, Lane, StationConfigured

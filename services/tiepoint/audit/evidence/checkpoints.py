@@ -13,7 +13,7 @@ from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 from msgspec.structs import replace
 
-from tiepoint.audit.chain import Head, Row, genesis
+from tiepoint.audit.evidence.chain import Head, Row, genesis
 from tiepoint.runtime.data_folder import write_privately
 from tiepoint_proto import events
 from tiepoint_proto.errors import BadInputError

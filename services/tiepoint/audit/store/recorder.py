@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import asyncpg
 import msgspec
 
-from tiepoint.audit.chain import TABLES, Head
-from tiepoint.audit.database import Connection, append
-from tiepoint.audit.stored import latest_checkpoint
+from tiepoint.audit.evidence.chain import TABLES, Head
+from tiepoint.audit.store.database import Connection, append
+from tiepoint.audit.store.stored import latest_checkpoint
 from tiepoint.runtime.pull import Message
 from tiepoint_proto.events import Lane
 from tiepoint_proto.subjects import station_of

@@ -8,11 +8,11 @@ from typing import cast
 
 import msgspec
 
-from tiepoint.audit import database
-from tiepoint.audit.chain import TABLES, Row
-from tiepoint.audit.checkpoints import Checkpoint, Signed, origin
-from tiepoint.audit.database import Connection
-from tiepoint.audit.excerpt import BATCH, Question
+from tiepoint.audit.evidence.chain import TABLES, Row
+from tiepoint.audit.evidence.checkpoints import Checkpoint, Signed, origin
+from tiepoint.audit.evidence.excerpt import BATCH, Question
+from tiepoint.audit.store import database
+from tiepoint.audit.store.database import Connection
 from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.events import Lane
 from tiepoint_proto.toml_file import choose

@@ -4,9 +4,9 @@ import math
 from dataclasses import dataclass
 from datetime import datetime
 
-from tiepoint.audit.axis import Instant, Span
+from tiepoint.audit.evidence.axis import Instant, Span
 from tiepoint.audit.findings import Breach, Gap, name_of
-from tiepoint.audit.judge.book import Book, Key
+from tiepoint.audit.judge.in_force import Book, Key
 from tiepoint_proto.vocabulary import CONTRACTED_MAXIMUM, OUTSIDE, Claim, Control
 
 

@@ -1,6 +1,6 @@
 """Follows one command from its arrival to the meter and back to the master, and gives its outcome."""
 
-from tiepoint.audit.axis import Instant
+from tiepoint.audit.evidence.axis import Instant
 from tiepoint.audit.findings import CommandFinding, Outcome, Stage, StageName
 from tiepoint.audit.judge.demands import Demand, Reading
 from tiepoint_proto.station import Station

@@ -7,11 +7,11 @@ from datetime import UTC, datetime, timedelta
 import asyncpg
 from msgspec.structs import replace
 
-from tiepoint.audit import stored
-from tiepoint.audit.chain import TABLES, Head
-from tiepoint.audit.checkpoints import Key, Mark, Signed, sign
-from tiepoint.audit.database import Connection, append
-from tiepoint.audit.recorder import head_of
+from tiepoint.audit.evidence.chain import TABLES, Head
+from tiepoint.audit.evidence.checkpoints import Key, Mark, Signed, sign
+from tiepoint.audit.store import stored
+from tiepoint.audit.store.database import Connection, append
+from tiepoint.audit.store.recorder import head_of
 from tiepoint_proto.events import Lane
 
 

@@ -6,8 +6,8 @@ from typing import IO, BinaryIO, cast
 
 import msgspec
 
-from tiepoint.audit import database
-from tiepoint.audit.database import Connection
+from tiepoint.audit.store import database
+from tiepoint.audit.store.database import Connection
 from tiepoint_proto.errors import BadInputError
 
 Open = Callable[[str], IO[bytes]]

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from tiepoint.audit.axis import Instant, Spans
+from tiepoint.audit.evidence.axis import Instant, Spans
 from tiepoint.audit.findings import Link, RouterReset, Stretch
 from tiepoint_proto.events import (
     GATEWAY_STARTED,

@@ -7,9 +7,9 @@ from typing import Any
 
 import msgspec
 
-from tiepoint.audit.chain import TABLES, Head
-from tiepoint.audit.checkpoints import Checkpoint, Signed, origin
-from tiepoint.audit.excerpt import Excerpt
+from tiepoint.audit.evidence.chain import TABLES, Head
+from tiepoint.audit.evidence.checkpoints import Checkpoint, Signed, origin
+from tiepoint.audit.evidence.excerpt import Excerpt
 from tiepoint.audit.findings import Chain
 from tiepoint_proto import events
 from tiepoint_proto.events import Envelope, Lane

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from tiepoint.audit.axis import Axis, Instant
+from tiepoint.audit.evidence.axis import Axis, Instant
 from tiepoint.audit.findings import CommandFinding
-from tiepoint.audit.judge.trial import Case
+from tiepoint.audit.judge.outcome import Case
 from tiepoint_proto import events
 from tiepoint_proto.events import Envelope, Wire
 from tiepoint_proto.vocabulary import Command

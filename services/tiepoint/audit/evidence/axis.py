@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 from typing import Any, Generic, NamedTuple, TypeVar
 
-from tiepoint.audit.excerpt import BATCH
+from tiepoint.audit.evidence.excerpt import BATCH
 from tiepoint.audit.findings import ClockStep
 from tiepoint_proto.events import Envelope, Moment, Sampled
 

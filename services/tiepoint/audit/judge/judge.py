@@ -3,16 +3,16 @@
 from datetime import datetime
 from typing import Any, NamedTuple
 
-from tiepoint.audit.axis import Axis, Instant, Spans
-from tiepoint.audit.excerpt import Question
+from tiepoint.audit.evidence.axis import Axis, Instant, Spans
+from tiepoint.audit.evidence.excerpt import Question
 from tiepoint.audit.findings import Breach, CommandFinding, Divergence, Gap
-from tiepoint.audit.judge.book import Book, Key, kw_in
+from tiepoint.audit.judge.active import MeterWatch
 from tiepoint.audit.judge.delivery import DeliveryWatch
 from tiepoint.audit.judge.demands import Reading, demand_of
-from tiepoint.audit.judge.docket import Docket
-from tiepoint.audit.judge.meter import MeterWatch
+from tiepoint.audit.judge.in_force import Book, Key, kw_in
+from tiepoint.audit.judge.outcome import Case, Trial
+from tiepoint.audit.judge.stages import Docket
 from tiepoint.audit.judge.timetable import Timetable
-from tiepoint.audit.judge.trial import Case, Trial
 from tiepoint_proto import events
 from tiepoint_proto.events import ARBITER_INPUTS, Envelope
 from tiepoint_proto.standing_limits import contracted_maximum

@@ -12,9 +12,9 @@ from typing import IO, TypeVar
 
 import msgspec
 
-from tiepoint.audit.chain import TABLES, Row
-from tiepoint.audit.checkpoints import Signed
-from tiepoint.audit.excerpt import BATCH, Excerpt, Question
+from tiepoint.audit.evidence.chain import TABLES, Row
+from tiepoint.audit.evidence.checkpoints import Signed
+from tiepoint.audit.evidence.excerpt import BATCH, Excerpt, Question
 from tiepoint.audit.findings import Verdict
 from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.events import Lane

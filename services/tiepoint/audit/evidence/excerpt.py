@@ -6,8 +6,8 @@ from typing import Annotated, Protocol
 
 from msgspec import Meta, Struct
 
-from tiepoint.audit.chain import Row
-from tiepoint.audit.checkpoints import Signed
+from tiepoint.audit.evidence.chain import Row
+from tiepoint.audit.evidence.checkpoints import Signed
 from tiepoint_proto.events import Lane
 from tiepoint_proto.station import Percent
 
