@@ -34,7 +34,9 @@ class Ramped:
         if self._kw <= ramp.kw:
             self._kw = min(self._kw + ramp.up * minutes, ramp.kw) if ramp.up else ramp.kw
         elif ramp.down and p_kw > ramp.kw:
-            self._kw = max(min(self._kw - ramp.down * minutes, p_kw + self._slack_kw), ramp.kw)
+            # Lifting another limit on the way down must not let the plant rise above where that had brought it.
+            highest_kw = min(p_kw + self._slack_kw, math.inf if firm_kw is None else max(firm_kw, p_kw))
+            self._kw = max(min(self._kw - ramp.down * minutes, highest_kw), ramp.kw)
         else:
             self._kw = ramp.kw
         return min(self._kw, math.inf if firm_kw is None else firm_kw)

@@ -75,6 +75,8 @@ class ReactivePower:
         self._first_at = min(self._first_at, now)
         has_never_moved = self._first_at == max(self._units.since, self._meter.since) and not self._told
         if both_rest or has_never_moved:
+            if not self._gaps_kvar and self._feedback.check.wrong_slope is not None:
+                self._gaps_kvar.append(self._seen_gap_kvar)  # Half steps do not hunt, even at twice the ratio.
             self._gaps_kvar.append(given_kvar - meter_kvar)
             self._seen_gap_kvar = fmean(self._gaps_kvar)
         else:

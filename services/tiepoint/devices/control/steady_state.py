@@ -18,6 +18,7 @@ UNMEASURED_DELAY_S = 10.0
 _REST_BAND = 0.003
 _LEAST_MOVE = 0.01
 _MOST_NOISE = 0.005
+_WILD_BY = 0.05
 
 _AT_REST_AFTER_S = 2.0
 _READINGS_AVERAGED = 8
@@ -156,12 +157,12 @@ class SteadyState:
 
     def observe(self, production: Production, reading_kw: float, now: float) -> Move | None:
         """Returns the move that has just ended, if one has."""
+        self._units_age_s, self.meter_kw = production.age_s, self._spikes.add(reading_kw)
         refresh_before_s = self._refresh_s
-        is_renewed = self.refresh.add(now, reading_kw) or now - self._renewed_at > 1.5 * self._refresh_s
+        is_renewed = self._is_a_new_reading(reading_kw, now) or now - self._renewed_at > 1.5 * self._refresh_s
         if self._refresh_s > _MUCH_SLOWER * refresh_before_s:
             self._noise.forget()
         self._renewed_at = now if is_renewed else self._renewed_at
-        self._units_age_s, self.meter_kw = production.age_s, self._spikes.add(reading_kw)
         self.units_kw = production.reported_kw
         self._units.add(now, production.reported_kw, _REST_BAND * self._max_kw)
         self._unseen.add(now, production.unseen_kw, _REST_BAND * self._max_kw)
@@ -209,6 +210,11 @@ class SteadyState:
         is_large = max(ending_kw) - min(ending_kw) >= _TIMED_FROM_BANDS * self.band_kw
         if is_large or delay_s > max(self._delays_s, default=UNMEASURED_DELAY_S):
             self._delays_s.append(delay_s)
+
+    def _is_a_new_reading(self, reading_kw: float, now: float) -> bool:
+        """A wild one would pass for two renewals in a row, so the timer is not shown one that the filter holds back."""
+        is_held_back = abs(reading_kw - self.meter_kw) > _WILD_BY * self._max_kw
+        return not is_held_back and self.refresh.add(now, reading_kw)
 
     def _gauge_the_noise(self, reading_kw: float, now: float) -> None:
         """What the units' own moves may have put into the last three readings is no noise."""

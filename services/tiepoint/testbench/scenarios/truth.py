@@ -16,6 +16,8 @@ from tiepoint.testbench.site import SimulatedSite
 _HEADROOM = 0.0101
 """Of its rating. A unit below its cap needs this much room to show that it could make more."""
 _SHOWS_ITS_EXCESS = 0.003
+_SHOWS_AFTER_S = 10.0
+"""Until then it looks like any unit that is on its way down."""
 _ANSWER_ARRIVES_S = 0.002
 _COARSEST_STEP = 10.0
 _FRAMES_OF_SKY = 90
@@ -65,6 +67,7 @@ class UnitTruth:
     """Each write that took it above the outside limit."""
     sky_kw: deque[float] = field(default_factory=lambda: deque(maxlen=_FRAMES_OF_SKY))
     has_shown_its_excess: bool = False
+    above_since: float = math.inf
     had_room_at: float = -math.inf
 
     @property
@@ -193,9 +196,12 @@ class Truth:
             unit.had_room_at = now
         is_above = inverter.p_kw > told_kw + _SHOWS_ITS_EXCESS * inverter.rated_kw
         rests_above = inverter.percent_under(told_percent) > told_percent
-        if is_above and rests_above and now - unit.had_room_at < 5 and not unit.has_shown_its_excess:
-            unit.has_shown_its_excess = True
+        if not (is_above and rests_above):
+            unit.above_since = math.inf
+        elif unit.above_since == math.inf and now - unit.had_room_at < 5 and not unit.has_shown_its_excess:
+            unit.above_since = now
             self.surprises.append(now)
+        unit.has_shown_its_excess |= told_kw > 0 and now - unit.above_since >= _SHOWS_AFTER_S
 
 
 def _change_kw(sky_kw: deque[float]) -> float:

@@ -57,8 +57,8 @@ class Curve:
         """The highest cap at which its gain is known."""
         self.last_point: RestPoint | None = None
         self._gain_while_it_followed = 1.0
-        self._high_gain_seen_at_kw: float | None = None
-        """The one cap under which it has shown a gain that is well above 1."""
+        self._gain_seen_at_kw: float | None = None
+        """While its gain is above 1, and has shown under only this one cap."""
         self._seen_floor_kw = 0.0
 
     @property
@@ -68,7 +68,7 @@ class Curve:
     @property
     def may_ignore_its_cap(self) -> bool:
         """A high gain that was seen under only one cap may be the weather, over a unit that heeds none."""
-        return self._high_gain_seen_at_kw is not None
+        return self._gain_seen_at_kw is not None and self.gain > _HIGH_GAIN
 
     def output_kw(self, cap_kw: float) -> float:
         """The most that it makes under that cap."""
@@ -158,7 +158,8 @@ class Curve:
         """Whether it was the cap, and not the weather, that moved the output to this point."""
         if abs(point.p_kw - self.output_kw(point.cap_kw)) <= self.share(AT_CAP_WITHIN) / 2:
             return True
-        if self.is_just_at(point.p_kw, point.cap_kw) and rested_s >= _FOLLOWS_AGAIN_AFTER_S:
+        is_just_at_its_cap = self.is_just_at(point.p_kw, point.cap_kw) and rested_s >= _FOLLOWS_AGAIN_AFTER_S
+        if is_just_at_its_cap and self._gain_seen_at_kw is not None:
             return True
         if before is None or point.at - before.at > STEP_LASTS_S or point.p_kw < LOWEST_GAIN * point.cap_kw:
             return False
@@ -186,8 +187,8 @@ class Curve:
         if abs(point.p_kw - self.gain * point.cap_kw) > within_kw:
             is_exact = abs(point.p_kw - point.cap_kw) <= within_kw
             self._assume_gain(1.0 if is_exact else min(point.p_kw / point.cap_kw, HIGHEST_GAIN), point.cap_kw)
-        elif abs(point.cap_kw - (self._high_gain_seen_at_kw or 0)) >= self.share(CLEAR_STEP):
-            self._high_gain_seen_at_kw = None
+        elif abs(point.cap_kw - (self._gain_seen_at_kw or 0)) >= self.share(CLEAR_STEP):
+            self._gain_seen_at_kw = None
         if is_proven or self.gain < 1:
             reach = _FULL_GAIN_HOLDS_UP_TO if self.gain >= 1 else _SHORT_GAIN_HOLDS_UP_TO
             self.known_up_to_kw = max(self.known_up_to_kw, reach * point.cap_kw)
@@ -198,7 +199,7 @@ class Curve:
 
     def _assume_gain(self, gain: float, cap_kw: float | None = None) -> None:
         self.gain = gain
-        self._high_gain_seen_at_kw = cap_kw if gain > _HIGH_GAIN else None
+        self._gain_seen_at_kw = cap_kw if gain > 1 else None
         self.known_up_to_kw = 0.0
 
     def _highest_kw(self, cap_kw: float) -> float:

@@ -112,7 +112,9 @@ class InverterModel:
         state = self.state
         if state.p_kw is None or not state.running:
             return state.running and not state.reports_power
-        return bool(state.levels_kw) or state.p_kw >= self.allowed_kw - self.curve.share(AT_CAP_WITHIN)
+        # No cut can show the gain of one that is at its floor.
+        least_kw = LOWEST_GAIN * self.allowed_kw if self.allowed_kw <= self.curve.floor_kw else self.allowed_kw
+        return bool(state.levels_kw) or state.p_kw >= least_kw - self.curve.share(AT_CAP_WITHIN)
 
     @property
     def at_its_cap_for_s(self) -> float:
