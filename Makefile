@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install run test test-timescale lint bench soak scenarios campaign sabotage fuzz lock
+.PHONY: install run test test-timescale lint bench soak scenarios station-scenarios campaign sabotage fuzz lock
 
 install: .venv/installed
 
@@ -30,6 +30,9 @@ soak: install
 
 scenarios: install
 	$(BIN)/python -m tiepoint.testbench.scenarios $(SEEDS)
+
+station-scenarios: install
+	$(BIN)/python -m tiepoint.testbench.scenarios.station $(SEEDS)
 
 sabotage: install
 	$(BIN)/python -m tests.sabotage

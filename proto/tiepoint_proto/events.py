@@ -135,6 +135,14 @@ class Standing(Struct, frozen=True, omit_defaults=True):
     in_force: tuple[Command, ...] = ()
     deferred: tuple[Command, ...] = ()
     local: bool = False
+    in_doubt: bool = False
+    """A part of the log was lost, and the grid operator has neither set nor lifted a limit since."""
+    mended_from: Moment | None = None
+    """When the last decision was made that the log has lost, and was mended from."""
+
+    def accounts_for(self, decided: Moment) -> bool:
+        """Whether it takes in a lost decision of that moment."""
+        return self.mended_from is not None and self.mended_from.seconds_since(decided) >= 0
 
 
 class TargetDecided(Event, frozen=True):
@@ -144,6 +152,26 @@ class TargetDecided(Event, frozen=True):
     standing: Standing
     seen: int
     """That input's position on the bus."""
+
+
+class DecisionRecalled(Event, frozen=True):
+    """A witness knows of a decision that the log no longer has. The arbiter mends the log from it."""
+
+    decision: TargetDecided
+    decided: Moment
+    """Or, with `undecided`, when the last of those was confirmed."""
+    witness: str
+    undecided: tuple[Command, ...] = ()
+    """Commands that were confirmed after it."""
+
+
+class RecordInterrupted(Event, frozen=True):
+    """Nothing can be proven of the time from `since` to this event."""
+
+    why: Literal["restored", "log_lost"]
+    since: _Time
+    standing: Standing | None = None
+    """What stands from here on, where the log could be mended."""
 
 
 class TripRequested(Event, frozen=True):
@@ -190,6 +218,8 @@ class Custody(Struct, frozen=True, omit_defaults=True):
     """Whether the last of `ours` has yet to be read back, so that the device may show it rounded or at its floor."""
     rated_kw: float | None = None
     """As the device told it. One that is silent at the next start is then not taken to be larger than it is."""
+    doubtful: bool = False
+    """Whether the outside limit was found after a part of the record was lost, so that it may well be ours."""
 
 
 class CustodyChanged(Event, frozen=True):
@@ -213,6 +243,12 @@ class Write(Struct, frozen=True, omit_defaults=True):
     limit_kw: float | None = None
     q_kvar: float | None = None
     error: str | None = None
+
+
+class WritesHandedOver(Event, frozen=True):
+    """A replica that was cut off, and has been replaced, names the limits that it left: in percent, by inverter."""
+
+    inverters: dict[str, tuple[float, ...]]
 
 
 class TargetWritten(Event, frozen=True):
@@ -349,6 +385,38 @@ class ScheduleChanged(Event, frozen=True):
     schedule: tuple[Scheduled, ...]
 
 
+class AccessChanged(Event, frozen=True):
+    """A token that reaches this station was made or revoked, or someone signed in or out with one."""
+
+    change: Literal["token_made", "token_revoked", "signed_in", "signed_out"]
+    token: str
+    """Its name."""
+    role: str
+    by: str
+    changed_at: _Time
+    position: int
+    """In the stream of tokens and sessions."""
+
+
+# The record
+
+
+class SigningKeyChanged(Event, frozen=True):
+    """The old key has signed nothing after `since`, so nothing can be proven of the time from then to this event."""
+
+    old: str
+    new: str
+    since: _Time
+
+
+class CheckpointWitnessed(Event, frozen=True):
+    """A time-stamping authority has seen this checkpoint, and with it all of the record before it."""
+
+    checkpoint: int
+    response: bytes
+    """An RFC 3161 TimeStampResp in DER, for the checkpoint's signature and body."""
+
+
 # The link and the stack
 
 
@@ -414,7 +482,8 @@ AnyEvent = (
     CommandReceived | RequestReceived | CommandConfirmed | CommandRefused | CommandExpired
     | StationConfigured | LocalModeChanged | TargetDecided | TripRequested | TripDeclined
     | Sampled | SamplesDropped | CustodyChanged | TargetWritten | DeviceChanged | TripPulsed | RouterPulsed
-    | OutsideLimitCleared
+    | OutsideLimitCleared | WritesHandedOver | DecisionRecalled | RecordInterrupted
+    | AccessChanged | SigningKeyChanged | CheckpointWitnessed
     | StatusReported | MeasurementsReported | MeasurementsRefreshed
     | MarginMeasured | AlarmsChanged | AlarmsNotified | ScheduleChanged
     | StatusAcknowledged | MeasurementsAcknowledged | ReceiptSent | StatusQueueOverflowed
@@ -422,7 +491,7 @@ AnyEvent = (
     | GatewayTookOver | ArbiterTookOver | DevicesTookOver | TelemetryTookOver | WatchdogTookOver | ConsoleTookOver
 )  # fmt: skip
 KINDS: tuple[type[Event], ...] = AnyEvent.__args__
-ARBITER_INPUTS = (CommandConfirmed, CommandExpired, LocalModeChanged, StationConfigured)
+ARBITER_INPUTS = (CommandConfirmed, CommandExpired, LocalModeChanged, StationConfigured, RecordInterrupted)
 TOOK_OVER = {kind.kind().removesuffix("_took_over"): kind for kind in KINDS if issubclass(kind, TookOver)}
 
 E_co = TypeVar("E_co", bound=Event, covariant=True)

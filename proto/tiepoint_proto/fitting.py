@@ -15,7 +15,7 @@ from tiepoint_proto.toml_file import choose, convert, lower_keys
 from tiepoint_proto.vocabulary import CURVES, FEATURES, REACTIVE_CONTROLS, UNITS, Control, Signal
 
 _HEADROOM = 1.25
-_OF_THE_TABLE = ("defaults", "like", "points", "options", "coarser")
+_OF_THE_TABLE = ("defaults", "like", "points", "options", "coarser", "deadlines_by_agreement")
 _OF_A_POINT = ("for", "per_source", "full_scale", "as", "omit")
 _converted: dict[str, Point] = {}
 

@@ -152,6 +152,10 @@ class Profile(Struct, frozen=True, kw_only=True):
     """For active power. `other` stands for every technology that is not listed."""
     reactive_deadline: Duration
     breaker_deadline: Duration
+    accuracy_percent: Annotated[float, Meta(ge=0, le=1.5)] = 1
+    """Of the plant's maximum: how far off the grid code lets a measurement be."""
+    grid_code: str = ""
+    """The shipped profile that this one is, or extends."""
     clauses: dict[str, str]
     reactive: tuple[ReactiveRule, ...] = ()
     interlocks: tuple[Interlock, ...] = ()

@@ -58,11 +58,8 @@ def read_profile(name: object, folder: Path, depth: int = 0) -> Table:
         if depth > _DEEPEST:
             raise BadInputError("it extends itself")
         table = {"name": file.stem, "title": file.stem} | lower_keys(read_toml(file), "")
-        return _over(
-            read_profile(table.pop("extends"), file.parent, depth + 1) if "extends" in table else _BLANK,
-            table,
-            file.parent,
-        )
+        base = read_profile(table.pop("extends"), file.parent, depth + 1) if "extends" in table else _BLANK
+        return _over(base, table, file.parent) | {"grid_code": base.get("grid_code", "")}
     except BadInputError as error:
         raise BadInputError(error if "it extends itself" in str(error) and depth else f"{file}: {error}") from None
 
@@ -109,7 +106,7 @@ _PREFIXES = {"control": "", "signal": "", "echo_of": "echo:", "input": "input:"}
 
 @cache
 def _shipped_profile(name: str) -> Table:
-    table = dict(shipped(name))
+    table = shipped(name) | {"grid_code": name}
     return _over(_shipped_profile(table.pop("extends")) if "extends" in table else _BLANK, table, Path())
 
 

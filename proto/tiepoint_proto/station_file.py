@@ -12,6 +12,7 @@ from tiepoint_proto.device_file import OF_THE_STATION, input_of, model_files, pa
 from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.events import encode
 from tiepoint_proto.fitting import check_fit, fit
+from tiepoint_proto.leniency import leniencies
 from tiepoint_proto.profile import Profile
 from tiepoint_proto.profile_file import profile_files, read_profile
 from tiepoint_proto.station import SHED, Station
@@ -102,6 +103,7 @@ def listeners(station: Station) -> dict[str, HostPort]:
 def warnings_for(station: Station) -> Iterator[str]:
     """What is allowed, but probably not meant."""
     clauses, points = station.profile.clauses, station.profile.points
+    yield from leniencies(station)
     if not 1800 <= station.router.repeat_every <= 10800:
         yield "router.repeat_every is outside 30m to 3h; use such a value only for tests"
     if not any(device.is_the_meter for device in station.devices):

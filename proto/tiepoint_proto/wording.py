@@ -128,6 +128,12 @@ def target_in_words(target: Target) -> str:
     return words + "".join(f"; {_SWITCHES[control]}" for control in target.frequency_response)
 
 
+def interruption_in_words(event: events.RecordInterrupted | events.SigningKeyChanged) -> str:
+    if isinstance(event, events.SigningKeyChanged):
+        return "the signing key was changed"
+    return "the record was restored from a backup" if event.why == "restored" else "the bus lost a part of its log"
+
+
 def event_in_words(event: Any) -> str:
     match event:
         case events.RequestReceived(command=command, by=str(by)):
@@ -147,6 +153,14 @@ def event_in_words(event: Any) -> str:
         case events.OutsideLimitCleared(by=by, inverters=inverters):
             limits = ", ".join(f"{name} ({percent:g} %)" for name, percent in inverters.items())
             return f"{by} cleared the outside limit of {limits}"
+        case events.RecordInterrupted() | events.SigningKeyChanged():
+            return f"since {time_in_words(event.since)}: {interruption_in_words(event)}"
+        case events.DecisionRecalled(decision=decision, decided=decided, witness=witness):
+            return f"{witness} knows of a decision of {time_in_words(decided.at)}: {decision_in_words(decision)}"
+        case events.CheckpointWitnessed(checkpoint=number):
+            return f"checkpoint {number}"
+        case events.AccessChanged(change=change, token=token, role=role, by=by):
+            return f"{change.replace('_', ' ')}: {token} ({role}), by {by}"
         case events.StationConfigured(station=station, software=software):
             return f"profile {station.profile.name}, {station.plant.max_power_kw:g} kW, Tiepoint {software}"
         case events.TargetWritten(writes=writes):

@@ -41,6 +41,7 @@ class Story:
         self.arbiter = Arbiter(self.station, Standing())
         self.decide = lambda arbiter: arbiter.target
         self.acknowledging, self._telling = True, 0
+        self.always = {}
         self.tell(events.StationConfigured(self.station, "0.1.0"))
         self.post(events.LinkChanged(True, "the master started data transfer"))
 
@@ -103,7 +104,7 @@ class Story:
         """A reading each second. `kw` may be a function of the seconds that have passed."""
         for second in range(1, seconds + 1):
             self.wait(1)
-            values = {"active_power": kw(second) if callable(kw) else kw, "reactive_power": 0} | signals
+            values = {"active_power": kw(second) if callable(kw) else kw, "reactive_power": 0} | self.always | signals
             self.post(events.Sampled({Signal(name): value for name, value in values.items() if value is not None}))
             if self._telling and self.acknowledging:
                 self.post(events.MeasurementsAcknowledged(values, self.now))

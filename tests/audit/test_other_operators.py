@@ -8,7 +8,7 @@ from tiepoint_proto.vocabulary import Control, Signal
 
 def elering(profile="elering-c-park"):
     story = Story(profile=profile)
-    story.acknowledging = False
+    story.acknowledging, story.always = False, {"frequency": 50}
     story.meter(1800, 5)
     return story
 
@@ -66,7 +66,7 @@ async def test_the_judge_and_the_arbiter_agree_on_the_interlocks():
 async def test_an_outage_over_16_hours_fails_and_names_the_clause():
     story = elering()
     story.post(LinkChanged(False, "the master closed the connection"))
-    story.wait(16 * 3600 + 60)
+    story.meter(1800, 16 * 3600 + 60)
     story.post(LinkChanged(True, "the master started data transfer"))
     story.meter(1800, 5)
     audit = await story.audit()

@@ -14,8 +14,8 @@ from tests.rig import CONTROL
 from tiepoint.devices.drivers.errors import DeviceError
 from tiepoint.devices.drivers.line import Line
 from tiepoint.devices.drivers.modbus_unit import ModbusUnit
+from tiepoint.runtime.notebook import Notebook
 from tiepoint.runtime.sockets import free_port
-from tiepoint.runtime.spool import Spool
 from tiepoint.testbench import faults
 from tiepoint_proto.events import CustodyChanged, DeviceChanged, OutsideLimitCleared, Sampled
 from tiepoint_proto.station import Device
@@ -335,4 +335,9 @@ async def test_another_replica_holds_such_a_limit_until_the_one_that_wrote_it_is
     rig.context["state"] = tmp_path
     await rig.run("devices")
     await until(lambda: rig.site.plant.p_kw > 1600 and master.latest(123).value == 0)
-    await until(lambda: Spool(rig.bus, tmp_path, 0).noted(rig.station.id) is None)
+
+    def is_released_on_disk_too():
+        noted = Notebook(tmp_path).noted(rig.station.id, CustodyChanged).event
+        return all(not each.ours and each.outside is None for each in noted.inverters.values())
+
+    await until(is_released_on_disk_too)

@@ -4,11 +4,14 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
+from msgspec import structs
+
 from tiepoint_proto.events import (
     CommandConfirmed,
     CommandExpired,
     Event,
     LocalModeChanged,
+    RecordInterrupted,
     Standing,
     StationConfigured,
 )
@@ -44,9 +47,12 @@ class Arbiter:
 
     def after(self, event: Event) -> "Arbiter":
         in_force, deferred, local = self.standing.in_force, self.standing.deferred, self.standing.local
+        in_doubt = self.standing.in_doubt and not _is_the_operators_limit(event)
         match event:
             case StationConfigured(station=station):
                 return replace(self, station=station)._with_permanent_limits()
+            case RecordInterrupted(standing=mended):
+                return replace(self, standing=mended or structs.replace(self.standing, in_doubt=True))
             case CommandConfirmed(command=Command(control=Control.OPEN_BREAKER)):
                 pass  # An act, not a setting: nothing of it is kept, so nothing can repeat it.
             case CommandConfirmed(command=command) if local and command.party == OPERATOR:
@@ -62,7 +68,7 @@ class Arbiter:
                     in_force = self._with(in_force, command)
                 deferred, local = (), False
         in_force = tuple(command for command in in_force if command.value is not None)
-        return replace(self, standing=Standing(in_force, deferred, local))
+        return replace(self, standing=Standing(in_force, deferred, local, in_doubt, self.standing.mended_from))
 
     @property
     def may_trip(self) -> bool:
@@ -107,7 +113,7 @@ class Arbiter:
         for claim in permanent_claims(self.station):
             if claim not in in_force:
                 in_force = self._with(in_force, claim)
-        return replace(self, standing=Standing(in_force, self.standing.deferred, self.standing.local))
+        return replace(self, standing=structs.replace(self.standing, in_force=in_force))
 
     def _with(self, commands: tuple[Command, ...], new: Command) -> tuple[Command, ...]:
         added = [new] + [
@@ -166,3 +172,9 @@ class Arbiter:
         if function is Function.COS_PHI:
             return math.copysign(min(max(abs(value), allowed.min_cos_phi), 1), value)
         return math.copysign(min(abs(value), allowed.max_percent * self.station.plant.max_power_kw / 100), value)
+
+
+def _is_the_operators_limit(event: Event) -> bool:
+    if not isinstance(event, CommandConfirmed) or event.command.party != OPERATOR:
+        return False
+    return event.command.control in (*LIMITS, Control.LIMIT_ON)

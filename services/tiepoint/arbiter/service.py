@@ -1,17 +1,22 @@
 """Feeds the rules from the log, and stores each decision."""
 
+from functools import partial
 from importlib.metadata import version
 from typing import Any
 
 from msgspec.structs import replace
 
+from tiepoint.arbiter.mending import latest_to_mend, mend
 from tiepoint.arbiter.rules import Arbiter
 from tiepoint.runtime.log import StationLog, Stored
+from tiepoint.runtime.notebook import Notebook
+from tiepoint.runtime.recall import check_the_log
 from tiepoint.runtime.service import Context, Service
 from tiepoint_proto.events import (
     ARBITER_INPUTS,
     CommandConfirmed,
     CommandExpired,
+    DecisionRecalled,
     Standing,
     StationConfigured,
     TargetDecided,
@@ -21,33 +26,42 @@ from tiepoint_proto.events import (
 from tiepoint_proto.station import Station
 from tiepoint_proto.vocabulary import Command, Control
 
+_FOLLOWS = (*ARBITER_INPUTS, DecisionRecalled)
 _CHECK_EXPIRY_EVERY_S = 1.0
 """A synchronisation can move the station's time, so an expiry is never slept for in one piece."""
 
 
 def service(context: Context) -> Service:
-    return Service(serve, ARBITER_INPUTS)
+    return Service(partial(serve, Notebook(context.state)), _FOLLOWS)
 
 
-async def serve(station: Station, log: StationLog) -> None:
-    async with log.follow(*ARBITER_INPUTS) as feed:
+async def serve(notebook: Notebook, station: Station, log: StationLog) -> None:
+    async with log.follow(*_FOLLOWS) as feed:
+        await check_the_log(log, notebook, "the arbiter's disk")
         last = await log.latest(TargetDecided)
         last_trip = await log.latest(TripRequested)
         await _announce(station, log, afresh=last is None)
-        await feed.rewind(last.event.seen if last else 0, *ARBITER_INPUTS)
+        await feed.rewind(last.event.seen if last else 0, *_FOLLOWS)
         arbiter = Arbiter(station, last.event.standing if last else Standing())
         tripped = last_trip.event.seen if last_trip else 0
         expired: set[Command] = set()
         wait_s: float | None = 0
         while True:
             # One decision for all that is waiting: catching up must not act out limits that are already history.
-            if inputs := await feed.take(wait_s):
+            arrived = await feed.take(wait_s)
+            known = arbiter.standing
+            while recalled := latest_to_mend([each for each in arrived if _is_a_recall(each)], known):
+                known, position = await mend(station, log, recalled)
+                while arrived[-1].seq < position:
+                    arrived += await feed.take()
+            if inputs := [each for each in arrived if not _is_a_recall(each)]:
                 for stored in inputs:
                     arbiter = arbiter.after(stored.event)
                     if _opens_breaker(stored) and stored.seq > tripped:
                         _trip(arbiter, stored, log)
                 decided = TargetDecided(arbiter.target, arbiter.standing, inputs[-1].seq)
-                await log.post(decided, inputs[-1].envelope.id).stored
+                await (posted := log.post(decided, inputs[-1].envelope.id)).stored
+                notebook.note(posted.envelope)
                 expired.clear()
             log.ready = True
             wait_s = await _expire(arbiter.standing, expired, log)
@@ -60,6 +74,10 @@ async def _announce(station: Station, log: StationLog, afresh: bool) -> None:
     last = await log.latest(StationConfigured)
     if afresh or last is None or last.event != configured:
         await log.post(configured).stored
+
+
+def _is_a_recall(stored: Stored[Any]) -> bool:
+    return isinstance(stored.event, DecisionRecalled)
 
 
 def _opens_breaker(stored: Stored[Any]) -> bool:

@@ -8,18 +8,17 @@ from msgspec.structs import replace
 
 from tiepoint.audit.evidence.axis import SMALLEST_STEP_S, Instant, Placed, Span
 from tiepoint.audit.evidence.reading import Reading
-from tiepoint.audit.findings import Audit, ClockStep, Holding, Replay, Settings, Stretch, name_of
-from tiepoint.audit.judge.distrust import DistrustWatch
+from tiepoint.audit.findings import Audit, ClockStep, Energy, Holding, Replay, Settings, Stretch, name_of
+from tiepoint.audit.judge.caveats import caveats_of
 from tiepoint.audit.judge.energy import EnergyEstimate
-from tiepoint.audit.judge.in_force import Book
-from tiepoint.audit.judge.judge import Court, Opening
+from tiepoint.audit.judge.in_force import InForce
+from tiepoint.audit.judge.judge import Judge, Opening
 from tiepoint.audit.judge.link import LinkWatch
 from tiepoint.audit.judge.verdict import verdict_on
 from tiepoint.audit.replay import Rerun
 from tiepoint.audit.report.trace import PowerTrace
 from tiepoint_proto.events import (
     ClockSynchronised,
-    DeviceChanged,
     Envelope,
     Lane,
     Sampled,
@@ -31,7 +30,7 @@ from tiepoint_proto.station import Station
 from tiepoint_proto.vocabulary import Claim, Signal
 
 _SILENCE_S = 5.0
-_P, _AVAILABLE, _DISTRUSTED = Signal.ACTIVE_POWER, Signal.AVAILABLE_POWER, Signal.METER_DISTRUSTED
+_AVAILABLE = Signal.AVAILABLE_POWER
 
 
 @dataclass(frozen=True)
@@ -58,6 +57,8 @@ async def examine(reading: Reading, instead: Station | None = None) -> Examined:
 
 
 class _Examination:
+    """Hands each event to those that it concerns, and gathers their findings."""
+
     def __init__(
         self, reading: Reading, configured: Envelope[StationConfigured], first: Placed, instead: Station | None
     ) -> None:
@@ -65,67 +66,46 @@ class _Examination:
         since = min(Instant(t, envelope.at) for t, envelope in (first, *reading.context))
         decided = reading.held(TargetDecided)
         station, standing = instead or configured.event.station, decided.event.standing if decided else Standing()
-        self._court = Court(Book(station, standing), reading.question, reading.axis, _opening(reading, since, first))
-        self._distrust = DistrustWatch()
+        self._judge = Judge(InForce(station, standing), reading.question, reading.axis, _opening(reading, since, first))
         self._rerun = Rerun(station, standing, configured.event.software)
         self._link, self._energy = LinkWatch(since), EnergyEstimate()
         self._trace: PowerTrace | None = None
-        self._settings: list[Settings] = []
+        self._settings: list[tuple[Settings, Station]] = []
         self._steps: list[tuple[float, ClockStep]] = []
         self._heard: Placed = first
         self._silence: tuple[Instant, float] | None = None
         self._configure(configured)
         for t, envelope in reading.context:
             self._link.hear(Instant(t, envelope.at), envelope, station, None)
-            if isinstance(envelope.event, DeviceChanged):
-                self._distrust.hear(envelope.event)
+            self._judge.recall(Instant(t, envelope.at), envelope)
 
     def take(self, batch: list[Placed]) -> None:
         if self._reading.start and not self._trace:
             self._begin(self._reading.start)
-        court, trace, energy, heard = self._court, self._trace, self._energy, self._heard
-        claims, plant, distrust = court.claims.current.value, court.book.station.plant, self._distrust
+        judge, trace, energy, heard = self._judge, self._trace, self._energy, self._heard
+        claims, max_kw = judge.claims.current.value, judge.in_force.station.plant.max_power_kw
         for placed in batch:
             t, envelope = placed
             if t - heard[0] > _SILENCE_S:
                 self._silence = Instant(heard[0], heard[1].at), t
             heard = placed if t > heard[0] else heard
-            if type(event := envelope.event) is Sampled:
-                if plant.time_zone:
-                    court.keep_time(t, envelope.station_at)
-                if (p_kw := event.signals.get(_P)) is not None:
-                    if distrust.is_open:
-                        distrust.trusted_again(Instant(t, envelope.at))
-                    court.meter.read(t, envelope.at, p_kw)
-                    energy.read(t, p_kw, event.signals.get(_AVAILABLE), claims, plant.max_power_kw)
-                    if trace:
-                        trace.add(t, p_kw)
-                elif event.signals.get(_DISTRUSTED):
-                    distrust.distrusted(Instant(t, envelope.at))
-                if event.others:
-                    court.read_parts(Instant(t, envelope.at), event.others)
-                    if court.book.station.services:
-                        court.delivery.read(t, {**event.signals, **event.others})
-                if court.trials:
-                    court.read(Instant(t, envelope.at), {**event.signals, **event.others})
-            else:
+            if type(envelope.event) is not Sampled:
                 self._hear(Instant(t, envelope.at), envelope)
-                claims, plant = court.claims.current.value, court.book.station.plant
+                claims, max_kw = judge.claims.current.value, judge.in_force.station.plant.max_power_kw
+            elif (p_kw := judge.read(t, envelope)) is not None:
+                energy.read(t, p_kw, envelope.event.signals.get(_AVAILABLE), claims, max_kw)
+                if trace:
+                    trace.add(t, p_kw)
         self._heard = heard
 
     def result(self) -> Examined:
-        reading, court, question = self._reading, self._court, self._reading.question
+        reading, judge, question = self._reading, self._judge, self._reading.question
         start, end = reading.period()
         assert self._trace
-        breaches, gaps = court.excesses(start, end)
-        link, resets = self._link.findings(start, end, court.book.station)
-        claims = court.claims.within(start, end)
-        for span in claims:
-            if span.value:
-                self._energy.of(span.value[0].party).held_s += span.end.t - span.start.t
-        for each in self._energy.parties.values():
-            each.held_s, each.not_estimated_s = round(each.held_s, 1), round(each.not_estimated_s, 1)
-            each.estimated_lost_kwh = round(each.estimated_lost_kwh, 2)
+        judged = judge.findings(start, end, reading.interruptions)
+        self._rerun.forget(lambda at: any(each.start.at <= at <= each.end.at for each in reading.interruptions))
+        link, resets = self._link.findings(start, end, judge.in_force.station)
+        claims = judge.claims.within(start, end)
         steps = sorted([*reading.axis.steps, *self._steps], key=lambda step: step[0])
         audit = Audit(
             station=question.station,
@@ -133,18 +113,20 @@ class _Examination:
             end=end.at,
             tolerance_percent=question.tolerance_percent,
             reactive_tolerance_percent=question.reactive_tolerance_percent,
-            settings=self._settings,
-            commands=court.commands(start, end),
+            settings=[settings for settings, _ in self._settings],
+            commands=judged.commands,
             limits=list(map(_holding, claims)),
-            energy=list(self._energy.parties.values()),
-            services=court.delivery.findings(end.t),
-            breaches=breaches,
-            gaps=gaps,
-            meter_distrusted=self._distrust.findings(),
-            meter_samples=court.meter.samples,
-            disagreements=court.disagreements,
+            energy=self._energy_by_party(claims),
+            services=judge.delivery.findings(end.t),
+            breaches=judged.breaches,
+            deviations=judged.deviations,
+            gaps=judged.gaps,
+            doubts=[*judged.doubts, *reading.unsigned(), *reading.integrity.stamps.doubts(start.at, end.at)],
+            meter_distrusted=judged.distrusted,
+            meter_samples=judge.active.samples,
+            disagreements=[each for _, each in judge.disagreements],
             replay=self._rerun.found,
-            local_mode=[Stretch(*span.times) for span in court.local.within(start, end) if span.value],
+            local_mode=[Stretch(*span.times) for span in judge.local.within(start, end) if span.value],
             link=link,
             router_resets=resets,
             clock_steps=[step for t, step in steps if start.t <= t <= end.t],
@@ -152,16 +134,23 @@ class _Examination:
         )
         disorder = [each.at for each in reading.axis.disorder if start.t <= each.t <= end.t]
         audit.verdict, audit.reasons = verdict_on(audit, disorder)
+        audit.caveats = caveats_of(audit, question, (station for _, station in self._settings))
         return Examined(audit, self._trace, claims, start, end)
+
+    def _energy_by_party(self, claims: list[Span[tuple[Claim, ...]]]) -> list[Energy]:
+        for span in claims:
+            if span.value:
+                self._energy.of(span.value[0].party).held_s += span.end.t - span.start.t
+        for each in self._energy.parties.values():
+            each.held_s, each.not_estimated_s = round(each.held_s, 1), round(each.not_estimated_s, 1)
+            each.estimated_lost_kwh = round(each.estimated_lost_kwh, 2)
+        return list(self._energy.parties.values())
 
     def _begin(self, start: Instant) -> None:
         """The lead-in has set the state. What was found in it is not the period's."""
         self._trace, self._settings = PowerTrace(start.t), self._settings[-1:]
-        for watch in self._court.watches.values():
-            watch.begin()
-        self._court.delivery.begin(start.t)
-        self._distrust.begin()
-        self._court.disagreements, self._rerun.found, self._energy.parties = [], Replay(), {}
+        self._judge.begin(start)
+        self._rerun.found, self._energy.parties = Replay(), {}
 
     def _hear(self, now: Instant, envelope: Envelope[Any]) -> None:
         event = envelope.event
@@ -170,12 +159,10 @@ class _Examination:
             self._configure(envelope)
         elif isinstance(event, ClockSynchronised) and abs(event.step_s) > SMALLEST_STEP_S:
             self._steps.append((now.t, ClockStep(now.at, "station", event.step_s)))
-        elif isinstance(event, DeviceChanged):
-            self._distrust.hear(event)
-        self._court.hear(now, envelope)
+        self._judge.hear(now, envelope)
         if event.lane is Lane.LOG:
             self._rerun.hear(envelope)
-            self._link.hear(now, envelope, self._court.book.station, self._silence)
+            self._link.hear(now, envelope, self._judge.in_force.station, self._silence)
 
     def _configure(self, envelope: Envelope[StationConfigured]) -> None:
         station, software = self._instead or envelope.event.station, envelope.event.software
@@ -191,9 +178,9 @@ class _Examination:
             float(station.deadline_s),
             tolerance_kw,
         )
-        self._court.software = software
-        if settings not in self._settings:
-            self._settings.append(settings)
+        self._judge.software = software
+        if all(settings != known for known, _ in self._settings):
+            self._settings.append((settings, station))
 
 
 def _opening(reading: Reading, since: Instant, first: Placed) -> Opening:

@@ -11,6 +11,7 @@ from tiepoint_proto.vocabulary import Claim, Control
 
 Verdict = Literal["pass", "fail", "unproven"]
 Outcome = Literal["met", "missed", "superseded", "refused", "deferred", "pending", "unproven"]
+Quantity = Literal["reactive_power", "frequency_response"]
 StageName = Literal[
     "sent", "received", "confirmed", "receipt_sent", "resumed", "decided", "written", "pulsed", "reached",
     "measurement_sent", "measurement_acknowledged",
@@ -81,6 +82,23 @@ class Breach(Stretch):
     """An energy source, or "import", where the limit was not on the whole plant."""
     name: str | None = None
     """Which of the station's own limits it is."""
+
+
+class Deviation(Stretch):
+    """The plant did not keep to a demand that is no limit. The values are those of the worst reading."""
+
+    quantity: Quantity
+    owed: float
+    """The nearest that would have complied: in kvar, or for a frequency response in kW."""
+    found: float
+    set_by: str
+    clause: str
+
+
+class Doubt(Stretch):
+    """A time of which the record proves nothing, for another reason than a `Gap` or a `Distrust`."""
+
+    why: str
 
 
 class Gap(Stretch):
@@ -174,12 +192,20 @@ class Chain(Struct):
     """Whether the keys were compared with ones known to be the station's."""
     samples_removed: bool = False
     damage: list[str] = []
+    stamps: int = 0
+    """Of a time-stamping authority. They are checked only against a certificate that the reader gives."""
+    witnessed_until: datetime | None = None
+    """The last checkpoint that a checked stamp covers."""
+    longest_unwitnessed_s: float | None = None
+    """For how long the key's holder could have rewritten a part of the period unseen."""
 
 
 class Audit(Struct, kw_only=True, rename={"start": "from", "end": "to"}):
     station: str
     verdict: Verdict = "unproven"
     reasons: list[str] = []
+    caveats: list[str] = []
+    """What a reader must know before relying on the verdict, such as a deadline that is laxer than the grid code's."""
     start: datetime
     end: datetime
     tolerance_percent: float
@@ -190,7 +216,9 @@ class Audit(Struct, kw_only=True, rename={"start": "from", "end": "to"}):
     energy: list[Energy]
     services: list[Delivery]
     breaches: list[Breach]
+    deviations: list[Deviation] = []
     gaps: list[Gap]
+    doubts: list[Doubt] = []
     meter_distrusted: list[Distrust] = []
     meter_samples: int
     disagreements: list[Divergence]

@@ -7,7 +7,7 @@ from collections.abc import AsyncIterator
 
 from tiepoint.audit.evidence.checkpoints import load_key
 from tiepoint.audit.service import catch_up
-from tiepoint.audit.store import database, sealer
+from tiepoint.audit.store import database, sealer, witness
 from tiepoint.audit.store.database import Connection
 from tiepoint.runtime import embedded
 from tiepoint.runtime.bus import Bus
@@ -24,9 +24,12 @@ _BUS_ANSWERS_WITHIN_S = 10
 async def prepare(folder: DataFolder, owner_url: str) -> str:
     """Brings the embedded database up to date. Returns the URL of a role that can only append."""
     password = folder.secret("writer.password")
-    async with _once_started(owner_url) as connection:
-        await database.migrate(connection)
-        await database.allow_appending(connection, _WRITER, password)
+    try:
+        async with _once_started(owner_url) as connection:
+            await database.migrate(connection)
+            await database.allow_appending(connection, _WRITER, password)
+    except database.ERRORS as error:
+        raise BadInputError(f"the database failed: {error or 'it does not answer'}") from None
     return f"postgresql://{_WRITER}:{password}@{owner_url.partition('@')[2]}"
 
 
@@ -40,14 +43,16 @@ async def record_in(folder: DataFolder) -> AsyncIterator[Connection]:
         raise BadInputError(f"--data: nothing has been recorded in {folder.path} yet")
     async with embedded.servers_of(folder, database=True) as (nats_url, db_url), connect(folder, db_url) as connection:
         await database.migrate(connection)
+        key = load_key(folder.signing_key)
         async with Bus(nats_url, "audit").running() as bus:
             try:
                 await asyncio.wait_for(bus.head(), _BUS_ANSWERS_WITHIN_S)
             except TimeoutError:
                 logger.warning("the bus does not answer, so events that are only there are left out")
             else:
+                await witness.tell_of_a_new_key(connection, bus, key)
                 await catch_up(connection, bus)
-        await sealer.seal_all(connection, load_key(folder.signing_key))
+        await sealer.seal_all(connection, key)
         yield connection
 
 

@@ -1,5 +1,7 @@
 """Runs the arbiter's own rules again over the recorded inputs. It has no way to reach a plant."""
 
+from collections.abc import Callable
+from datetime import datetime
 from typing import Any
 
 from tiepoint.arbiter.rules import Arbiter
@@ -15,6 +17,11 @@ class Rerun:
         self._arbiter, self._software = Arbiter(station, standing), software
         self._after: dict[str, Arbiter] = {}
         self.found = Replay()
+
+    def forget(self, is_unreliable: Callable[[datetime], bool]) -> None:
+        """An arbiter whose log has gone backwards decides from another state than the record's, until it is mended."""
+        self.found.details = [each for each in self.found.details if not is_unreliable(each.at)]
+        self.found.divergences = len(self.found.details)
 
     def hear(self, envelope: Envelope[Any]) -> Target | None:
         """For a decision, returns what the rules decide now."""

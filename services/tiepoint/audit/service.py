@@ -9,13 +9,14 @@ from itertools import product
 from tiepoint.audit.answers import Answers
 from tiepoint.audit.evidence.chain import TABLES, Head
 from tiepoint.audit.evidence.checkpoints import Key, load_key, public
-from tiepoint.audit.store import bus_retention, database, sealer
+from tiepoint.audit.store import bus_retention, database, sealer, witness
 from tiepoint.audit.store.database import Connection
 from tiepoint.audit.store.recorder import OvertakenError, Recorder
 from tiepoint.runtime.bus import Bus, BusLostError
 from tiepoint.runtime.calls import answering
 from tiepoint.runtime.heartbeats import FLEET
 from tiepoint.runtime.holding import leaves
+from tiepoint.runtime.recall import KEPT_ON_THE_BUS
 from tiepoint.runtime.service import Context, Health, Service
 from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.events import Lane
@@ -41,10 +42,21 @@ def service(context: Context) -> Service:
     else:
         logger.warning("without --signing-key, checkpoints are signed by a key that ends with this process")
     buses, url = [context.bus, *map(context.bus.at, context.sites)], context.db_url
-    return Service(for_the_fleet=lambda health: Recording(buses, url, key, health).run())
+
+    async def work(health: Health) -> None:
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(Recording(buses, url, key, health).run())
+            if context.time_stamper:
+                from tiepoint.audit.stamper import Stamper
+
+                tasks.create_task(Stamper(context.time_stamper, url, context.bus).run())
+
+    return Service(for_the_fleet=work)
 
 
 class Recording:
+    """The work of the one audit replica that records."""
+
     def __init__(self, buses: list[Bus], db_url: str, key: Key, health: Health) -> None:
         """The first bus is this process's own, and the others are its sites'."""
         self._buses, self._db_url, self._key, self._health = buses, db_url, key, health
@@ -81,6 +93,8 @@ class Recording:
             await asyncio.sleep(0.5)
 
     async def _record(self, connection: Connection) -> None:
+        await _open(connection, self._buses[0], Lane.LOG, {})
+        await witness.tell_of_a_new_key(connection, self._buses[0], self._key)
         self._health.ready = True
         await sealer.seal_all(connection, self._key)
         heads: dict[Lane, dict[str, Head]] = {lane: {} for lane in TABLES}
@@ -102,9 +116,10 @@ class Recording:
 
     async def _follow(self, connection: Connection, bus: Bus, lane: Lane, heads: dict[str, Head]) -> None:
         """It waits for its bus out of turn, so a site that is cut off holds up no other."""
-        recorder, problems = Recorder(connection, lane, await _stream(bus, lane), heads), self._health.problems
-        async with self._turn:
-            await recorder.open()
+        problems = self._health.problems
+        await bus.making(lane)
+        async with self._turn, asyncio.timeout(_STORE_WITHIN_S):
+            recorder = await _open(connection, bus, lane, heads)
         async with asyncio.TaskGroup() as tasks, contextlib.aclosing(bus.tail(lane, (), recorder.position)) as batches:
             tasks.create_task(_keep_trimming(bus, lane, recorder))
             async for batch in batches:
@@ -119,20 +134,29 @@ class Recording:
 
 async def _keep_trimming(bus: Bus, lane: Lane, recorder: Recorder) -> None:
     while True:
-        await bus_retention.trim(bus, lane, recorder.position, datetime.now(UTC) - bus_retention.KEEP)
+        await bus_retention.trim(bus, lane, recorder.position, datetime.now(UTC) - KEPT_ON_THE_BUS)
         await asyncio.sleep(_TRIM_EVERY_S)
 
 
 async def catch_up(connection: Connection, bus: Bus) -> None:
     """Stores all that the bus holds now. It is safe beside a running recorder."""
     for lane in TABLES:
-        head, stream = await bus.head(lane), await _stream(bus, lane)
-        while await (recorder := Recorder(connection, lane, stream, {})).open() < head:
+        head, is_behind = await bus.head(lane), True
+        while is_behind:
             with contextlib.suppress(OvertakenError, TimeoutError):
+                recorder = await _open(connection, bus, lane, {})
                 async with asyncio.timeout(10), contextlib.aclosing(bus.tail(lane, (), recorder.position)) as batches:
                     while recorder.position < head:
                         await recorder.store(await anext(batches))
+                is_behind = False
 
 
-async def _stream(bus: Bus, lane: Lane) -> str:
-    return f"{STREAMS[lane]}/{await bus.making(lane)}"
+async def _open(connection: Connection, bus: Bus, lane: Lane, heads: dict[str, Head]) -> Recorder:
+    """A stream that is new, or shorter than what was recorded of it, may have lost decisions that the database has."""
+    recorder = Recorder(connection, lane, f"{STREAMS[lane]}/{await bus.making(lane)}", heads)
+    position = await witness.recorded_up_to(connection, bus, lane, await recorder.open())
+    if lane is Lane.LOG and not bus.site and (position < recorder.position or not position):
+        await witness.recall_lost_decisions(connection, bus)
+    if position < recorder.position:
+        await recorder.go_back(position)
+    return recorder

@@ -24,9 +24,11 @@ from tiepoint.cli.record import (
 )
 from tiepoint.cli.stack import Db
 from tiepoint_proto.errors import BadInputError
+from tiepoint_proto.wording import time_in_words
 
 if TYPE_CHECKING:
     from tiepoint.audit.evidence.excerpt import Excerpt, Question
+    from tiepoint.audit.evidence.stamps import Authorities
     from tiepoint.audit.examine import Examined
     from tiepoint.audit.findings import Fleet
     from tiepoint.audit.store.database import Connection
@@ -89,6 +91,10 @@ def audit(
 def verify(
     file: Annotated[Path, typer.Argument(help="An evidence file from `tiepoint audit --export`.")],
     keys: Keys = None,
+    authorities: Annotated[
+        list[Path] | None,
+        typer.Option("--authority", metavar="PEM", help="Require time stamps under this root certificate. Repeatable."),
+    ] = None,
     tolerance: Tolerance = None,
     reactive_tolerance: ReactiveTolerance = None,
     html: Html = None,
@@ -96,23 +102,31 @@ def verify(
     as_json: AsJson = False,
 ) -> None:
     """Check an evidence file and judge it, with no database or bus."""
+    from tiepoint.audit.evidence.excerpt import Question
     from tiepoint.audit.evidence.file import EvidenceFile
+    from tiepoint.audit.evidence.stamps import load_authorities
 
     evidence = EvidenceFile(file)
     stated = evidence.header
-    question = _with_tolerances(stated.question, tolerance, reactive_tolerance)
-    examined = finish(_examine(evidence, question, trusted_keys(keys)))
+    # The header is not signed, so its tolerances are only the sender's wish.
+    asked = Question(stated.question.station, stated.question.start, stated.question.end)
+    question = _with_tolerances(asked, tolerance, reactive_tolerance)
+    examined = finish(_examine(evidence, question, trusted_keys(keys), load_authorities(authorities or ())))
+    if question != stated.question:
+        warn("the file's header asks for other tolerances than those that it is judged by here")
     if examined.audit.verdict != stated.verdict:
         warn(f"the file's header says {stated.verdict}, which is not what its evidence gives here")
     _present(examined, html, csv, as_json)
 
 
-async def _examine(excerpt: "Excerpt", question: "Question", trusted: list[str]) -> "Examined":
+async def _examine(
+    excerpt: "Excerpt", question: "Question", trusted: list[str], authorities: "Authorities" = ()
+) -> "Examined":
     from tiepoint.audit.evidence.reading import Reading
     from tiepoint.audit.examine import examine
 
     with progress_bar("Auditing", excerpt.size) as progress:
-        return await examine(Reading(excerpt, question, trusted, progress))
+        return await examine(Reading(excerpt, question, trusted, progress, authorities))
 
 
 async def _export(connection: "Connection", question: "Question", trusted: list[str], path: Path) -> "Examined":
@@ -126,6 +140,12 @@ async def _export(connection: "Connection", question: "Question", trusted: list[
         question = replace(question, end=question.end and min(question.end, signed_at))
         warn("the evidence ends at the last signed checkpoint; the newest events are signed within a minute")
     examined = await _examine(excerpt, question, trusted)
+    if question.end and examined.audit.end < question.end:
+        # A file that claims a longer period than it signs is never a pass.
+        question = replace(question, end=examined.audit.end)
+        if examined.audit.doubts:
+            warn(f"the evidence ends with the last recorded event, at {time_in_words(examined.audit.end)} UTC")
+            examined = await _examine(excerpt, question, trusted)
     header = evidence.Header.of(excerpt, question, examined.audit.verdict)
     with writing(path, "--export") as draft, draft.open("wb") as file:
         await evidence.write(file, excerpt, header, compressed=path.suffix.lower() == ".gz")

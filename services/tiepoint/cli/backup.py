@@ -116,6 +116,7 @@ def restore(
                         with archive.open(f"streams/{lane.value}") as member:
                             about = manifest.streams[lane.value]
                             await snapshots.load(bus, lane, member, about, same_making=bool(database))
+                    await _mark_as_restored(bus, manifest.at)
                 if key and not key.exists():
                     write_privately(key, archive.read(_KEY), "new")
             undoing.pop_all()
@@ -125,6 +126,16 @@ def restore(
 
     with _opened(file) as (archive, manifest):
         finish(load(archive, manifest))
+
+
+async def _mark_as_restored(bus: "Bus", backed_up_at: datetime) -> None:
+    from tiepoint.runtime.log import Switchboard
+    from tiepoint_proto.events import Lane, RecordInterrupted, StationConfigured
+    from tiepoint_proto.subjects import ANY, station_of, subject
+
+    state = (await bus.info(Lane.LOG, subjects_filter=subject(ANY, StationConfigured)))["state"]
+    for station in map(station_of, state.get("subjects") or ()):
+        await Switchboard(bus, []).open(station).post(RecordInterrupted("restored", backed_up_at)).stored
 
 
 @contextlib.asynccontextmanager

@@ -44,6 +44,10 @@ Webhook = Annotated[
     str | None,
     typer.Option(metavar="URL", envvar="TIEPOINT_WEBHOOK", help="Where alarms are posted, or a file with the URL."),
 ]
+TimeStamper = Annotated[
+    str | None,
+    typer.Option(metavar="URL", envvar="TIEPOINT_TIME_STAMPER", help="An RFC 3161 authority, or a file with its URL."),
+]
 Portfolio = Annotated[
     Path | None, typer.Option(metavar="FILE", envvar="TIEPOINT_PORTFOLIO", help="What the aggregator is to run.")
 ]
@@ -58,6 +62,7 @@ def up(
     certificate: Certificate = None,
     key: Key = None,
     webhook: Webhook = None,
+    time_stamper: TimeStamper = None,
     portfolio: Portfolio = None,
     site: SiteName = None,
     hub: Annotated[
@@ -72,7 +77,8 @@ def up(
     if bool(site) != bool(hub) or (site and (nats or db)):
         raise BadInputError("a site needs both --site and --hub, and takes neither --nats nor --db")
     given = Servers(_anchored(nats), _anchored(db), Site(site_name(site), hub) if site and hub else None)
-    environment = {"TIEPOINT_WEBHOOK": _webhook(webhook) or "", "TIEPOINT_PORTFOLIO": ""}
+    environment = {"TIEPOINT_WEBHOOK": _url(webhook, "--webhook") or "", "TIEPOINT_PORTFOLIO": ""}
+    environment["TIEPOINT_TIME_STAMPER"] = _url(time_stamper, "--time-stamper") or ""
     if portfolio:
         from tiepoint.aggregator.portfolio import load_portfolio
 
@@ -132,6 +138,7 @@ def run(
     certificate: Certificate = None,
     key: Key = None,
     webhook: Webhook = None,
+    time_stamper: TimeStamper = None,
     portfolio: Portfolio = None,
 ) -> None:
     """Run one replica of one service."""
@@ -154,7 +161,8 @@ def run(
             db,
             signing_key,
             https=_https(certificate, key) if name == "console" else None,
-            webhook=_webhook(webhook) if name == "console" else None,
+            time_stamper=_url(time_stamper, "--time-stamper") if name == "audit" else None,
+            webhook=_url(webhook, "--webhook") if name == "console" else None,
             sites=tuple({site_name(each, "--collect") for each in collect or ()}),
             recorded_elsewhere=bool(site),
             state=folder,
@@ -194,7 +202,7 @@ def _https(certificate: Path | None, key: Path | None) -> ssl.SSLContext | None:
     return serving(certificate, key, "--tls-certificate") if certificate and key else None
 
 
-def _webhook(text: str | None) -> str | None:
+def _url(text: str | None, flag: str) -> str | None:
     from tiepoint.runtime.urls import secret_in
 
     if not text:
@@ -208,7 +216,7 @@ def _webhook(text: str | None) -> str | None:
             and url.isprintable()
         ):
             return url
-    raise BadInputError("--webhook: give a URL that starts with https:// or http://, or a file that holds one")
+    raise BadInputError(f"{flag}: give a URL that starts with https:// or http://, or a file that holds one")
 
 
 def _anchored(url: str | None) -> str | None:

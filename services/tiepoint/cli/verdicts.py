@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from tiepoint.audit.findings import Audit, Breach, CommandFinding, Fleet
-from tiepoint.audit.report.summary import FLEET_HEADINGS, beaten, fleet_row
+from tiepoint.audit.report.summary import FLEET_HEADINGS, beaten, deviation_in_words, fleet_row, stamps_in_words
 from tiepoint.cli.output import print_table, say
 from tiepoint_proto.wording import distrust_in_words, duration_in_words, holder_in_words, time_in_words
 
@@ -23,6 +23,8 @@ def print_audit(audit: Audit) -> None:
     say(f"{audit.station}, {time_in_words(audit.start)} to {time_in_words(audit.end)} UTC. {settings.title}.")
     if chain.damage:
         say(f"THE RECORD IS DAMAGED, so nothing below can be relied on: {chain.damage[0]}.")
+    for caveat in audit.caveats:
+        say(f"NOTE: {caveat}")
     _section(
         "Commands, with seconds since each was received",
         ("Received", "From", "Command", *_STAGES, "Deadline", "Clause", "Outcome"),
@@ -82,6 +84,8 @@ def print_audit(audit: Audit) -> None:
     say(f"Chain: {chain.rows} rows, {chain.checkpoints} checkpoints, {chain.unsigned} rows not yet signed.")
     for key in chain.keys:
         say(f"Key: {key}" + ("" if chain.pinned else " (not compared with a known one; give --key)"))
+    if chain.stamps or chain.witnessed_until:
+        say(f"Time stamps: {stamps_in_words(chain)}.")
     say(
         f"Tolerance: {audit.tolerance_percent:g} % of the maximum ({settings.tolerance_kw:g} kW); "
         f"{audit.reactive_tolerance_percent:g} % for reactive power."
@@ -95,7 +99,7 @@ def print_fleet(fleet: Fleet) -> None:
     print_table(FLEET_HEADINGS, map(fleet_row, fleet.stations))
     say(f"Verdict: {fleet.verdict}")
     for station, why in (
-        *((each.station, " ".join(each.reasons)) for each in fleet.stations),
+        *((each.station, " ".join([*each.caveats, *each.reasons])) for each in fleet.stations),
         *fleet.not_audited.items(),
     ):
         if why:
@@ -123,6 +127,8 @@ def _breach(breach: Breach) -> str:
 def _findings(audit: Audit) -> list[tuple[str, str, str]]:
     stretches = [
         *((breach, _breach(breach)) for breach in audit.breaches),
+        *((each, f"{deviation_in_words(each)} ({each.clause})") for each in audit.deviations),
+        *((each, each.why) for each in audit.doubts),
         *((gap, "no reading of the meter" + ", under a limit" * gap.under_limit) for gap in audit.gaps),
         *((each, distrust_in_words(each.fault)) for each in audit.meter_distrusted),
         *((each, "local mode") for each in audit.local_mode),

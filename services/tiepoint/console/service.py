@@ -9,6 +9,7 @@ from typing import Any
 
 import uvicorn
 
+from tiepoint.console.access_record import record_access
 from tiepoint.console.api.guard import Console
 from tiepoint.console.app import application
 from tiepoint.console.desks import Desks
@@ -39,6 +40,7 @@ def service(context: Context) -> Service:
             for trader in traders:
                 tasks.create_task(trader.run())
             tasks.create_task(holder.run())
+            tasks.create_task(record_access(console.access, log))
             async with console.desks.holding(station.id, holder):
                 log.ready = True
                 while True:

@@ -1,4 +1,4 @@
-"""Stores whose limit is in each inverter, for the next start: on the bus, and on this host's disk until it is there."""
+"""Stores whose limit is in each inverter, for the next start: on the bus, and on this host's disk."""
 
 import asyncio
 from collections.abc import Mapping
@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from tiepoint.devices.equipment.inverter import Inverter
 from tiepoint.devices.equipment.limit_register import reclaimed
 from tiepoint.runtime.log import Posted, StationLog
-from tiepoint.runtime.spool import Spool
+from tiepoint.runtime.notebook import Notebook
 from tiepoint_proto.events import Custody, CustodyChanged, Envelope
 
 _WAIT_FOR_THE_BUS_S = 0.02
@@ -16,18 +16,23 @@ _NOTHING = Custody()
 class OwnWrites:
     """The record of what Tiepoint has written to one station's inverters."""
 
-    def __init__(self, log: StationLog, spool: Spool, inverters: Mapping[str, Inverter]) -> None:
-        self._log, self._spool, self._inverters = log, spool, inverters
+    def __init__(self, log: StationLog, notebook: Notebook, inverters: Mapping[str, Inverter]) -> None:
+        self._log, self._notebook, self._inverters = log, notebook, inverters
         self._told: dict[str, Custody] = {}
         self._has_news = False
         self._posted: Posted | None = None
         self._noted: Envelope[CustodyChanged] | None = None
+        self.is_from_the_disk = False
+        """Whether this host has a record of its own, which no loss of the bus has touched."""
+        self.recalled: Envelope[CustodyChanged] | None = None
         for inverter in inverters.values():
             inverter.store_the_record = self._record
 
     async def recall(self) -> None:
-        stored, noted = await self._log.latest(CustodyChanged), self._spool.noted(self._log.station)
-        self._told, self._noted = stored.event.inverters if stored else {}, noted
+        stored, noted = await self._log.latest(CustodyChanged), self._notebook.noted(self._log.station, CustodyChanged)
+        self._told = stored.event.inverters if stored else {}
+        self.is_from_the_disk = noted is not None
+        self.recalled = stored.envelope if stored else None
         note_is_later = noted and (not stored or noted.seconds_since(stored.envelope) > 0)
         for name, inverter in self._inverters.items():
             on_disk = noted.event.inverters.get(name, Custody()) if noted else Custody()
@@ -39,9 +44,11 @@ class OwnWrites:
         records = {name: record for name, record in records.items() if record != _NOTHING}
         if records != self._told:
             self._told, self._posted = records, self._log.post(CustodyChanged(records))
-        elif self._noted and (not self._posted or self._posted.stored.done()):
-            self._spool.forget(self._log.station)
-            self._noted = None
+
+    def note(self) -> None:
+        if self._posted and self._posted.envelope is not self._noted:
+            self._noted = self._posted.envelope
+            self._notebook.note(self._noted)
 
     async def _record(self) -> None:
         """Waits a moment for the bus, but a limit never waits for long: then the disk has to do."""
@@ -54,6 +61,5 @@ class OwnWrites:
             self.post()
         if (posted := self._posted) and posted.envelope is not self._noted and not posted.stored.done():
             await asyncio.wait([posted.stored], timeout=_WAIT_FOR_THE_BUS_S if self._log.bus.connected else 0)
-            if not posted.stored.done() and self._posted.envelope is not self._noted:
-                self._noted = self._posted.envelope
-                self._spool.note(self._noted)
+            if not posted.stored.done():
+                self.note()

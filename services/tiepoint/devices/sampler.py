@@ -18,7 +18,7 @@ _NEEDS: dict[Signal | None, tuple[Signal, ...]] = {
     **dict.fromkeys((Signal.MOST_Q_INJECTED, Signal.MOST_Q_ABSORBED), (Signal.REACTIVE_RANGE,)),
     Signal.FUNCTION_STATE: (Signal.REACTIVE_DUE, Signal.P_OF_F_ACTING),
 }
-_ALWAYS = (Signal.CAPACITY_PERCENT, Signal.AVAILABLE_POWER, Signal.DEVICE_UNREACHABLE)
+_ALWAYS = (Signal.GROSS_POWER, Signal.CAPACITY_PERCENT, Signal.AVAILABLE_POWER, Signal.DEVICE_UNREACHABLE)
 _FROM_THE_WEATHER = (Technology.PV, Technology.WIND)
 
 

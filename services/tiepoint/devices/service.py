@@ -7,9 +7,11 @@ from typing import Any
 
 from msgspec.structs import asdict, replace
 
+from tiepoint.devices.after_a_loss import AfterALoss
 from tiepoint.devices.answers import Answers
 from tiepoint.devices.assets import of_the_assets
 from tiepoint.devices.control.regulator import Regulator
+from tiepoint.devices.cut_off import CutOff
 from tiepoint.devices.equipment.field import Field
 from tiepoint.devices.equipment.inverter import Inverter
 from tiepoint.devices.equipment.load import Load
@@ -23,10 +25,11 @@ from tiepoint.devices.process_image import SetPoint, States
 from tiepoint.devices.sampler import Sampler, without
 from tiepoint.runtime import observe
 from tiepoint.runtime.calls import answering
-from tiepoint.runtime.log import Kinds, StationLog, Stored
+from tiepoint.runtime.log import Feed, Kinds, StationLog, Stored
+from tiepoint.runtime.notebook import Notebook
 from tiepoint.runtime.service import Context, Service
 from tiepoint.runtime.spool import Spool
-from tiepoint_proto.events import LocalModeChanged, TargetDecided, TargetWritten, Write
+from tiepoint_proto.events import LocalModeChanged, TargetDecided, TargetWritten, Write, WritesHandedOver
 from tiepoint_proto.station import Station
 from tiepoint_proto.vocabulary import Output, Signal, Target
 
@@ -41,12 +44,13 @@ _WAIT_FOR_READINGS_S = 0.5
 def service(context: Context) -> Service:
     field, gate = Field(), PollGate()
     spool = Spool(context.bus, context.state, context.spool_mb * 1e6)
+    notebook = Notebook(context.state)
 
     async def serve(station: Station, log: StationLog) -> None:
         with field.devices(station, log.logger.warning, log.may_act) as devices:
-            await Controller(station, log, devices, spool, gate).run()
+            await Controller(station, log, devices, spool, notebook, gate).run()
 
-    follows: Kinds = (TargetDecided, *(requested for requested, _ in KINDS.values()))
+    follows: Kinds = (TargetDecided, WritesHandedOver, *(requested for requested, _ in KINDS.values()))
     return Service(
         serve, follows, spool.run, can_serve=_has_its_ports, depends_on=lambda each: replace(each, parties=())
     )
@@ -60,14 +64,23 @@ class Controller:
     """Runs one station: a task for each device, one for the cycle, and itself for the arbiter's decisions."""
 
     def __init__(
-        self, station: Station, log: StationLog, devices: dict[str, Poller], spool: Spool, gate: PollGate
+        self,
+        station: Station,
+        log: StationLog,
+        devices: dict[str, Poller],
+        spool: Spool,
+        notebook: Notebook,
+        gate: PollGate,
     ) -> None:
         self._station, self._log, self._devices, self._spool, self._gate = station, log, devices, spool, gate
         self._loads = {name: each for name, each in devices.items() if isinstance(each, Load)}
         self._inverters = {name: each for name, each in devices.items() if isinstance(each, Inverter)}
         self._regulator = Regulator(station)
         self._sampler = Sampler(station, devices)
-        self._own_writes = OwnWrites(log, spool, self._inverters)
+        self._notebook = notebook
+        self._own_writes = OwnWrites(log, notebook, self._inverters)
+        self._after_a_loss = AfterALoss(log, notebook, self._inverters)
+        self._cut_off = CutOff(log, self._inverters)
         self._found_limits = FoundLimits(station, log, self._inverters)
         self._problems = Problems(log, devices, self._regulator)
         self._target: Target | None = None
@@ -77,41 +90,60 @@ class Controller:
         self._local: bool | None = None
 
     async def run(self) -> None:
+        try:
+            await self._run()
+        finally:
+            if self._log.overtaken.is_set():
+                await self._cut_off.hand_over()
+
+    async def _run(self) -> None:
         log = self._log
         answers = Answers(log, self._devices, self._regulator, self._problems, self._states)
         async with asyncio.TaskGroup() as tasks:
             for output in Output:
                 wired = self._station.wired(output)
                 relay = Relay(self._devices[wired[0].id].unit, wired[1]) if wired else None
-                tasks.create_task(Pulser(output, relay, self._station, log).run())
-            async with log.follow(TargetDecided) as feed:
+                tasks.create_task(Pulser(output, relay, self._station, log, self._notebook).run())
+            async with log.follow(TargetDecided, WritesHandedOver) as feed:
                 await self._recall()
                 for device in self._devices.values():
                     tasks.create_task(device.run())
                 tasks.create_task(self._cycle())
                 async with answering(log.bus, "devices", log.station, answers.answer):
-                    latest = await feed.latest(TargetDecided)
-                    decisions, recording = [latest] if latest else [], None
+                    decision, recording = await feed.latest(TargetDecided), None
                     while True:
-                        if decisions and self._take_up(decisions[-1].event):
+                        if self._take_up(decision):
                             if recording:
                                 recording.cancel()
-                            if set_points := self._regulate(self._states()):
-                                recording = tasks.create_task(self._record_writes(decisions[-1], set_points))
-                        decisions = await feed.take()
+                            if (set_points := self._regulate(self._states())) and decision:
+                                recording = tasks.create_task(self._record_writes(decision, set_points))
+                        decision = await self._next_decision(feed)
 
-    def _take_up(self, decision: TargetDecided) -> bool:
+    async def _next_decision(self, feed: Feed) -> Stored[TargetDecided]:
+        """The last of those that have arrived together."""
+        decision = None
+        while decision is None:
+            for stored in await feed.take():
+                if isinstance(stored.event, WritesHandedOver):
+                    self._cut_off.take_over(stored.event)
+                else:
+                    decision = stored
+        return decision
+
+    def _take_up(self, decision: Stored[TargetDecided] | None) -> bool:
         """Returns whether the target is a new one."""
-        self._found_limits.decided(decision)
-        if decision.target == self._target:
+        if decision:
+            self._found_limits.decided(decision.event)
+        if (target := self._after_a_loss.target(decision)) == self._target:
             return False
-        self._target = decision.target
+        self._target = target
         self._quick_until = self._log.clock.now().mono + _QUICK_FOR_S
         self._decided.set()
         return True
 
     async def _recall(self) -> None:
         await self._own_writes.recall()
+        await self._after_a_loss.recall(self._own_writes)
         await self._problems.recall()
         local = await self._log.latest(LocalModeChanged)
         self._local = bool(local and local.event.local)
@@ -197,7 +229,10 @@ class Controller:
     def _report(self, states: States) -> None:
         log = self._log
         self._problems.report()
+        self._after_a_loss.look_after()
+        self._cut_off.observe(log.clock.now().mono)
         self._own_writes.post()
+        self._own_writes.note()
         if self._target and self._all_tried:
             self._found_limits.claim(states, holds_the_maximum=self._regulator.holds_the_maximum)
         log.ready = all(device.tried for device in self._devices.values())

@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import time
 import weakref
 from collections import deque
 from typing import Protocol, cast
@@ -13,7 +12,7 @@ from tiepoint.gateway.ft12 import Secondary
 from tiepoint.gateway.image import Image
 from tiepoint.gateway.monitor import Monitor
 from tiepoint.gateway.session import Commanded, Outgoing, Refused, Session, Synchronised
-from tiepoint.runtime.clock import StationClock
+from tiepoint.runtime.clock import StationClock, monotonic
 from tiepoint_proto.events import Moment
 from tiepoint_proto.station import Station
 
@@ -38,7 +37,7 @@ class Owner(Protocol):
 class Connection(asyncio.Protocol):
     def __init__(self, owner: Owner) -> None:
         self._owner, self.peer = owner, ""
-        settings, now = owner.station.operator, time.monotonic()
+        settings, now = owner.station.operator, monotonic()
         me = weakref.proxy(self)  # Without a cycle, a closed connection is freed at once.
 
         def tap(from_master: bool, frame: bytes) -> None:
@@ -79,7 +78,7 @@ class Connection(asyncio.Protocol):
 
     def data_received(self, data: bytes) -> None:
         try:
-            for happening in self.link.receive(data, time.monotonic()):
+            for happening in self.link.receive(data, monotonic()):
                 self._handle(happening)
                 self._send_what_fits()
                 if self.session.backlog > _MAX_BACKLOG or self._transport.get_write_buffer_size() > _MAX_UNREAD_BYTES:
@@ -94,7 +93,7 @@ class Connection(asyncio.Protocol):
         self._send_what_fits()
         started = self.started
         try:
-            due = self.link.tick(time.monotonic())
+            due = self.link.tick(monotonic())
         except LinkError as error:
             self.close(str(error))
             return
@@ -104,7 +103,7 @@ class Connection(asyncio.Protocol):
             self._transport.write(output)
         if self._timer:
             self._timer.cancel()
-        self._timer = asyncio.get_running_loop().call_later(due - time.monotonic(), self.flush)
+        self._timer = asyncio.get_running_loop().call_later(due - monotonic(), self.flush)
 
     def close(self, reason: str) -> None:
         if self.closed:
@@ -143,6 +142,6 @@ class Connection(asyncio.Protocol):
 
     def _send_what_fits(self) -> None:
         while self.link.can_send and (outgoing := self.session.next()):
-            self.link.send(outgoing.asdu, time.monotonic())
+            self.link.send(outgoing.asdu, monotonic())
             self._in_flight.append((outgoing, self._owner.clock.now()))
             self._owner.sent(outgoing)

@@ -5,12 +5,12 @@ import hashlib
 import uuid
 from collections.abc import AsyncIterator
 from datetime import UTC, datetime
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 import msgspec
 
 from tiepoint.runtime.bus import Bus
-from tiepoint_proto.events import Lane
+from tiepoint_proto.events import AccessChanged, Lane
 from tiepoint_proto.subjects import ANY, access_subject
 
 FORMAT = 1
@@ -88,6 +88,8 @@ class Access:
         self.sessions: dict[str, SignedIn] = {}
         self.known = False
         self.position = 0
+        self.changes: list[tuple[TokenMade, AccessChanged]] = []
+        """All so far, each with the token that it concerns."""
 
     async def follow(self, bus: Bus) -> None:
         head = await bus.head(Lane.ACCESS)
@@ -95,10 +97,29 @@ class Access:
         async for batch in bus.tail(Lane.ACCESS, (), 0):
             for message in batch:
                 if act := _read(message.subject, message.body):
+                    self._note(act, message.seq)
                     self.fold(act)
             self.position = batch[-1].seq
             self.known = self.position >= head
             self.sessions = {key: each for key, each in self.sessions.items() if each.until > datetime.now(UTC)}
+
+    def _note(self, act: AnyAct, position: int) -> None:
+        """Before the fold, while a revoked token and an ended session are still known."""
+        token: TokenMade | None
+        match act:
+            case TokenMade():
+                token = act
+            case TokenRevoked():
+                token = next((each for each in self.tokens.values() if each.name == act.name), None)
+            case SignedIn():
+                token = self.tokens.get(act.token_sha256)
+            case SignedOut():
+                token = self.tokens.get(session.token_sha256) if (session := self.sessions.get(act.sha256)) else None
+            case _:
+                return
+        if token:
+            change: Any = act.__struct_config__.tag
+            self.changes.append((token, AccessChanged(change, token.name, token.role, act.by, act.at, position)))
 
     def fold(self, act: AnyAct) -> None:
         match act:

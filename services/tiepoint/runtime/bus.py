@@ -6,7 +6,6 @@ import contextlib
 import copy
 import json
 import logging
-import time
 from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Sequence
 from datetime import datetime, timedelta
 from typing import Any, NamedTuple
@@ -16,7 +15,7 @@ import nats.errors
 from nats.aio.client import Client
 from nats.aio.msg import Msg
 
-from tiepoint.runtime import observe, streams
+from tiepoint.runtime import clock, observe, streams
 from tiepoint.runtime.pull import Arrivals, Message, consumer_config, pull
 from tiepoint.runtime.urls import nats_urls, trusting
 from tiepoint_proto.errors import BadInputError
@@ -66,7 +65,7 @@ class Bus:
     @property
     def stalled_s(self) -> float:
         """How long the oldest event that is being stored has waited. With a full disk, the bus answers all else."""
-        return time.monotonic() - next(iter(self._storing.values())) if self._storing else 0
+        return clock.monotonic() - next(iter(self._storing.values())) if self._storing else 0
 
     @property
     def connected(self) -> bool:
@@ -120,7 +119,7 @@ class Bus:
         if fence:
             headers["Nats-Expected-Last-Subject-Sequence-Subject"] = fence.subject
             headers["Nats-Expected-Last-Subject-Sequence"] = str(fence.position)
-        self._storing[message_id] = time.monotonic()
+        self._storing[message_id] = clock.monotonic()
         try:
             answer = await self.ask(subject, body, headers, expected=(_WRONG_LAST_SEQUENCE,))
         finally:
@@ -172,6 +171,9 @@ class Bus:
             after = message.seq
             yield message
 
+    async def first_from(self, lane: Lane, position: int) -> Message | None:
+        return await self._get(lane, next_by_subj=">", seq=max(position, 1))
+
     async def first_since(self, lane: Lane, time: datetime) -> int:
         """The position of the first message stored at or after `time`, or of the next to come."""
         head = await self.head(lane)
@@ -215,6 +217,8 @@ class Bus:
             consumer = await self._consumer(lane, subjects, after)
             if await self.making(lane) != made:
                 raise BusLostError(f"the stream {stream} was set up anew")
+            if lane is Lane.LOG and not await self._still_has(after, last):
+                raise BusLostError(f"the stream {stream} has lost its end")
             async with self._pulling(consumer, every_s) as batches:
                 async for batch in batches:
                     if batch:
@@ -228,6 +232,13 @@ class Bus:
         """JetStream's answer, once that is a success or one of the `expected` errors."""
         await self._connected.wait()
         return await self._ask(subject, body, headers, expected)
+
+    async def _still_has(self, position: int, last: Message | None) -> bool:
+        """A log that was cut short uses its positions again. One that was only trimmed has nothing there."""
+        if await self.head() < position:
+            return False
+        found = await self._get(Lane.LOG, seq=last.seq) if last else None
+        return found is None or last is None or found.body == last.body
 
     async def _consumer(self, lane: Lane, subjects: Sequence[str], after: int | None) -> dict[str, Any]:
         request = {"stream_name": STREAMS[lane], "config": consumer_config(subjects, after)}

@@ -35,11 +35,11 @@ def now() -> Moment:
 
 
 @contextlib.contextmanager
-def simulated(seconds: Callable[[], float], start: datetime) -> Iterator[None]:
-    """Within the block, this process's clocks show `seconds`, and that much after `start`."""
+def simulated(seconds: Callable[[], float], start: datetime, stepped_s: Callable[[], float] = float) -> Iterator[None]:
+    """Within the block, this process's clocks show `seconds`, and that much after `start`, but for any steps."""
     global _monotonic, _utc
     before = _monotonic, _utc
-    _monotonic, _utc = seconds, lambda: start + timedelta(seconds=seconds())
+    _monotonic, _utc = seconds, lambda: start + timedelta(seconds=seconds() + stepped_s())
     try:
         yield
     finally:

@@ -40,7 +40,15 @@ class Server:
     port: int
 
     async def start(self) -> None:
+        """Returns once it listens. If it is interrupted before that, the server is stopped."""
         self.child.start()
+        try:
+            await self._until_it_listens()
+        except BaseException:
+            await self.child.stop()
+            raise
+
+    async def _until_it_listens(self) -> None:
         while True:
             if not self.child.alive:
                 raise BadInputError(f"{self.child.name} did not start: {self.child.last_words()}")

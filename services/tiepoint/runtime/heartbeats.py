@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 import re
 import socket
-import time
 from collections.abc import Callable, Collection, Iterator
 from datetime import datetime, timedelta
 
@@ -12,6 +11,7 @@ import msgspec
 from nats.aio.msg import Msg
 
 from tiepoint.runtime.bus import Bus
+from tiepoint.runtime.clock import monotonic
 from tiepoint_proto.events import Lane
 from tiepoint_proto.subjects import ANY, lease_subject
 
@@ -98,7 +98,7 @@ def _read(body: bytes) -> Heartbeat | None:
 class Roll:
     """Who has been heard from."""
 
-    def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
+    def __init__(self, clock: Callable[[], float] = monotonic) -> None:
         self._clock = clock
         self._ready_at: dict[tuple[str, str], float] = {}
         self._last: dict[tuple[str, str], tuple[float, Heartbeat]] = {}

@@ -28,12 +28,12 @@ _POSTS: dict[str, tuple[type[Event], ...]] = {
     ),
     "arbiter": (
         *(events.StationConfigured, events.TargetDecided, events.CommandExpired),
-        *(events.TripRequested, events.TripDeclined),
+        *(events.TripRequested, events.TripDeclined, events.DecisionRecalled, events.RecordInterrupted),
     ),
     "devices": (
         *(events.Sampled, events.SamplesDropped, events.CustodyChanged, events.TargetWritten, events.DeviceChanged),
         *(events.LocalModeChanged, events.TripPulsed, events.RouterPulsed, events.CommandConfirmed),
-        events.OutsideLimitCleared,
+        *(events.OutsideLimitCleared, events.DecisionRecalled, events.WritesHandedOver),
     ),
     "telemetry": (
         events.StatusReported,
@@ -42,8 +42,11 @@ _POSTS: dict[str, tuple[type[Event], ...]] = {
         events.MarginMeasured,
     ),
     "watchdog": (events.RouterResetRequested, events.HealthChanged, events.CommandConfirmed),
-    "console": (events.RequestReceived, *_DESK, events.ScheduleChanged, events.AlarmsChanged, events.AlarmsNotified),
-    "audit": (),
+    "console": (
+        *(events.RequestReceived, *_DESK, events.ScheduleChanged, events.AlarmsChanged, events.AlarmsNotified),
+        events.AccessChanged,
+    ),
+    "audit": (events.DecisionRecalled, events.SigningKeyChanged, events.CheckpointWitnessed),
     "aggregator": (),
 }
 _READING = ("STREAM.INFO.*", "STREAM.MSG.GET.*", "CONSUMER.CREATE.*", "CONSUMER.MSG.NEXT.*.*")

@@ -20,6 +20,8 @@ class Context:
     http: HostPort
     db_url: str | None = None
     signing_key: Path | None = None
+    time_stamper: str | None = None
+    """The URL of an RFC 3161 authority."""
     https: ssl.SSLContext | None = None
     webhook: str | None = None
     sites: tuple[str, ...] = ()

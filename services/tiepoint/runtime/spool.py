@@ -29,7 +29,6 @@ _SCHEMA = """
     CREATE TABLE IF NOT EXISTS samples (n INTEGER PRIMARY KEY, station TEXT NOT NULL, body BLOB NOT NULL);
     CREATE INDEX IF NOT EXISTS samples_by_station ON samples (station, n);
     CREATE TABLE IF NOT EXISTS gaps (station TEXT PRIMARY KEY, body BLOB NOT NULL);
-    CREATE TABLE IF NOT EXISTS notes (station TEXT PRIMARY KEY, body BLOB NOT NULL);
 """
 
 
@@ -64,21 +63,6 @@ class Spool:
             self._send(sample.station, sample)
         else:
             self._keep(sample, "NULL")
-
-    def note(self, snapshot: Envelope[Any]) -> None:
-        """Keeps a station's one latest snapshot that the bus may not have, for this replica's next start."""
-        with contextlib.suppress(sqlite3.Error):
-            self._db.execute("REPLACE INTO notes VALUES (?, ?)", (snapshot.station, events.encode(snapshot)))
-
-    def forget(self, station: str) -> None:
-        with contextlib.suppress(sqlite3.Error):
-            self._db.execute("DELETE FROM notes WHERE station = ?", (station,))
-
-    def noted(self, station: str) -> Envelope[Any] | None:
-        with contextlib.suppress(sqlite3.Error, msgspec.DecodeError):
-            if row := self._db.execute("SELECT body FROM notes WHERE station = ?", (station,)).fetchone():
-                return events.decode(row[0])
-        return None
 
     def _keep(self, sample: Envelope[Sampled], place: str) -> None:
         """`place` is SQL for its number. NULL puts it last."""

@@ -14,7 +14,7 @@ from tiepoint.runtime import embedded, settings
 from tiepoint.runtime.bus import Bus
 from tiepoint.runtime.children import Child
 from tiepoint.runtime.data_folder import DataFolder, Process, Running, Servers
-from tiepoint.runtime.heartbeats import EVERY_SERVICE, SERVICES, Roll
+from tiepoint.runtime.heartbeats import EVERY_SERVICE, FLEET, SERVICES, Roll
 from tiepoint.runtime.sockets import listening_socket
 from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.station import Station
@@ -33,10 +33,13 @@ _BAD_INPUT = 2
 _RESTART_EVERY_S = 2.0
 _BUS_ANSWERS_WITHIN_S = 3
 _SAY_WAITING_AFTER_S = 20
+_TRY_TO_RECORD_EVERY_S, _AUDIT_CHECKS_WITHIN_S = 20, 10
 _REVIVE_AFTER_S, _ROOM_BYTES = 15, 1 << 20
 
 
 class Stack:
+    """The processes of one data folder."""
+
     def __init__(
         self,
         path: Path,
@@ -54,6 +57,7 @@ class Stack:
         self.nats_url = self.db_url = ""
         self._ready = False
         self._roll = Roll()
+        self._advice = ""
 
     @contextlib.asynccontextmanager
     async def running(self, given: Servers | None = None) -> AsyncIterator["Stack"]:
@@ -70,8 +74,9 @@ class Stack:
                         settings.apply_at_start(bus, self._path, self.files, prune=not given.nats_url)
                     )
                     await asyncio.wait([applying], timeout=_BUS_ANSWERS_WITHIN_S)
-                    await self._start_services(given)
+                    await self._start_services(given, bus)
                     supervising = [tasks.create_task(self._supervise()), tasks.create_task(self._revive_the_bus())]
+                    supervising.append(tasks.create_task(self._keep_trying_to_record(given)))
                     self.stations = await applying
                     supervising.append(tasks.create_task(self._follow_settings(bus)))
                     await self._wait_until_ready(bus)
@@ -88,26 +93,68 @@ class Stack:
                 listening_socket(address, f"station {station.id}: {key}").close()
         listening_socket(self.http, "--http").close()
 
-    async def _start_services(self, given: Servers) -> None:
-        shared = {"TIEPOINT_HTTP": str(self.http), "TIEPOINT_STATE": str(self.folder.path / "state")}
-        shared |= self._environment | {"TIEPOINT_STATIONS": "", "TIEPOINT_SITE": given.site.name if given.site else ""}
-
-        def start(name: str, **environment: str) -> None:
-            environment["TIEPOINT_NATS"] = given.nats_url or embedded.url_of_service(self.nats_url, name)
-            command = [sys.executable, "-P", "-m", "tiepoint", "run", name]
-            self.children[name] = Child(name, command, shared | environment, keep_fd=self.folder.lock_fd)
-            self.children[name].start()
-
+    async def _start_services(self, given: Servers, bus: Bus) -> None:
+        has_recorded = (self.folder.path / "postgres" / "data").exists()
+        if has_recorded and not given.site and not (self.folder.path / "state").exists():
+            # With the replicas' own notes gone, only the database can tell whether the log is whole.
+            await self._start_recording(given, is_optional=True)
+            await self._wait_for_the_audit(bus)
         for name in SERVICES:
             if name != "audit":
-                start(name)
+                self._start_service(name, given)
         if self._environment.get("TIEPOINT_PORTFOLIO"):
-            start("aggregator")
-        if not given.site:
-            self.db_url = given.db_url or await self._start(await embedded.postgres_server(self.folder))
-            writer_url = given.db_url or await self._prepare_record(self.folder, self.db_url)
-            start("audit", TIEPOINT_DB=writer_url, TIEPOINT_SIGNING_KEY=str(self.folder.signing_key))
+            self._start_service("aggregator", given)
+        if not given.site and "audit" not in self.children:
+            await self._start_recording(given, is_optional=has_recorded)
         self._announce()
+
+    def _start_service(self, name: str, given: Servers, **own: str) -> None:
+        environment = {"TIEPOINT_HTTP": str(self.http), "TIEPOINT_STATE": str(self.folder.path / "state")}
+        environment |= self._environment | {"TIEPOINT_STATIONS": ""}
+        environment["TIEPOINT_SITE"] = given.site.name if given.site else ""
+        environment["TIEPOINT_NATS"] = given.nats_url or embedded.url_of_service(self.nats_url, name)
+        command = [sys.executable, "-P", "-m", "tiepoint", "run", name]
+        self.children[name] = Child(name, command, environment | own, keep_fd=self.folder.lock_fd)
+        self.children[name].start()
+
+    async def _start_recording(self, given: Servers, *, is_optional: bool) -> None:
+        """Control needs only the bus, so a database that once worked and is now damaged does not stop the stack."""
+        try:
+            if not (given.db_url or "postgres" in self.children):
+                server = await embedded.postgres_server(self.folder)
+                await server.start()
+                self.children["postgres"], self.db_url = server.child, server.url
+            self.db_url = given.db_url or self.db_url
+            writer_url = given.db_url or await self._prepare_record(self.folder, self.db_url)
+        except BadInputError as error:
+            if not is_optional:
+                raise
+            home = self.folder.path / "postgres"
+            self._cannot_record(
+                f"{str(error).rstrip('.')}. Mend {home} from a backup, or move it away to begin a new record"
+            )
+            return
+        self._start_service("audit", given, TIEPOINT_DB=writer_url, TIEPOINT_SIGNING_KEY=str(self.folder.signing_key))
+
+    def _cannot_record(self, advice: str) -> None:
+        if advice != self._advice:
+            logger.error("nothing is being recorded: %s. Control goes on, and the bus keeps the events", advice)
+        self._advice = advice
+
+    async def _keep_trying_to_record(self, given: Servers) -> None:
+        while not given.site:
+            await asyncio.sleep(_TRY_TO_RECORD_EVERY_S)
+            if "audit" not in self.children:
+                await self._start_recording(given, is_optional=True)
+                self._announce()
+
+    async def _wait_for_the_audit(self, bus: Bus) -> None:
+        roll = Roll()
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(_AUDIT_CHECKS_WITHIN_S):
+                await roll.listen(bus)
+                while (audit := self.children.get("audit")) and audit.alive and not roll.ever_heard("audit", FLEET):
+                    await asyncio.sleep(0.05)
 
     async def _start(self, server: embedded.Server) -> str:
         self.children[server.child.name] = server.child
@@ -117,8 +164,11 @@ class Stack:
     async def _wait_until_ready(self, bus: Bus) -> None:
         roll, started = self._roll, time.monotonic()
         await roll.listen(bus)
-        services = [name for name in EVERY_SERVICE if name in self.children]
-        while late := [n for n in services if not all(roll.ever_heard(n, station) for station in self.stations)]:
+
+        def is_late(name: str) -> bool:
+            return name in self.children and not all(roll.ever_heard(name, station) for station in self.stations)
+
+        while late := list(filter(is_late, EVERY_SERVICE)):
             if time.monotonic() - started > _SAY_WAITING_AFTER_S:
                 logger.warning("still waiting for %s", ", ".join(late))
                 started = time.monotonic()
@@ -133,10 +183,16 @@ class Stack:
     async def _supervise(self) -> None:
         while True:
             await asyncio.sleep(0.1)
-            for child in self.children.values():
+            for child in list(self.children.values()):
                 if child.alive or time.monotonic() - child.started_at < _RESTART_EVERY_S:
                     continue
                 status = await child.wait()
+                if status == _BAD_INPUT and child.name == "audit":
+                    del self.children["audit"]
+                    key = self.folder.signing_key
+                    self._cannot_record(f"see above. Put {key} back from a backup, or move it away to get a new key")
+                    self._announce()
+                    continue
                 if status == _BAD_INPUT and not self._ready:
                     raise BadInputError(f"{child.name} could not start, for the reason above")
                 logger.warning("%s ended with status %s; starting it again", child.name, status)

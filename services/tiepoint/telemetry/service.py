@@ -1,9 +1,9 @@
 """Feeds the picture from the bus, and posts what the rules say is to be sent."""
 
-import time
 from datetime import datetime
 from typing import Any
 
+from tiepoint.runtime.clock import monotonic
 from tiepoint.runtime.heartbeats import Roll
 from tiepoint.runtime.log import StationLog, Stored
 from tiepoint.runtime.service import Context, Service
@@ -42,7 +42,7 @@ def service(context: Context) -> Service:
 class Telemetry:
     def __init__(self, station: Station, log: StationLog, roll: Roll) -> None:
         self._station, self._log, self._roll = station, log, roll
-        self._started = time.monotonic()
+        self._started = monotonic()
         self._picture = Picture(station)
         self._measurements = Measurements(station, self._started)
         self._statuses = Statuses(station, {})
@@ -62,7 +62,7 @@ class Telemetry:
                     self._take_in(snapshot)
             await feed.rewind(self._seen, CommandConfirmed)
             while True:
-                now = time.monotonic()
+                now = monotonic()
                 for stored in (news := await feed.take(min(_TICK_S, self._statuses.next_fall(now) - now))):
                     self._take_in(stored)
                     self._report_statuses(
@@ -71,16 +71,16 @@ class Telemetry:
                 if not news:
                     self._report_statuses(None)
                 if self._knows_enough:
-                    await self._report(time.monotonic())
+                    await self._report(monotonic())
                     log.ready = True
 
     @property
     def _knows_enough(self) -> bool:
         """Before the first sample every point would be told invalid, only to be corrected a moment later."""
-        return bool(self._sampled and self._picture.decision) or time.monotonic() - self._started > _FIRST_SAMPLE_S
+        return bool(self._sampled and self._picture.decision) or monotonic() - self._started > _FIRST_SAMPLE_S
 
     def _take_in(self, stored: Stored[Any]) -> None:
-        now, age_s = time.monotonic(), self._log.clock.age_s(stored.envelope)
+        now, age_s = monotonic(), self._log.clock.age_s(stored.envelope)
         recent = age_s < self._station.deadline_s
         match stored.event:
             case Sampled(signals=signals, others=others) if age_s < _HISTORY_S:
@@ -110,7 +110,7 @@ class Telemetry:
         self._metered = False
 
     def _report_statuses(self, as_of: datetime | None) -> None:
-        log, picture, now = self._log, self._picture, time.monotonic()
+        log, picture, now = self._log, self._picture, monotonic()
         if not self._knows_enough:
             return
         # The watchdog cannot report its own death.

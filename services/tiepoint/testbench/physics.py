@@ -45,6 +45,7 @@ class SimulatedInverter:
     least_percent: float = 0
     """It makes this much under any cap."""
     ignores_limit: bool = False
+    gives_no_q: bool = False
     is_night: bool = False
     daylight: float = 1
     is_running: bool = True
@@ -74,7 +75,7 @@ class SimulatedInverter:
         change = ((self._aim_kw(percent, orders) + self._inertia_kw(now)) * running - self.p_kw) * follows
         most = self.ramp_percent_s * self.rated_kw / 100 * seconds
         self.p_kw += max(-most, min(change, most))
-        q_kvar = max(-self.rated_kvar, min(orders.q_kvar or 0, self.rated_kvar)) * running
+        q_kvar = max(-self.rated_kvar, min(orders.q_kvar or 0, self.rated_kvar)) * running * (not self.gives_no_q)
         self.q_kvar += (q_kvar - self.q_kvar) * follows
 
     def percent_under(self, limit_percent: float | None) -> float:

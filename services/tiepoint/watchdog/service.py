@@ -5,7 +5,7 @@ from typing import Any
 
 from tiepoint.runtime.claims import OwnClaims
 from tiepoint.runtime.heartbeats import SERVICES, Roll
-from tiepoint.runtime.log import Kinds, StationLog, Stored
+from tiepoint.runtime.log import Feed, Kinds, StationLog, Stored
 from tiepoint.runtime.service import Context, Service
 from tiepoint.watchdog.automation import Automation
 from tiepoint.watchdog.rules import Outage, after_link_change
@@ -13,6 +13,7 @@ from tiepoint_proto.events import (
     HealthChanged,
     LinkChanged,
     Moment,
+    RecordInterrupted,
     RouterResetRequested,
     Sampled,
     StationConfigured,
@@ -28,6 +29,11 @@ _RECALLED: Kinds = (LinkChanged, TargetDecided, StationConfigured)
 _HISTORY_S = 5.0
 _STARTING_S = 15.0
 """How long a service that has never been heard from may take to appear."""
+_TELLS_OF_A_LOSS_S = 600.0
+_LOSSES = {
+    "restored": "was restored from a backup; have the grid operator and each party send their limits again",
+    "log_lost": "has lost a part of its log; the last known limits hold, so check them",
+}
 
 
 def service(context: Context) -> Service:
@@ -35,13 +41,13 @@ def service(context: Context) -> Service:
     services = [name for name in SERVICES if not (name == "audit" and context.recorded_elsewhere)]
 
     async def serve(station: Station, log: StationLog) -> None:
-        async with asyncio.TaskGroup() as tasks:
-            tasks.create_task(_watch_services(services, context.roll, log))
+        async with log.follow(RecordInterrupted) as losses, asyncio.TaskGroup() as tasks:
+            tasks.create_task(_watch_services(services, context.roll, log, losses))
             tasks.create_task(_run_rules(station, log))
             if station.wired(Output.ROUTER_POWER_OFF):
                 tasks.create_task(_watch_link(station, log))
 
-    return Service(serve, _RECALLED, lambda: context.roll.listen(context.bus))
+    return Service(serve, (*_RECALLED, RecordInterrupted), lambda: context.roll.listen(context.bus))
 
 
 async def _watch_link(station: Station, log: StationLog) -> None:
@@ -94,8 +100,9 @@ async def _run_rules(station: Station, log: StationLog) -> None:
             arrived = [*await feed.take(_RULES_EVERY_S if station.all_rules or recorded.limits else None)]
 
 
-async def _watch_services(services: list[str], roll: Roll, log: StationLog) -> None:
-    last = await log.latest(HealthChanged)
+async def _watch_services(services: list[str], roll: Roll, log: StationLog, losses: Feed) -> None:
+    """What it reports reaches the grid operator as an equipment fault, and the console as an alarm."""
+    last, loss = await log.latest(HealthChanged), await losses.latest(RecordInterrupted)
     told, started = last.event.problems if last else None, log.clock.now()
     while True:
         starting = log.clock.age_s(started) < _STARTING_S
@@ -104,6 +111,8 @@ async def _watch_services(services: list[str], roll: Roll, log: StationLog) -> N
             for name in services
             if (problem := roll.problem(name, log.station)) and (roll.ever_heard(name, log.station) or not starting)
         }
+        if loss and log.clock.age_s(loss.envelope) < _TELLS_OF_A_LOSS_S:
+            problems["bus"] = _LOSSES[loss.event.why]
         if not log.bus.connected:
             problems = {"bus": "does not answer"}
         if problems != told:
@@ -112,4 +121,5 @@ async def _watch_services(services: list[str], roll: Roll, log: StationLog) -> N
             told = problems
             await log.post(HealthChanged(problems)).stored
         log.ready = True
-        await asyncio.sleep(0.5)
+        for stored in await losses.take(0.5):
+            loss = stored

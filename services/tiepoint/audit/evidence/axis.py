@@ -94,8 +94,10 @@ class Axis:
         return moment.at.timestamp() + self._skew if offset is None else moment.mono + offset
 
 
-@dataclass
+@dataclass(eq=False)
 class Span(Generic[T]):
+    """A stretch of time, and what held in it."""
+
     start: Instant
     end: Instant
     value: T
@@ -104,6 +106,10 @@ class Span(Generic[T]):
     def times(self) -> tuple[datetime, datetime, float]:
         """The fields of a `Stretch`."""
         return self.start.at, self.end.at, round(self.end.t - self.start.t, 3)
+
+
+def is_within(t: float, times: list[tuple[float, float]]) -> bool:
+    return any(first <= t <= last for first, last in times)
 
 
 class Spans(Generic[T]):

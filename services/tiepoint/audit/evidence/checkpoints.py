@@ -31,6 +31,7 @@ _CONTEXT = (
     events.ClockSynchronised,
     events.HealthChanged,
     events.StatusReported,
+    events.ScheduleChanged,
 )
 
 
@@ -105,8 +106,13 @@ class Signed(NamedTuple):
         return checkpoint
 
     @property
+    def whole(self) -> bytes:
+        """What its digest and a time stamp are of."""
+        return self.signature + self.body
+
+    @property
     def digest(self) -> str:
-        return sha256(self.signature + self.body).hexdigest()
+        return sha256(self.whole).hexdigest()
 
     def is_by(self, key: str) -> bool:
         try:

@@ -1,7 +1,7 @@
 """A stretch of one station's record, whether it lies in the database or in an evidence file."""
 
 from collections.abc import AsyncIterator
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import Annotated, Protocol
 
 from msgspec import Meta, Struct
@@ -13,6 +13,9 @@ from tiepoint_proto.station import Percent
 
 BATCH = 1000
 """Rows in memory at a time."""
+
+LEAD_IN = timedelta(minutes=5)
+"""Read before a period, for the commands that are under way when it starts."""
 
 Time = Annotated[datetime, Meta(tz=True)]
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import AsyncIterator, Collection
+from datetime import datetime
 from hashlib import sha256
 from typing import Any
 
@@ -10,6 +11,7 @@ import msgspec
 from tiepoint.audit.evidence.chain import TABLES, Head
 from tiepoint.audit.evidence.checkpoints import Checkpoint, Signed, origin
 from tiepoint.audit.evidence.excerpt import Excerpt
+from tiepoint.audit.evidence.stamps import Authorities, Stamps
 from tiepoint.audit.findings import Chain
 from tiepoint_proto import events
 from tiepoint_proto.events import Envelope, Lane
@@ -20,16 +22,26 @@ _UNREADABLE = (msgspec.DecodeError, UnicodeDecodeError, RecursionError)
 
 
 class Integrity:
-    def __init__(self, excerpt: Excerpt, station: str, trusted: Collection[str] = ()) -> None:
+    """For one pass over one excerpt."""
+
+    def __init__(
+        self, excerpt: Excerpt, station: str, trusted: Collection[str] = (), authorities: Authorities = ()
+    ) -> None:
         """Without `trusted` keys, any key will do, and the findings name it."""
         self._excerpt, self._station, self._trusted = excerpt, station, trusted
         self.found = Chain(pinned=bool(trusted))
+        self.stamps = Stamps(authorities, self.found)
         self._opened = (excerpt.opening and self._believe(excerpt.opening, "the opening checkpoint")) or origin(station)
         self._starts = {lane: self._opened.head(lane) for lane in TABLES}
         retention = excerpt.retention and self._believe(excerpt.retention, "the checkpoint on retention")
         if retention and retention.samples_removed:
             self._starts[Lane.SAMPLES] = max(self._starts[Lane.SAMPLES], retention.samples_removed.head)
             self.found.samples_removed = True
+
+    @property
+    def opened_at(self) -> datetime | None:
+        """When the opening checkpoint was signed. None at the start of the record."""
+        return self._opened.at if self._opened.number else None
 
     def context(self) -> list[Envelope[Any]]:
         bodies = {sha256(body).hexdigest(): body for body in self._excerpt.context}
@@ -48,6 +60,8 @@ class Integrity:
                 checkpoint = self._believe(signed, f"checkpoint {expected}", vouched=linked)
                 if checkpoint and checkpoint.number != expected:
                     self._damaged(f"checkpoint {expected} is missing or out of place")
+                elif checkpoint:
+                    self.stamps.see(signed, checkpoint)
                 expected = (checkpoint.number if checkpoint else expected) + 1
                 self.found.checkpoints += 1
         if expected <= self._excerpt.closing_number:

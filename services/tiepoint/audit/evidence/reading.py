@@ -1,23 +1,41 @@
 """One checked, ordered pass over an excerpt: what held at its opening, the lead-in, and then the period."""
 
 import contextlib
+from collections import deque
 from collections.abc import AsyncIterator, Callable, Collection, Iterator
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import Any, TypeVar
 
 import msgspec
 
-from tiepoint.audit.evidence.axis import Axis, Instant, Placed
-from tiepoint.audit.evidence.excerpt import Excerpt, Question
+from tiepoint.audit.evidence.axis import Axis, Instant, Placed, Span
+from tiepoint.audit.evidence.excerpt import LEAD_IN, Excerpt, Question
 from tiepoint.audit.evidence.integrity import Integrity
+from tiepoint.audit.evidence.stamps import Authorities
+from tiepoint.audit.findings import Doubt
 from tiepoint_proto import events
 from tiepoint_proto.errors import BadInputError
-from tiepoint_proto.events import Envelope, Event, Lane, StationConfigured
-from tiepoint_proto.wording import time_in_words
+from tiepoint_proto.events import (
+    CheckpointWitnessed,
+    Envelope,
+    Event,
+    Lane,
+    RecordInterrupted,
+    SigningKeyChanged,
+    StationConfigured,
+    TargetDecided,
+)
+from tiepoint_proto.wording import interruption_in_words, time_in_words
 
 E = TypeVar("E", bound=Event)
 Progress = Callable[[int], object]
 """Told how many rows have been read."""
+
+_SHORTEST_LEAD_IN = LEAD_IN - timedelta(minutes=1)
+"""With less, cutting the start off a file would give a limit a new deadline."""
+_RESTART = timedelta(minutes=1)
+_DECISIONS_KEPT = 100
+_A_GAP_S = 5.0
 
 
 class EmptyPeriodError(BadInputError):
@@ -29,12 +47,25 @@ class DamagedError(Exception):
 
 
 class Reading:
+    """The question comes from whoever handed the excerpt over, so the period is narrowed to what the excerpt signs."""
+
     def __init__(
-        self, excerpt: Excerpt, question: Question, trusted: Collection[str] = (), progress: Progress | None = None
+        self,
+        excerpt: Excerpt,
+        question: Question,
+        trusted: Collection[str] = (),
+        progress: Progress | None = None,
+        authorities: Authorities = (),
     ) -> None:
         self._excerpt, self.question, self._progress = excerpt, question, progress
-        self.integrity, self.axis = Integrity(excerpt, question.station, trusted), Axis()
+        self.integrity, self.axis = Integrity(excerpt, question.station, trusted, authorities), Axis()
+        self._from = question.start
+        if opened_at := self.integrity.opened_at:
+            earliest = opened_at + _SHORTEST_LEAD_IN
+            self._from = max(question.start or earliest, earliest)
+        self._interrupted: list[tuple[datetime, Envelope[RecordInterrupted | SigningKeyChanged]]] = []
         self.context = [(self.axis.place(envelope), envelope) for envelope in self.integrity.context()]
+        self._decided_at = deque([held.at] if (held := self.held(TargetDecided)) else [], maxlen=_DECISIONS_KEPT)
         self.start: Instant | None = None
         """Known once the period has begun."""
         self.end: Instant | None = None
@@ -60,7 +91,7 @@ class Reading:
         integrity, question = self.integrity, self.question
         last: Placed | None = None
         await integrity.check_signatures()
-        async for batch in self.axis.merge(integrity.read(Lane.LOG), integrity.read(Lane.SAMPLES)):
+        async for batch in self.axis.merge(self._log(), integrity.read(Lane.SAMPLES)):
             if self._progress:
                 self._progress(integrity.found.rows)
             if self.end:
@@ -69,13 +100,13 @@ class Reading:
             if question.end and (index := _first(batch, question.end, after=True)) < len(batch):
                 batch, beyond = batch[:index], batch[index]
             if not self.start:
-                index = _first(batch, question.start, after=False) if question.start else 0
+                index = _first(batch, self._from, after=False) if self._from else 0
                 if index:
                     last = batch[index - 1]
                     yield batch[:index]
                 if batch := batch[index:]:
                     first = Instant(batch[0][0], batch[0][1].at)
-                    self.start = _back_to(question.start, first, last) if last or self.context else first
+                    self.start = _back_to(self._from, first, last) if last or self.context else first
             if batch:
                 last = max([*batch[-50:], *([last] if last else [])], key=lambda placed: placed[0])
                 yield batch
@@ -83,8 +114,50 @@ class Reading:
                 self.end = _back_to(question.end, Instant(beyond[0], beyond[1].at), last)
         if last and not self.end:
             self.end = Instant(last[0], last[1].at)
-            if question.end and question.end > self.end.at:
+            if question.end and question.end > self.end.at and not self._excerpt.must_be_signed:
                 self.end = self.end.plus((question.end - self.end.at).total_seconds())
+
+    async def _log(self) -> AsyncIterator[list[Envelope[Any]]]:
+        async for batch in self.integrity.read(Lane.LOG):
+            for envelope in batch:
+                if isinstance(event := envelope.event, RecordInterrupted | SigningKeyChanged):
+                    self._interrupted.append((self._lost_since(event, envelope.at), envelope))
+                elif isinstance(event, TargetDecided):
+                    self._decided_at.append(envelope.at)
+                elif isinstance(event, CheckpointWitnessed):
+                    self.integrity.stamps.check(event)
+            yield batch
+
+    @property
+    def interruptions(self) -> list[Span[str]]:
+        """The times for which the record says that it was lost, also where it says so only after the period."""
+        found = []
+        for since, envelope in self._interrupted:
+            end = self.axis.instant(envelope)
+            start = end.plus(min(0.0, (since - envelope.at).total_seconds()))
+            found.append(Span(start, end, interruption_in_words(envelope.event)))
+        return found
+
+    def _lost_since(self, event: RecordInterrupted | SigningKeyChanged, at: datetime) -> datetime:
+        """What the bus has lost, the database may have stored before. Then only the restart itself is in doubt."""
+        if isinstance(event, SigningKeyChanged) or event.why == "restored":
+            return event.since
+        if event.since in self._decided_at:
+            return max(event.since, at - _RESTART)
+        return max((each for each in self._decided_at if each < event.since), default=event.since)
+
+    def unsigned(self) -> list[Doubt]:
+        """The parts of the period that was asked for which the excerpt does not sign. Once all is read."""
+        question, (start, end), parts = self.question, self.period(), []
+        if question.start and self._from != question.start:
+            parts.append((question.start, start.at))
+        if question.end and self._excerpt.must_be_signed:
+            parts.append((end.at, question.end))
+        why = "the period that was asked for lies outside what is signed"
+        lengths_s = [round((last - first).total_seconds(), 3) for first, last in parts]
+        return [
+            Doubt(*part, seconds, why) for part, seconds in zip(parts, lengths_s, strict=True) if seconds > _A_GAP_S
+        ]
 
     def period(self) -> tuple[Instant, Instant]:
         """Once all is read."""

@@ -1,1 +1,1 @@
-"""Holds the record against the grid code. It shares no code with the arbiter or the regulator, which it judges."""
+"""Says what a record shows. `judge` has the theory of operation. It never imports the arbiter or the regulator."""

@@ -1,141 +1,221 @@
-"""Watches the meter for injection above a limit that had come due, and for stretches in which it said nothing."""
+"""Holds each reading of active power against the limit that is due, and finds the stretches without a reading.
+
+What is owed is a list of *duties*, each a level with the time from which it binds. A lower limit adds one. A higher
+limit, or none, raises the existing ones to it, and leaves their times alone.
+"""
 
 import math
 from dataclasses import dataclass
 from datetime import datetime
 
+from msgspec.structs import replace
+
 from tiepoint.audit.evidence.axis import Instant, Span
 from tiepoint.audit.findings import Breach, Gap, name_of
-from tiepoint.audit.judge.in_force import Book, Key
+from tiepoint.audit.judge.in_force import InForce, Key
+from tiepoint.audit.judge.noise import Noise
 from tiepoint_proto.vocabulary import CONTRACTED_MAXIMUM, OUTSIDE, Claim, Control
+
+_RESTS_WITHIN, _RESTS_FOR_S = 0.03, 5.0
+"""A plant that stays this near under a limit, as a share of its maximum, is held by it and not by a passing cloud."""
 
 
 @dataclass
 class _Duty:
+    """P must be at most `claim.kw` from `due` on."""
+
+    key: Key
     claim: Claim
     due: float
+    rests_since: float = math.inf
 
 
 @dataclass
-class _Excess:
+class Excess:
+    """A run of readings above a limit that was due."""
+
     claim: Claim
+    clause: str
+    part: str | None
     peak_kw: float
+    is_a_spike: bool
+    """It is one reading, which jumped there while the units' own readings did not."""
+    units_agree: bool = False
+    """Their own readings were above the limit too, or are not recorded."""
+
+    def as_breach(self, span: "Span[Excess]") -> Breach:
+        claim = self.claim
+        return Breach(
+            *span.times, claim.kw, round(self.peak_kw, 1), claim.party, self.clause, self.part, name_of(claim)
+        )
 
 
-class MeterWatch:
-    def __init__(self, book: Book, tolerance_percent: float, since: Instant, part: str | None = None) -> None:
-        self._book, self._tolerance_percent, self._part = book, tolerance_percent, part
-        self.p_kw = book.station.plant.max_power_kw
-        self._duties: dict[Key, list[_Duty]] = {}
-        self._binding: Claim | None = None
-        self._ceiling_kw = self._next_due = math.inf
-        self._last_t, self._last_at = since
-        self._silence_s = book.station.plant.stale_after_s
-        self._bound = False
-        self._was_bound_until = -math.inf
-        self._excess: Span[_Excess] | None = None
-        self._excesses: list[Span[_Excess]] = []
-        self._gaps: list[Span[bool]] = []
+class ActivePowerWatch:
+    """For the whole plant at the meter, or for a `part` of it that has a limit of its own."""
+
+    def __init__(self, in_force: InForce, tolerance_percent: float, since: Instant, part: str | None = None) -> None:
+        self._in_force, self._tolerance_percent, self._part = in_force, tolerance_percent, part
+        self.p_kw = in_force.station.plant.max_power_kw
         self.samples = 0
+        self.excesses: list[Span[Excess]] = []
+        self._excess: Span[Excess] | None = None
+        self._duties: list[_Duty] = []
+        self._coming: list[_Duty] = []
+        self._binding: _Duty | None = None
+        self._ceiling_kw = math.inf
+        self._noise = Noise()
+        self._units_kw: float | None = None
+        self._before: tuple[float, float | None] = self.p_kw, None
+        """The meter's and the units' readings before the last ones."""
+        self._last_t, self._last_at = since
+        self._silence_s = in_force.station.plant.stale_after_s
+        self._is_curtailed = False
+        self._was_curtailed_until = -math.inf
+        self._gaps: list[Span[bool]] = []
 
     @property
     def tolerance_kw(self) -> float:
-        return self._tolerance_percent * self._book.station.plant.max_power_kw / 100
+        return self._tolerance_percent * self._in_force.station.plant.max_power_kw / 100
 
-    def follow_the_book(self, t: float, due: float) -> None:
-        """A new limit gets until `due`. What was owed before stays owed as far as the new one still asks for it."""
+    def begin(self) -> None:
+        """What went before is outside the period."""
+        self._excess, self.excesses, self._gaps, self.samples = None, [], [], 0
+
+    def follow(self, t: float, due: float) -> None:
+        """The limits may have changed. One that asks for more than before gets until `due`, and its ramp."""
         self._bind(t)
-        # Whoever put a limit straight into the plant can lift it there too, before the record can know.
-        limits = {key: claim for key, claim in self._book.limits_of(self._part).items() if claim.party != OUTSIDE}
-        if self._part is None:
-            limits |= self._book.limits_of_the_settings
-        self._duties = {key: self._duties.get(key, []) for key in limits}
-        for key, claim in limits.items():
-            duties = self._duties[key]
-            for duty in duties:
-                duty.claim = claim if claim.kw > duty.claim.kw else duty.claim
-            if not duties or claim.kw < duties[-1].claim.kw:
-                duties.append(_Duty(claim, due + self._book.ramp_s(key, self.p_kw, claim.kw)))
-        self._silence_s = self._book.station.plant.stale_after_s
+        claims = self._claims()
+        self._duties = [self._relaxed(duty, claims) for duty in self._duties] if claims else []
+        for key, claim in claims.items():
+            own_due = due + self._in_force.ramp_s(key, self.p_kw, claim.kw)
+            if not any(duty.claim.kw <= claim.kw and duty.due <= own_due for duty in self._duties):
+                self._duties.append(_Duty(key, claim, own_due))
+        self._silence_s = self._in_force.station.plant.stale_after_s
         self._bind(t)
 
     def ramp_changed(self, t: float, due: float) -> None:
-        for key in filter(self._book.is_switched, self._duties):
-            for duty in self._duties[key]:
-                duty.due = due + self._book.ramp_s(key, self.p_kw, duty.claim.kw) if duty.due > t else duty.due
+        for duty in self._duties:
+            if self._in_force.is_switched(duty.key) and duty.due > t:
+                duty.due = due + self._in_force.ramp_s(duty.key, self.p_kw, duty.claim.kw)
         self._bind(t)
 
     def is_older(self, key: Key, t: float, due: float) -> None:
         """For a limit that is known to date from before the others."""
-        for duty in self._duties.get(key, ()):
-            duty.due = min(duty.due, due)
+        if claim := self._claims().get(key):
+            self._duties.append(_Duty(key, claim, due))
         self._bind(t)
 
-    def settled(self, key: Key, kw: float, t: float) -> None:
-        """Once the plant has come to rest under a limit, the rest of the deadline is no licence to exceed it."""
-        for duty in self._duties.get(key, ()):
-            if duty.claim.kw >= kw:
-                duty.due = min(duty.due, t)
-        self._bind(t)
-
-    def read(self, t: float, at: datetime, p_kw: float) -> None:
-        if t >= self._next_due:
-            self._bind(t)
+    def read(self, t: float, at: datetime, p_kw: float, units_kw: float | None = None) -> None:
+        """`units_kw` is what the generating units say that they make."""
+        if self._coming:
+            self._bring_forward(t, p_kw)
         if t - self._last_t > self._silence_s:
             self._gap_until(Instant(t, at))
-        self._last_t, self._last_at, self.p_kw = t, at, p_kw
+        self._before = self.p_kw, self._units_kw
+        self._last_t, self._last_at, self.p_kw, self._units_kw = t, at, p_kw, units_kw
+        self._noise.add(t, p_kw)
         self.samples += 1
-        if self._excess:
-            self._excess.end = Instant(t, at)
-            if p_kw <= self._ceiling_kw or self._excess.value.claim != self._binding:
-                self._excess = None
-        if p_kw > self._ceiling_kw and self._binding:
-            if not self._excess:
-                self._excess = Span(Instant(t, at), Instant(t, at), _Excess(self._binding, p_kw))
-                self._excesses.append(self._excess)
-            self._excess.value.peak_kw = max(self._excess.value.peak_kw, p_kw)
+        if self._excess or p_kw > self._ceiling_kw:
+            self._note_an_excess(Instant(t, at))
 
-    def begin(self) -> None:
-        """What went before is outside the period."""
-        self._excess, self._excesses, self._gaps, self.samples = None, [], [], 0
+    def is_under(self, limit_kw: float, since_t: float) -> bool | None:
+        """Whether the last reading is, for a limit that it has been under since `since_t`. None for a spike."""
+        ceiling_kw = limit_kw + self.tolerance_kw
+        if self.p_kw <= ceiling_kw or self._noise.explains(ceiling_kw, since_t, self._accuracy_kw):
+            return True
+        return None if self._has_jumped_above(ceiling_kw) else False
 
-    def findings(self, start: Instant, end: Instant) -> tuple[list[Breach], list[Gap]]:
+    def gaps(self, start: Instant, end: Instant) -> list[Gap]:
         self._bind(end.t)
         if end.t - self._last_t > self._silence_s:
             self._gap_until(end)
-        breaches = []
-        for span in self._excesses:
-            claim, peak_kw = span.value.claim, round(span.value.peak_kw, 1)
-            clause = self._clause_against(claim)
-            breaches.append(Breach(*span.times, claim.kw, peak_kw, claim.party, clause, self._part, name_of(claim)))
         gaps = (Span(max(gap.start, start), gap.end, gap.value) for gap in self._gaps)
-        return breaches, [
-            Gap(*gap.times, gap.value) for gap in gaps if gap.end.t > gap.start.t and (gap.value or not self._part)
-        ]
+        return [Gap(*gap.times, gap.value) for gap in gaps if gap.end.t > gap.start.t and (gap.value or not self._part)]
+
+    @property
+    def _accuracy_kw(self) -> float:
+        station = self._in_force.station
+        return station.profile.accuracy_percent * station.plant.max_power_kw / 100
+
+    def _claims(self) -> dict[Key, Claim]:
+        """Lowest first. Whoever put a limit straight into the plant can lift it there, before the record can know."""
+        claims = {key: each for key, each in self._in_force.limits_of(self._part).items() if each.party != OUTSIDE}
+        if self._part is None:
+            claims |= self._in_force.limits_without_a_command
+        return dict(sorted(claims.items(), key=lambda item: item[1].kw))
+
+    @staticmethod
+    def _relaxed(duty: _Duty, claims: dict[Key, Claim]) -> _Duty:
+        """If its own claim is gone, it passes to the lowest that stands, and keeps its time."""
+        own = claims.get(duty.key)
+        if own is None or own.kw > duty.claim.kw:
+            duty.key, lowest = next(iter(claims.items()))
+            duty.claim = replace(lowest, kw=max(lowest.kw, duty.claim.kw))
+        return duty
+
+    def _bring_forward(self, t: float, p_kw: float) -> None:
+        """Once the plant has come to rest at a limit, the rest of the deadline is no licence to exceed it."""
+        near_kw = _RESTS_WITHIN * self._in_force.station.plant.max_power_kw
+        for duty in self._coming:
+            rests = duty.claim.kw - near_kw <= p_kw <= duty.claim.kw + self.tolerance_kw
+            duty.rests_since = min(duty.rests_since, t) if rests else math.inf
+            if t - duty.rests_since >= _RESTS_FOR_S:
+                duty.due = t
+        if any(duty.due <= t for duty in self._coming):
+            self._bind(t)
+
+    def _bind(self, t: float) -> None:
+        """A duty is dropped once a lower one binds: whatever relaxes that one then leaves it no higher."""
+        due = [duty for duty in self._duties if duty.due <= t]
+        self._binding = binding = min(due, key=lambda duty: (duty.claim.kw, duty.due), default=None)
+        self._coming = [duty for duty in self._duties if duty.due > t and not (binding and _covers(binding, duty))]
+        self._duties = [*([binding] if binding else []), *self._coming]
+        self._ceiling_kw = binding.claim.kw + self.tolerance_kw if binding else math.inf
+        self._was_curtailed_until = t if self._is_curtailed else self._was_curtailed_until
+        self._is_curtailed = binding is not None and self._curtails(binding.claim)
+
+    def _curtails(self, claim: Claim) -> bool:
+        """The contracted maximum never does, not even in the instant at which new settings raise it."""
+        return claim.kw < self._in_force.station.plant.max_power_kw and name_of(claim) != CONTRACTED_MAXIMUM
+
+    def _note_an_excess(self, now: Instant) -> None:
+        binding, p_kw = self._binding, self.p_kw
+        is_above = binding is not None and not self.is_under(binding.claim.kw, binding.due)
+        if self._excess:
+            self._excess.end = now
+            if binding and is_above and self._excess.value.claim.kw == binding.claim.kw:
+                self._excess.value.is_a_spike = False
+            else:
+                self._excess = None
+        if not (binding and is_above):
+            return
+        if not self._excess:
+            is_a_spike = self._has_jumped_above(self._ceiling_kw)
+            excess = Excess(binding.claim, self._clause_against(binding.claim), self._part, p_kw, is_a_spike)
+            self._excess = Span(now, now, excess)
+            self.excesses.append(self._excess)
+        self._excess.value.peak_kw = max(self._excess.value.peak_kw, p_kw)
+        self._excess.value.units_agree = self._units_kw is None or self._units_kw > self._ceiling_kw
+
+    def _has_jumped_above(self, ceiling_kw: float) -> bool:
+        """From under it, and with less than half of the jump in the units' own readings."""
+        p_before_kw, units_before_kw = self._before
+        if self._units_kw is None or units_before_kw is None or p_before_kw > ceiling_kw:
+            return False
+        return self._units_kw - units_before_kw < (self.p_kw - p_before_kw) / 2
 
     def _clause_against(self, claim: Claim) -> str:
-        clauses = self._book.station.profile.clauses
+        clauses = self._in_force.station.profile.clauses
         if name_of(claim) == CONTRACTED_MAXIMUM:
             # Settings that an earlier release recorded have no such clause.
             return clauses.get("max_power") or clauses["breach"]
         return clauses["full_cut" if claim.control is Control.FULL_CUT else "breach"]
 
     def _gap_until(self, end: Instant) -> None:
-        under_limit = self._bound or self._was_bound_until > self._last_t + self._silence_s
+        under_limit = self._is_curtailed or self._was_curtailed_until > self._last_t + self._silence_s
         self._gaps.append(Span(Instant(self._last_t, self._last_at), end, under_limit))
         self._excess = None
 
-    def _bind(self, t: float) -> None:
-        for duties in self._duties.values():
-            while len(duties) > 1 and duties[1].due <= t:
-                del duties[0]
-        every = [duty for duties in self._duties.values() for duty in duties]
-        self._next_due = min((duty.due for duty in every if duty.due > t), default=math.inf)
-        self._binding = min((duty.claim for duty in every if duty.due <= t), key=lambda claim: claim.kw, default=None)
-        self._ceiling_kw = self._binding.kw + self.tolerance_kw if self._binding else math.inf
-        self._was_bound_until = t if self._bound else self._was_bound_until
-        self._bound = self._binding is not None and self._curtails(self._binding)
 
-    def _curtails(self, claim: Claim) -> bool:
-        """The contracted maximum never does, not even in the instant at which new settings raise it."""
-        return claim.kw < self._book.station.plant.max_power_kw and name_of(claim) != CONTRACTED_MAXIMUM
+def _covers(binding: _Duty, later: _Duty) -> bool:
+    return binding.claim.kw <= later.claim.kw

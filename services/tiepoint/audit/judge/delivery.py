@@ -7,7 +7,8 @@ from statistics import fmean
 from typing import Any
 
 from tiepoint.audit.findings import Delivery, name_of
-from tiepoint.audit.judge.in_force import Book, kvar_due
+from tiepoint.audit.judge.in_force import InForce
+from tiepoint.audit.judge.reactive import kvar_due
 from tiepoint_proto.market import BALANCING, SMOOTHING, Asset, Duties, Service
 from tiepoint_proto.station import Services
 from tiepoint_proto.vocabulary import CONTRACTED_MAXIMUM, LINE_VOLTAGES, Command, Function, Signal
@@ -35,8 +36,8 @@ class _Band:
 
 
 class _AssetWatch:
-    def __init__(self, asset: Asset, book: Book, t: float) -> None:
-        self._asset, self._book = asset, book
+    def __init__(self, asset: Asset, in_force: InForce, t: float) -> None:
+        self._asset, self._in_force = asset, in_force
         self._fast, self._slow = _Band(_FCR_WITHIN_S), _Band(_AFRR_WITHIN_S)
         self._slow.add(t, 0)
         self._since, self._triggered_at, self._armed = t, -math.inf, True
@@ -44,7 +45,7 @@ class _AssetWatch:
 
     def misses(self, t: float, duties: Duties, reading: Reading) -> dict[Service, float]:
         """By how many tolerances each service is off, where the reading tells."""
-        station, given_kw = self._book.station, reading.get(f"given:{self._asset}")
+        station, given_kw = self._in_force.station, reading.get(f"given:{self._asset}")
         settings, found = station.services or Services(), self._at_the_meter(t, duties, reading)
         rated_kw = sum(each.rated_kw or 0 for each in station.devices_of(self._asset)) or station.plant.max_power_kw
         hz, base_kw = duties.simulated_hz or reading.get(Signal.FREQUENCY), self._base_kw(duties, reading)
@@ -75,9 +76,9 @@ class _AssetWatch:
         if (available_kw := reading.get(Signal.AVAILABLE_POWER)) is None:
             return None
         stored_kw = sum(
-            e.duties.kw(Service.ENERGY) for e in self._book.services if e.duties and e.slot == Asset.STORAGE
+            e.duties.kw(Service.ENERGY) for e in self._in_force.services if e.duties and e.slot == Asset.STORAGE
         )
-        limits_kw = [claim.kw - min(stored_kw, 0) for claim in self._book.limits.values()]
+        limits_kw = [claim.kw - min(stored_kw, 0) for claim in self._in_force.limits.values()]
         most_kw = min(available_kw, *limits_kw, math.inf if duties.energy is None else duties.energy)
         return most_kw - duties.kw(Service.FCR_UP, Service.AFRR_UP)
 
@@ -88,7 +89,7 @@ class _AssetWatch:
         return t - self._triggered_at
 
     def _at_the_meter(self, t: float, duties: Duties, reading: Reading) -> dict[Service, float]:
-        station, p_kw = self._book.station, reading.get(Signal.ACTIVE_POWER)
+        station, p_kw = self._in_force.station, reading.get(Signal.ACTIVE_POWER)
         settings, max_kw = station.services or Services(), station.plant.max_power_kw
         if p_kw is None:
             return {}
@@ -100,7 +101,7 @@ class _AssetWatch:
             Service.RAMP_RATE: max(0.0, abs(p_kw - before_kw) - settings.ramp_kw_s * (t - then)) / tolerance_kw,
             Service.PEAK_SHAVING: max(0.0, p_kw - (settings.peak_kw or math.inf)) / tolerance_kw,
         }
-        volts, reactive = [reading[each] for each in LINE_VOLTAGES if each in reading], self._book.reactive
+        volts, reactive = [reading[each] for each in LINE_VOLTAGES if each in reading], self._in_force.reactive
         if duties.voltage and volts and Signal.REACTIVE_POWER in reading:
             on_curve = reactive and reactive.function is Function.Q_OF_U
             due = kvar_due(station, reactive, p_kw, fmean(volts)) if reactive and on_curve else None
@@ -110,8 +111,8 @@ class _AssetWatch:
 
 
 class DeliveryWatch:
-    def __init__(self, book: Book) -> None:
-        self._book = book
+    def __init__(self, in_force: InForce) -> None:
+        self._in_force = in_force
         self._watches: dict[str, _AssetWatch] = {}
         self._found: dict[tuple[str, str, Service], Delivery] = {}
         self._window: dict[tuple[str, str, Service], list[tuple[float, float | None, bool]]] = {}
@@ -124,7 +125,7 @@ class DeliveryWatch:
         self._found, self._window, self._t, self._opened = {}, {}, t, t
 
     def read(self, t: float, reading: Reading) -> None:
-        """An empty reading only lets the time pass, as it must before the book changes."""
+        """An empty reading only lets the time pass, as it must before the in_force changes."""
         seconds = t - self._t
         if seconds <= (0 if reading else _READINGS_APART_S):
             return
@@ -142,11 +143,11 @@ class DeliveryWatch:
         if t - self._opened >= _WINDOW_S:
             self._close(t)
 
-    def follow_the_book(self, t: float) -> None:
+    def follow(self, t: float) -> None:
         self.read(t, {})
-        self._t, self._standing = self._t if self._standing else t, self._book.services
+        self._t, self._standing = self._t if self._standing else t, self._in_force.services
         self._watches = {
-            each.slot: self._watches.get(each.slot) or _AssetWatch(Asset(each.slot), self._book, t)
+            each.slot: self._watches.get(each.slot) or _AssetWatch(Asset(each.slot), self._in_force, t)
             for each in self._standing
         }
 
@@ -157,8 +158,8 @@ class DeliveryWatch:
 
     def _is_overruled(self, party: str, service: Service, reading: Reading) -> bool:
         if service is Service.VOLTAGE:
-            return bool((reactive := self._book.reactive) and reactive.set_by != party)
-        others = [claim for claim in self._book.limits.values() if claim.party != party]
+            return bool((reactive := self._in_force.reactive) and reactive.set_by != party)
+        others = [claim for claim in self._in_force.limits.values() if claim.party != party]
         if [name_of(claim) for claim in others] == [CONTRACTED_MAXIMUM]:
             # It always stands, so it is an excuse only while the plant is at it.
             return reading.get(Signal.ACTIVE_POWER, 0) >= _AT_THE_MAXIMUM * others[0].kw

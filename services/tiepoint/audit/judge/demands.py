@@ -1,102 +1,66 @@
-"""What each command demands, as a test of one reading, with its deadline and clause."""
+"""What one command asks for by itself: its deadline, its clause, and the level that the watches are asked about."""
 
-import math
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from tiepoint.audit.judge.in_force import Book, Key, kvar_due, kw_in, part_of
+from tiepoint.audit.judge import reactive
+from tiepoint.audit.judge.in_force import InForce, Key, part_of
 from tiepoint_proto.vocabulary import (
     CONTRACTED_MAXIMUM,
     FREQUENCY_RESPONSE,
     LIMITS,
-    LINE_VOLTAGES,
     OUTSIDE,
     PART_LIMITS,
     REACTIVE_CONTROLS,
     Command,
     Control,
-    Reactive,
-    Signal,
 )
 
-Reading = Mapping[Any, float | None]
-Test = Callable[[Reading], bool | None]
-"""None where the reading does not tell."""
-
 _OF_FREQUENCY = (*FREQUENCY_RESPONSE, Control.FSM_DROOP, Control.FSM_DEADBAND, Control.P_OF_F_CURVE)
-_TRANSFORMER = 0.05
-"""The share of the maximum that may be lost as reactive power between inverters at their limit and the meter."""
 
 
 class Demand(NamedTuple):
+    """One with no limit, no Q and no trip has no level: after a release, the weather decides."""
+
     deadline_s: float
     clause: str | None
-    test: Test | None = None
-    """None where there is no level to reach: after a release, the weather decides."""
     limit_kw: float | None = None
-    reactive: Reactive | None = None
-    hold_s: float = 5.0
-    """A level counts as reached from the first reading of a run that lasts this long, or to the deadline or the end."""
     key: Key | None = None
     """Of the command that holds the limit."""
     part: str | None = None
-    ramp_s: float = 0
-    """The part of the deadline that the operator's ramp takes."""
+    q: reactive.Demand | None = None
+    opens_the_breaker: bool = False
+
+    @property
+    def has_level(self) -> bool:
+        return self.limit_kw is not None or self.q is not None or self.opens_the_breaker
 
 
-def demand_of(command: Command, book: Book, p_kw: float, tolerance_kw: float, tolerance_kvar: float) -> Demand:
+def demand_of(command: Command, in_force: InForce, p_kw: float) -> Demand:
+    """`p_kw` is where the grid operator's ramp starts."""
     if command.control in (Control.LIMIT_ON, Control.RAMP_DOWN):
-        command = book.switched or Command(command.party, Control.LIMIT_KW, None)
-    station, control = book.station, command.control
+        command = in_force.switched or Command(command.party, Control.LIMIT_KW, None)
+    station, control = in_force.station, command.control
     profile = station.profile
     if control is Control.OPEN_BREAKER:
-        return Demand(profile.breaker_deadline, profile.clauses["breaker"], _breaker_is_open, hold_s=0)
+        return Demand(profile.breaker_deadline, profile.clauses["breaker"], opens_the_breaker=True)
     if control in LIMITS or control in PART_LIMITS:
-        cut, kw = control is Control.FULL_CUT, None if command.party == OUTSIDE else book.kw_of(command)
-        part, ramp_s = part_of(command), 0 if kw is None else round(book.ramp_s(command.key, p_kw, kw), 1)
-        test = None if kw is None else _at_most(kw + tolerance_kw, tolerance_kvar if cut else math.inf, part)
-        clause = profile.clauses["full_cut" if cut else "limit"]
-        if command.slot == CONTRACTED_MAXIMUM:
-            clause = profile.clauses.get("max_power") or clause
-        return Demand(station.deadline_s + ramp_s, clause, test, kw, key=command.key, part=part, ramp_s=ramp_s)
+        return _limit(command, in_force, p_kw)
     if control in REACTIVE_CONTROLS:
-        reactive = None if book.cut else book.reactive
-        if reactive and reactive.set_by != command.party:
-            reactive = None
-        test = _follows(reactive, book, tolerance_kvar) if reactive else None
-        return Demand(profile.reactive_deadline, profile.clauses["reactive"], test, reactive=reactive)
+        function = None if in_force.cut else in_force.reactive
+        q = reactive.Demand(function, command.party) if function and function.set_by == command.party else None
+        return Demand(profile.reactive_deadline, profile.clauses["reactive"], q=q)
     return Demand(station.deadline_s, profile.clauses["frequency"] if control in _OF_FREQUENCY else None)
 
 
-def _at_most(kw: float, kvar: float, part: str | None) -> Test:
-    def test(reading: Reading) -> bool | None:
-        p_kw = kw_in(reading, part)
-        return None if p_kw is None else p_kw <= kw and abs(reading.get(Signal.REACTIVE_POWER) or 0) <= kvar
-
-    return test
-
-
-def _follows(reactive: Reactive, book: Book, tolerance_kvar: float) -> Test:
-    station, able_kvar = book.station, math.inf
-
-    def test(reading: Reading) -> bool | None:
-        nonlocal able_kvar
-        p_kw, q_kvar = reading.get(Signal.ACTIVE_POWER), reading.get(Signal.REACTIVE_POWER)
-        volts = [u_kv for signal in LINE_VOLTAGES if (u_kv := reading.get(signal))]
-        if (told := reading.get(Signal.REACTIVE_RANGE)) is not None:
-            able_kvar = told
-        if p_kw is None or q_kvar is None:
-            return None
-        due = kvar_due(station, reactive, p_kw, sum(volts) / len(volts) if volts else None)
-        if due is None:
-            return None
-        # A set-point beyond what the plant can do is to be clamped, not failed.
-        least = min(abs(due), able_kvar - _TRANSFORMER * station.plant.max_power_kw)
-        return least - tolerance_kvar <= q_kvar * math.copysign(1, due) <= abs(due) + tolerance_kvar
-
-    return test
-
-
-def _breaker_is_open(reading: Reading) -> bool | None:
-    is_open, is_closed = reading.get(Signal.BREAKER_OPEN), reading.get(Signal.BREAKER_CLOSED)
-    return None if is_open is None and is_closed is None else is_open != 0 and is_closed != 1
+def _limit(command: Command, in_force: InForce, p_kw: float) -> Demand:
+    station, clauses = in_force.station, in_force.station.profile.clauses
+    is_a_cut = command.control is Control.FULL_CUT
+    clause = clauses["full_cut" if is_a_cut else "limit"]
+    if command.slot == CONTRACTED_MAXIMUM:
+        clause = clauses.get("max_power") or clause
+    kw = None if command.party == OUTSIDE else in_force.kw_of(command)
+    if kw is None:
+        return Demand(station.deadline_s, clause, key=command.key, part=part_of(command))
+    deadline_s = station.deadline_s + round(in_force.ramp_s(command.key, p_kw, kw), 1)
+    q = reactive.Demand(None, command.party) if is_a_cut else None
+    return Demand(deadline_s, clause, kw, command.key, part_of(command), q)

@@ -4,6 +4,8 @@ from tiepoint.audit.evidence.axis import Instant, Span
 from tiepoint.audit.findings import Distrust
 from tiepoint_proto.events import DeviceChanged, MeterFault
 
+_FOUND_OUT_WITHIN_S = 180.0
+
 
 class DistrustWatch:
     """A stretch runs from the first sample that says so to the next trusted reading of P."""
@@ -34,6 +36,10 @@ class DistrustWatch:
     def trusted_again(self, now: Instant) -> None:
         self.is_open = False
         self._spans[-1].end = now
+
+    def suspect_times(self) -> list[tuple[float, float]]:
+        """A meter is wrong for a while before that can be shown."""
+        return [(span.start.t - _FOUND_OUT_WITHIN_S, span.end.t) for span in self._spans]
 
     def findings(self) -> list[Distrust]:
         return [Distrust(*span.times, span.value) for span in self._spans]

@@ -1,9 +1,7 @@
 """What the plant was bound to do, worked out from the commands and the settings alone."""
 
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from datetime import timedelta
-from itertools import pairwise
 from typing import Any
 
 from tiepoint.audit.findings import NamedClaim
@@ -12,6 +10,7 @@ from tiepoint_proto.events import (
     CommandExpired,
     Envelope,
     LocalModeChanged,
+    RecordInterrupted,
     Standing,
     StationConfigured,
 )
@@ -27,23 +26,31 @@ from tiepoint_proto.vocabulary import (
     Claim,
     Command,
     Control,
-    Function,
+    Pairs,
     Reactive,
 )
 
 Key = tuple[str, Control, str]
+Values = Mapping[Any, float | None]
+"""Of one sample, by signal."""
 
 IMPORT = "import"
 _EARLY = timedelta(seconds=2)
 
 
-class Book:
+class InForce:
+    """The commands that stand, as a fold over the record. Deadlines are the watches' business."""
+
     def __init__(self, station: Station, standing: Standing) -> None:
-        self.station, self.local = station, standing.local
+        self.station = station
+        self._start_from(standing)
+        self.by_the_clock: list[Command] = []
+        """The standing and scheduled limits that apply now, as a `Timetable` finds them."""
+
+    def _start_from(self, standing: Standing) -> None:
+        self.local = standing.local
         self._standing = {command.key: command for command in standing.in_force}
         self._deferred = {command.key: command for command in standing.deferred}
-        self.by_the_clock: list[Command] = []
-        """The standing limits that apply now, as a `Timetable` finds them."""
 
     def enter(self, envelope: Envelope[Any]) -> list[Command]:
         """Returns the commands that take effect with this event."""
@@ -64,6 +71,8 @@ class Book:
                 # The arbiter says when a command has run out, and is not believed if it says so early.
                 if command.until and envelope.station_at >= command.until - _EARLY:
                     effective = [Command(command.party, command.control, None, command.slot)]
+            case RecordInterrupted(standing=Standing() as standing):
+                self._start_from(standing)
             case LocalModeChanged(local=local):
                 self.local = local
                 if not local:
@@ -116,6 +125,12 @@ class Book:
     def limits(self) -> dict[Key, Claim]:
         return self.limits_of(None)
 
+    @property
+    def limits_by_part(self) -> dict[str | None, float]:
+        """The lowest on the whole plant and on each part, where there is one."""
+        limits = {part: self.limits_of(part) for part in (None, *self.parts)}
+        return {part: min(claim.kw for claim in claims.values()) for part, claims in limits.items() if claims}
+
     def limits_of(self, part: str | None) -> dict[Key, Claim]:
         """Lowest first. Among equals the operator's comes first, and then the oldest."""
         claims = [
@@ -126,7 +141,7 @@ class Book:
         return dict(sorted(claims, key=lambda item: (item[1].kw, item[1].party != OPERATOR)))
 
     @property
-    def limits_of_the_settings(self) -> dict[Key, Claim]:
+    def limits_without_a_command(self) -> dict[Key, Claim]:
         """These bind the plant even if the service that should claim them never does."""
         commands = list(self.by_the_clock)
         if self.station.plant.enforce_max_power:
@@ -137,6 +152,11 @@ class Book:
     def services(self) -> list[Command]:
         """For each asset, the latest duties."""
         return list({command.slot: command for command in self._standing.values() if command.duties}.values())
+
+    def curve(self, control: Control) -> Pairs:
+        """The grid operator's, if it has given one."""
+        command = self._standing.get((OPERATOR, control, ""))
+        return command.curve if command else ()
 
     @property
     def cut(self) -> bool:
@@ -170,37 +190,7 @@ def part_of(command: Command) -> str | None:
     return {Control.SOURCE_LIMIT_PERCENT: command.slot, Control.IMPORT_LIMIT_PERCENT: IMPORT}.get(command.control)
 
 
-def kw_in(reading: Mapping[Any, float | None], part: str | None) -> float | None:
+def kw_in(reading: Values, part: str | None) -> float | None:
     if part != IMPORT:
         return reading.get(f"active_power:{part}" if part else "active_power")
     return None if (kw := reading.get("active_power:storage")) is None else -kw
-
-
-def kvar_due(station: Station, reactive: Reactive, p_kw: float, u_kv: float | None) -> float | None:
-    """The Q that a function calls for, within the station's declared range. None without the voltage that it needs."""
-    most, declared, value = station.plant.max_power_kw, station.reactive, reactive.value or 0
-    if reactive.function in (Function.Q_OF_U, Function.VOLTAGE):
-        if u_kv is None:
-            return None
-        percent_per_kv = 100 / station.plant.nominal_voltage_kv
-        if reactive.function is Function.VOLTAGE:
-            value = (value - u_kv) * percent_per_kv / declared.voltage_slope_percent * declared.max_percent * most / 100
-        else:
-            value = _along(reactive.curve or declared.q_of_u, u_kv * percent_per_kv) * most / 100
-    elif reactive.function is not Function.Q:
-        if reactive.function is Function.COS_PHI_OF_P:
-            shortfalls = [
-                (p, math.copysign(1 - abs(cos_phi), cos_phi)) for p, cos_phi in reactive.curve or declared.cos_phi_of_p
-            ]
-            shortfall = _along(shortfalls, 100 * p_kw / most)
-            value = math.copysign(1 - abs(shortfall), shortfall)
-        cos_phi = min(1.0, max(abs(value), declared.min_cos_phi))
-        value = math.copysign(max(p_kw, 0) * math.sqrt(1 - cos_phi**2) / cos_phi, value)
-    return math.copysign(min(abs(value), declared.max_percent * most / 100), value)
-
-
-def _along(curve: Sequence[tuple[float, float]], x: float) -> float:
-    for (x0, y0), (x1, y1) in pairwise(curve):
-        if x <= x1:
-            return y0 + (y1 - y0) * max(0.0, x - x0) / (x1 - x0)
-    return curve[-1][1]

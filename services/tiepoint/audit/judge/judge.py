@@ -1,25 +1,61 @@
-"""Hears the record in order: keeps the book, tries each command, and checks each decision against the book."""
+"""Works out what the plant owed at every instant, and holds every reading against that.
 
+Theory of operation
+-------------------
+The obvious way is to take each command, and to look whether the plant reached it in time. That is easily fooled: two
+limits that take turns never come due, and a Q that was reached once is never looked at again. So the judge starts from
+the other end.
+
+1. **What is in force** (`in_force`, `timetable`) is a fold over the confirmed commands and the settings. It is worked
+   out anew, without the arbiter's code, and each of the arbiter's decisions is compared with it.
+2. **What is owed** follows from that by one rule: *a reading may be anything that was allowed at some moment within the
+   last deadline*. It does not matter who demanded it, or by which point. A demand that is handed over or nudged
+   therefore keeps its first deadline for as much as stayed the same.
+
+       in force   ────────┐ 500 kW by kW │ 500 kW by percent │ 400 kW
+                          └──────────────┴───────────────────┴────────────────
+       owed       ─────────────────────┐ 500 kW                           │ 400 kW
+                          |─ deadline ─|                     |─ deadline ─|
+
+3. **Each quantity has a watch** that holds every reading against what is owed: `active`, `reactive`, `frequency` and
+   `breaker`. A watch finds that the plant complied, that it did not, or that the record does not tell. A value that is
+   missing is never taken for zero, and readings that contradict each other prove nothing either way.
+4. **A command's outcome** (`outcome`) is a view of this at its deadline, with the stages that led there (`stages`).
+5. **What rests on bad evidence is withdrawn** at the end: whatever a meter showed just before it was distrusted, and
+   whatever falls into a time for which the record was lost. `verdict` then gives one word.
+
+The record is read once, in order, and no reading is kept for longer than a deadline.
+"""
+
+from collections.abc import Collection
 from datetime import datetime
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
-from tiepoint.audit.evidence.axis import Axis, Instant, Spans
+from tiepoint.audit.evidence.axis import Axis, Instant, Span, Spans, is_within
 from tiepoint.audit.evidence.excerpt import Question
-from tiepoint.audit.findings import Breach, CommandFinding, Divergence, Gap
-from tiepoint.audit.judge.active import MeterWatch
+from tiepoint.audit.findings import Breach, CommandFinding, Deviation, Distrust, Divergence, Doubt, Gap
+from tiepoint.audit.judge.active import ActivePowerWatch
+from tiepoint.audit.judge.breaker import BreakerWatch
 from tiepoint.audit.judge.delivery import DeliveryWatch
-from tiepoint.audit.judge.demands import Reading, demand_of
-from tiepoint.audit.judge.in_force import Book, Key, kw_in
-from tiepoint.audit.judge.outcome import Case, Trial
-from tiepoint.audit.judge.stages import Docket
+from tiepoint.audit.judge.distrust import DistrustWatch
+from tiepoint.audit.judge.frequency import FrequencyWatch
+from tiepoint.audit.judge.in_force import InForce, Values, kw_in
+from tiepoint.audit.judge.outcomes import Outcomes
+from tiepoint.audit.judge.reactive import ReactivePowerWatch
 from tiepoint.audit.judge.timetable import Timetable
 from tiepoint_proto import events
-from tiepoint_proto.events import ARBITER_INPUTS, Envelope
+from tiepoint_proto.events import ARBITER_INPUTS, Envelope, Sampled
 from tiepoint_proto.standing_limits import contracted_maximum
-from tiepoint_proto.vocabulary import OPERATOR, REACTIVE_CONTROLS, Claim, Command, Control, Target
+from tiepoint_proto.vocabulary import OPERATOR, Claim, Control, Signal, Target
 from tiepoint_proto.wording import target_in_words
 
-_TELL_THE_TIME = (events.StationConfigured, events.ClockSynchronised)
+T = TypeVar("T")
+
+_P, _UNITS_P, _DISTRUSTED = Signal.ACTIVE_POWER, Signal.GROSS_POWER, Signal.METER_DISTRUSTED
+_OPEN, _CLOSED = Signal.BREAKER_OPEN, Signal.BREAKER_CLOSED
+_SPIKE = "one reading of the meter was above the limit, and the units' own readings do not bear it out"
+_WITHDRAWN = "the plant seemed not to comply, but the meter or the record was at fault around then"
+_TELL_THE_TIME = (events.StationConfigured, events.ClockSynchronised, events.ScheduleChanged)
 """Another event may come from a service that has just started, and does not yet know the station's time."""
 
 
@@ -33,158 +69,180 @@ class Opening(NamedTuple):
     """The station's time at `decided`."""
 
 
-class Court:
-    def __init__(self, book: Book, question: Question, axis: Axis, opening: Opening) -> None:
-        """The limits in `book` are taken to date from the last decision or settings, the latest that they can."""
-        since, deadline_s = opening.since, book.station.deadline_s
-        self.book, self._question, self._axis = book, question, axis
-        self.meter = MeterWatch(book, question.tolerance_percent, since)
-        self.watches: dict[str | None, MeterWatch] = {None: self.meter}
-        self.delivery = DeliveryWatch(book)
-        self._timetable = Timetable(book, opening.decided.t, opening.station_at)
-        self._follow_the_book(since, opening.decided.t + deadline_s)
-        self.meter.is_older(contracted_maximum(book.station).key, since.t, opening.configured.t + deadline_s)
-        self.claims: Spans[tuple[Claim, ...]] = Spans(tuple(book.limits.values()), since)
-        self.local = Spans(book.local, since)
-        self.disagreements: list[Divergence] = []
+class Judged(NamedTuple):
+    """All that the judge has found in one period."""
+
+    commands: list[CommandFinding]
+    breaches: list[Breach]
+    deviations: list[Deviation]
+    gaps: list[Gap]
+    distrusted: list[Distrust]
+    doubts: list[Doubt]
+
+
+class Judge:
+    """For one station. It is given each event and each sample in their order, and is then asked for its findings."""
+
+    def __init__(self, in_force: InForce, question: Question, axis: Axis, opening: Opening) -> None:
+        """What is in force is taken to date from the last decision or settings, the latest that it can."""
+        since, deadline_s = opening.since, in_force.station.deadline_s
+        self.in_force, self._question = in_force, question
+        self.active = ActivePowerWatch(in_force, question.tolerance_percent, since)
+        self._parts: dict[str, ActivePowerWatch] = {}
+        self._reactive = ReactivePowerWatch(in_force, question.reactive_tolerance_percent)
+        self._frequency = FrequencyWatch(in_force, question.tolerance_percent)
+        self._breaker = BreakerWatch(in_force)
+        self._distrust = DistrustWatch()
+        self.delivery = DeliveryWatch(in_force)
+        self._outcomes = Outcomes(in_force, axis, self._watch_of, self._reactive, self._breaker)
+        self.timetable = Timetable(in_force, opening.decided.t, opening.station_at)
+        self._follow(since, counted_from=opening.decided.t)
+        self.active.is_older(contracted_maximum(in_force.station).key, since.t, opening.configured.t + deadline_s)
+        self.claims: Spans[tuple[Claim, ...]] = Spans(tuple(in_force.limits.values()), since)
+        self.local = Spans(in_force.local, since)
+        self.disagreements: list[tuple[float, Divergence]] = []
         self.software = ""
-        self._docket = Docket(axis)
-        self.trials: list[Trial] = []
-        self._deferred: dict[Key, Case] = {}
-        self._undecided: dict[str, tuple[Target, list[Case]]] = {}
+        self._expected: dict[str, Target] = {}
+        """For each input that the arbiter has not answered yet."""
 
-    def keep_time(self, t: float, station_at: datetime | None = None) -> None:
-        """A standing limit has its deadline from when its window opens, whenever it is claimed."""
-        for changed_t in self._timetable.changes_until(t, station_at):
-            self.meter.follow_the_book(changed_t, changed_t + self.book.station.deadline_s)
+    def recall(self, now: Instant, envelope: Envelope[Any]) -> None:
+        """One of the events that still held at the opening."""
+        if isinstance(envelope.event, events.DeviceChanged | events.ScheduleChanged):
+            self.hear(now, envelope)
 
-    def read_parts(self, now: Instant, reading: Reading) -> None:
-        for part, watch in self.watches.items():
-            if part and (kw := kw_in(reading, part)) is not None:
-                watch.read(*now, kw)
+    def begin(self, start: Instant) -> None:
+        """The lead-in has set the state. What was found in it is not the period's."""
+        for watch in (self.active, *self._parts.values()):
+            watch.begin()
+        self._distrust.begin()
+        self.delivery.begin(start.t)
+        self.disagreements = []
 
-    def read(self, now: Instant, reading: Reading) -> None:
-        """For the commands on trial. Each P goes to `meter` first."""
-        for trial in self.trials:
-            moving = not trial.at_rest
-            trial.read(now, reading)
-            if moving and trial.at_rest and trial.demand.key and trial.demand.limit_kw is not None:
-                self.watches[trial.demand.part].settled(trial.demand.key, trial.demand.limit_kw, now.t)
-        self._conclude([trial for trial in self.trials if trial.is_over(now.t)], now.t)
+    def read(self, t: float, envelope: Envelope[Sampled]) -> float | None:
+        """Returns P, if the sample has a trusted one. This runs millions of times, so idle watches are passed by."""
+        signals, others, at = envelope.event.signals, envelope.event.others, envelope.at
+        if self.timetable.is_needed:
+            self._keep_time(t, envelope.station_at)
+        if (p_kw := signals.get(_P)) is not None:
+            if self._distrust.is_open:
+                self._distrust.trusted_again(Instant(t, at))
+            self.active.read(t, at, p_kw, signals.get(_UNITS_P))
+        elif signals.get(_DISTRUSTED):
+            self._distrust.distrusted(Instant(t, at))
+        if self._breaker.is_concerned or signals.get(_OPEN) or signals.get(_CLOSED) == 0:
+            self._breaker.read(Instant(t, at), signals)
+        if self._reactive.is_owed:
+            self._reactive.read(Instant(t, at), signals, is_disconnected=self._breaker.is_disconnected)
+        if self._frequency.is_owed:
+            self._frequency.read(Instant(t, at), signals)
+        if others:
+            self._read_the_parts(t, at, {**signals, **others})
+        if self._outcomes.are_open:
+            self._outcomes.read(Instant(t, at), {**signals, **others})
+        return p_kw
 
     def hear(self, now: Instant, envelope: Envelope[Any]) -> None:
-        self.keep_time(now.t, envelope.station_at if isinstance(envelope.event, _TELL_THE_TIME) else None)
-        cases = self._docket.file(now, envelope, self.book.station.deadline_s)
-        trials = [trial for trial in self.trials if trial.case in cases]
-        match envelope.event:
-            case event if isinstance(event, ARBITER_INPUTS):
-                self._enter(now, envelope, cases)
-            case events.TargetDecided(target=target) if envelope.cause in self._undecided:
-                self._check(now, envelope, target)
-            case events.MeasurementsAcknowledged(values=values, sent=sent):
-                for trial in self.trials:
-                    trial.shown(self._axis.instant(sent), now, values)
-            case events.LinkChanged(up=False):
-                for trial in self.trials:
-                    trial.link_lost = True
-            case events.TripDeclined(reason=reason) if trials:
-                self.trials.remove(trials[0])
-                cases[0].end("refused", f"Declined: {reason}.")
-            case events.TripPulsed(stage="failed", reason=reason) if cases:
-                # A pulse that a restart cut short may still have opened the breaker: then its position decides.
-                if all(stage.name != "pulsed" for stage in cases[0].finding.stages):
-                    self.trials = [trial for trial in self.trials if trial not in trials]
-                    cases[0].end("missed")
-                cases[0].finding.notes.append(f"The pulse failed: {reason}.")
+        """Any event but a sample."""
+        event = envelope.event
+        self._keep_time(now.t, envelope.station_at if isinstance(event, _TELL_THE_TIME) else None)
+        self._outcomes.hear(now, envelope)
+        if isinstance(event, ARBITER_INPUTS):
+            self._enter(now, envelope)
+        elif isinstance(event, events.TargetDecided) and envelope.cause in self._expected:
+            self._check(now, envelope, event.target)
+        elif isinstance(event, events.ScheduleChanged):
+            self.timetable.schedule(event.schedule)
+            self._follow(now, counted_from=now.t)
+        elif isinstance(event, events.DeviceChanged):
+            self._distrust.hear(event)
+            self._reactive.hear(event)
+        elif isinstance(event, events.TripPulsed) and event.stage == "started":
+            self._breaker.tripped(now.t)
 
-    def commands(self, start: Instant, end: Instant) -> list[CommandFinding]:
-        self._conclude(self.trials, end.t)
-        cases = [case for case in self._docket.cases if case.received.t >= start.t]
-        for case in cases:
-            case.finding.stages.sort(key=lambda stage: stage.after_s)
-        return [case.finding for case in sorted(cases, key=lambda case: case.received.t)]
+    def findings(self, start: Instant, end: Instant, lost: list[Span[str]]) -> Judged:
+        """`lost` are the times for which the record was interrupted, each with the reason."""
+        self._keep_time(end.t)
+        watches, station = (self.active, *self._parts.values()), self.in_force.station
+        excesses = [span for watch in watches for span in watch.excesses]
+        deviations = [span for watch in (self._reactive, self._frequency) for span in watch.deviations]
+        doubts = [*lost, *self._reactive.doubts(end), *self._frequency.doubts(end), *self._breaker.doubts(end)]
+        doubts += [Span(each.start, each.end, _SPIKE) for each in excesses if each.value.is_a_spike]
 
-    def excesses(self, start: Instant, end: Instant) -> tuple[list[Breach], list[Gap]]:
-        self.keep_time(end.t)
-        breaches, gaps = zip(*(watch.findings(start, end) for watch in self.watches.values()), strict=True)
-        return [each for found in breaches for each in found], [each for found in gaps for each in found]
-
-    def _follow_the_book(self, now: Instant, due: float) -> None:
-        self.delivery.follow_the_book(now.t)
-        for part in self.book.parts - self.watches.keys():
-            self.watches[part] = MeterWatch(self.book, self._question.tolerance_percent, now, part)
-        for watch in self.watches.values():
-            watch.follow_the_book(now.t, due)
-
-    def _enter(self, now: Instant, envelope: Envelope[Any], cases: list[Case]) -> None:
-        book, event = self.book, envelope.event
-        effective = book.enter(envelope)
-        self._timetable.look_up()
-        self._conclude([trial for trial in self.trials if self._is_replaced(trial, effective)], now.t, replaced=True)
-        due = now.t + book.station.deadline_s
-        if isinstance(event, events.CommandConfirmed):
-            if effective or event.command.control is Control.OPEN_BREAKER:
-                trial = self._try(cases[0], event.command, None)
-                due = trial.due - trial.demand.ramp_s
-            else:
-                cases[0].end("deferred", "It arrived in local mode.")
-                self._deferred[event.command.key], cases = cases[0], []
-        elif isinstance(event, events.LocalModeChanged):
-            for command in effective:
-                if case := self._deferred.pop(command.key, None):
-                    case.note("resumed", now)
-                    cases = [*cases, self._try(case, command, now).case]
-        self._follow_the_book(now, due)
-        if any(command.control is Control.RAMP_DOWN for command in effective):
-            self.meter.ramp_changed(now.t, due)
-        claims = tuple(book.limits.values())
-        self.claims.set(claims, now)
-        self.local.set(book.local, now)
-        kw, party = (claims[0].kw, claims[0].party) if claims else (None, None)
-        self._undecided[envelope.id] = Target(kw, party, claims[1:], book.cut, book.reactive), cases
-
-    def _try(self, case: Case, command: Command, resumed: Instant | None) -> Trial:
-        station = self.book.station
-        tolerance_kvar = self._question.reactive_tolerance_percent * station.plant.max_power_kw / 100
-        demand = demand_of(command, self.book, self.meter.p_kw, self.meter.tolerance_kw, tolerance_kvar)
-        case.finding.deadline_s, case.finding.clause = float(demand.deadline_s), demand.clause or None
-        case.finding.has_level = demand.test is not None
-        self.trials.append(Trial(case, command, demand, resumed, station))
-        return self.trials[-1]
-
-    def _is_replaced(self, trial: Trial, effective: list[Command]) -> bool:
-        """A command that repeats or tightens a limit leaves the earlier one's deadline running."""
-        if trial.command.control in REACTIVE_CONTROLS:
-            return trial.demand.reactive is not None and (self.book.cut or trial.demand.reactive != self.book.reactive)
-        key, asked_kw = trial.demand.key, trial.demand.limit_kw
-        if key is None or asked_kw is None or not effective:
-            return False
-        claim, ramp_changed = (
-            self.book.limits_of(trial.demand.part).get(key),
-            Control.RAMP_DOWN in {e.control for e in effective},
+        # After a loss the plant needs a deadline to get back to what is in force.
+        unreliable = [(each.start.t, each.end.t + station.deadline_s) for each in lost]
+        suspect = self._distrust.suspect_times()
+        withdrawn: list[Span[Any]] = [
+            *(each for each in excesses if _lies_within(each, unreliable)),
+            *(each for each in deviations if _lies_within(each, unreliable)),
+            *(each for each in excesses if not each.value.units_agree and _ends_within(each, suspect)),
+            *(each for each in deviations if _ends_within(each, suspect)),
+        ]
+        withdrawn = list(dict.fromkeys(withdrawn))
+        doubts += [Span(each.start, each.end, _WITHDRAWN) for each in withdrawn]
+        unreliable += [(each.start.t - station.plant.stale_after_s, each.end.t) for each in withdrawn]
+        self.disagreements = [each for each in self.disagreements if not is_within(each[0], unreliable)]
+        proven = [each for each in excesses if each not in withdrawn and not each.value.is_a_spike]
+        return Judged(
+            self._outcomes.findings(start, end, unreliable),
+            [each.value.as_breach(each) for each in proven],
+            [each.value.as_deviation(each) for each in _clipped(deviations, start, end, but=withdrawn)],
+            [gap for watch in watches for gap in watch.gaps(start, end)],
+            self._distrust.findings(),
+            [Doubt(*each.times, each.value) for each in _clipped(doubts, start, end)],
         )
-        return claim is None or claim.kw > asked_kw or (ramp_changed and self.book.is_switched(key))
+
+    def _watch_of(self, part: str | None) -> ActivePowerWatch:
+        return self.active if part is None else self._parts[part]
+
+    def _read_the_parts(self, t: float, at: datetime, values: Values) -> None:
+        for part, watch in self._parts.items():
+            if (kw := kw_in(values, part)) is not None:
+                watch.read(t, at, kw)
+        if self.in_force.station.services:
+            self.delivery.read(t, {name: value for name, value in values.items() if value is not None})
+
+    def _keep_time(self, t: float, station_at: datetime | None = None) -> None:
+        """A standing or scheduled limit has its deadline from when its window opens, whenever it is claimed."""
+        for changed_t in self.timetable.changes_until(t, station_at):
+            self.active.follow(changed_t, changed_t + self.in_force.station.deadline_s)
+
+    def _enter(self, now: Instant, envelope: Envelope[Any]) -> None:
+        in_force, before = self.in_force, self.in_force.limits_by_part
+        effective = in_force.enter(envelope)
+        self.timetable.look_up()
+        self._add_watches(now)
+        counted_from = self._outcomes.enter(now, envelope, effective, before)
+        self._follow(now, counted_from)
+        if any(command.control is Control.RAMP_DOWN for command in effective):
+            self.active.ramp_changed(now.t, counted_from + in_force.station.deadline_s)
+        claims = tuple(in_force.limits.values())
+        self.claims.set(claims, now)
+        self.local.set(in_force.local, now)
+        kw, party = (claims[0].kw, claims[0].party) if claims else (None, None)
+        self._expected[envelope.id] = Target(kw, party, claims[1:], in_force.cut, in_force.reactive)
+
+    def _add_watches(self, now: Instant) -> None:
+        for part in self.in_force.parts - self._parts.keys():
+            self._parts[part] = ActivePowerWatch(self.in_force, self._question.tolerance_percent, now, part)
+
+    def _follow(self, now: Instant, counted_from: float) -> None:
+        """What is in force may have changed. Its deadlines count from when the command was sent."""
+        self._add_watches(now)
+        for watch in (self.active, *self._parts.values()):
+            watch.follow(now.t, counted_from + self.in_force.station.deadline_s)
+        self._reactive.follow(now, counted_from)
+        self._frequency.follow(now, counted_from)
+        self.delivery.follow(now.t)
 
     def _check(self, now: Instant, envelope: Envelope[Any], target: Target) -> None:
         """One decision answers every input up to its cause."""
-        cases: list[Case] = []
-        for name in list(self._undecided):
-            expected, answered = self._undecided.pop(name)
-            cases += answered
+        for name in list(self._expected):
+            expected = self._expected.pop(name)
             if name == envelope.cause:
                 break
-        self._docket.decided(cases, now, envelope.id)
-        for trial in self.trials:
-            trial.decided = trial.decided or (now if trial.case in cases else None)
         if _gist(target) != _gist(expected):
             words = target_in_words(target), target_in_words(expected)
-            self.disagreements.append(Divergence(now.at, envelope.id, self.software, *words))
-
-    def _conclude(self, trials: list[Trial], t: float, *, replaced: bool = False) -> None:
-        if trials:
-            for trial in trials:
-                trial.conclude(t, replaced=replaced)
-            self.trials = [trial for trial in self.trials if trial not in trials]
+            self.disagreements.append((now.t, Divergence(now.at, envelope.id, self.software, *words)))
 
 
 def _gist(target: Target) -> tuple[object, ...]:
@@ -192,3 +250,16 @@ def _gist(target: Target) -> tuple[object, ...]:
     reactive = None if target.cut or not target.reactive else (target.reactive.function, target.reactive.set_by)
     limit_kw = None if target.limit_kw is None else round(target.limit_kw, 3)
     return limit_kw, target.set_by == OPERATOR, target.cut, reactive
+
+
+def _lies_within(span: Span[Any], times: list[tuple[float, float]]) -> bool:
+    return is_within(span.start.t, times) and is_within(span.end.t, times)
+
+
+def _ends_within(span: Span[Any], times: list[tuple[float, float]]) -> bool:
+    return is_within(span.end.t, times)
+
+
+def _clipped(spans: list[Span[T]], start: Instant, end: Instant, but: Collection[Span[Any]] = ()) -> list[Span[T]]:
+    kept = (each for each in spans if each.end.t >= start.t and each.start.t <= end.t and each not in but)
+    return [Span(max(each.start, start), min(each.end, end), each.value) for each in kept]

@@ -1,102 +1,93 @@
-"""Follows one command from its arrival to the meter and back to the master, and gives its outcome."""
+"""One command's outcome: how the watches found the plant at its deadline, and whether the master was told in time."""
+
+import math
 
 from tiepoint.audit.evidence.axis import Instant
-from tiepoint.audit.findings import CommandFinding, Outcome, Stage, StageName
-from tiepoint.audit.judge.demands import Demand, Reading
+from tiepoint.audit.findings import Outcome
+from tiepoint.audit.judge.demands import Demand
+from tiepoint.audit.judge.release import Release
+from tiepoint.audit.judge.stages import Listed
 from tiepoint_proto.station import Station
-from tiepoint_proto.vocabulary import OPERATOR, Command, Control, Signal
+from tiepoint_proto.vocabulary import OPERATOR, Command
 
 _FOLLOWED_FOR = 10
 """Deadlines after which a plant that never complies is no longer waited for."""
+_HOLDS_FOR_S = 5.0
+"""A level counts as reached from the first reading of a run that lasts this long, or to the deadline or the end."""
 
 
-class Case:
-    """A command's paper trail."""
+class OpenCommand:
+    """A command whose outcome is not known yet."""
 
-    def __init__(self, finding: CommandFinding, received: Instant) -> None:
-        self.finding, self.received = finding, received
-        if finding.transit_s is not None:
-            self.note("sent", received.plus(-finding.transit_s))
-        self.note("received", received)
-
-    def note(self, name: StageName, when: Instant, device: str | None = None, error: str | None = None) -> None:
-        """Only the first time counts."""
-        if all((stage.name, stage.device) != (name, device) for stage in self.finding.stages):
-            self.finding.stages.append(Stage(name, when.at, round(when.t - self.received.t, 3), device, error))
-
-    def end(self, outcome: Outcome, note: str | None = None) -> None:
-        self.finding.outcome = outcome
-        self.finding.notes += [note] if note else []
-
-
-class Trial:
-    def __init__(self, case: Case, command: Command, demand: Demand, resumed: Instant | None, station: Station) -> None:
-        self.case, self.command, self.demand = case, command, demand
-        self._start, self._resumed = resumed or case.received, resumed is not None
-        self.due = self._start.t + demand.deadline_s - (0 if resumed else case.finding.transit_s or 0)
+    def __init__(
+        self, entry: Listed, command: Command, demand: Demand, resumed: Instant | None, station: Station
+    ) -> None:
+        """A command that arrived in local mode has its deadline from when it is `resumed`."""
+        self.entry, self.command, self.demand = entry, command, demand
+        self.start, self._resumed = resumed or entry.received, resumed is not None
+        self.counted_from = self.start.t - (0 if resumed else entry.finding.transit_s or 0)
+        self.due = self.counted_from + demand.deadline_s
         self._silence_s, self._ack_s = station.plant.stale_after_s, station.operator.t1
-        self._must_show = command.party == OPERATOR and not resumed and command.control is not Control.OPEN_BREAKER
+        self._must_show = command.party == OPERATOR and not resumed and not demand.opens_the_breaker
         self._must_show &= station.reporting.after_command
-        self.decided: Instant | None = None
-        self.link_lost = False
-        self._reached: Instant | None = None
+        self.release: Release | None = None
+        """Where no level can show that it was carried out."""
+        self.is_decided = self.link_lost = self.at_rest = False
+        self.reached: Instant | None = None
         self._shown: tuple[Instant, Instant] | None = None
-        self._last_short: float | None = None
-        self._short_at_deadline = False
-        self.at_rest = False
+        self._first_short_after_due = math.inf
+        self._was_short = False
 
-    def read(self, now: Instant, reading: Reading) -> None:
-        if self.at_rest or now.t < self._start.t:
-            return
-        if self.demand.test:
-            holds = self.demand.test(reading)
-        else:
-            holds = None if Signal.ACTIVE_POWER not in reading else bool(self.decided and now.t >= self.decided.t)
-        if holds is None:
-            return
-        # Falling short is proven by unbroken readings across the deadline, not by one on either side of a gap.
-        if self._last_short is not None and self._last_short <= self.due < now.t:
-            self._short_at_deadline = now.t - self._last_short <= self._silence_s
-        if holds:
-            self._reached, self._last_short = self._reached or now, None
-            self.at_rest = now.t - self._reached.t >= self.demand.hold_s or self._reached.t <= self.due <= now.t
-        else:
-            self._shown = None if self._reached else self._shown
-            self._reached, self._last_short = None, now.t
+    def read(self, now: Instant, complies: bool | None) -> None:
+        """`complies` is None where the reading does not tell."""
+        if complies:
+            self.reached, self._was_short = self.reached or now, False
+            has_held = self.demand.opens_the_breaker or now.t - self.reached.t >= _HOLDS_FOR_S
+            self.at_rest = has_held or self.reached.t <= self.due <= now.t
+        elif complies is not None:
+            self._shown = None if self.reached else self._shown
+            self.reached, self._was_short = None, True
+            if now.t >= self.due:
+                self._first_short_after_due = min(self._first_short_after_due, now.t)
 
-    def shown(self, sent: Instant, acknowledged: Instant, values: Reading) -> None:
-        holds = self.demand.test(values) if self.demand.test else values.get(Signal.ACTIVE_POWER) is not None
-        if self._must_show and not self._shown and holds and sent.t >= self._start.t:
+    def shown(self, sent: Instant, acknowledged: Instant) -> None:
+        """The master has acknowledged measurements that comply."""
+        if self._must_show and not self._shown and sent.t >= self.start.t:
             self._shown = sent, acknowledged
 
     def is_over(self, t: float) -> bool:
         if self.at_rest:
             return bool(self._shown) or not self._must_show or t > self.due + self._ack_s
-        return t > self._start.t + _FOLLOWED_FOR * self.demand.deadline_s
+        return t > self.start.t + _FOLLOWED_FOR * self.demand.deadline_s
 
     def conclude(self, t: float, *, replaced: bool = False) -> None:
-        case, reached = self.case, self._reached
+        entry, reached = self.entry, self.reached
         if reached:
-            case.note("reached", reached)
-            case.finding.settled_after_s = round(reached.t - self._start.t, 3)
+            entry.note("reached", reached)
+            entry.finding.settled_after_s = round(reached.t - self.start.t, 3)
         if self._shown:
-            case.note("measurement_sent", self._shown[0])
-            case.note("measurement_acknowledged", self._shown[1])
-        outcome, note = self._outcome(t, replaced)
-        case.end("deferred" if self._resumed and outcome == "met" else outcome, note)
+            entry.note("measurement_sent", self._shown[0])
+            entry.note("measurement_acknowledged", self._shown[1])
+        outcome, note = self._if_reached(t) if reached and reached.t <= self.due else self._if_not(t, replaced)
+        entry.end("deferred" if self._resumed and outcome == "met" else outcome, note)
 
-    def _outcome(self, t: float, replaced: bool) -> tuple[Outcome, str | None]:
-        if not self._reached or self._reached.t > self.due:
-            if self._short_at_deadline:
-                return "missed", "The plant had not complied when the deadline passed."
-            if t <= self.due + (0 if self._last_short is None else self._silence_s):
-                return ("superseded", "A later command took its place first.") if replaced else ("pending", None)
-            return "unproven", "No reading shows how the plant stood when the deadline passed."
+    def _if_not(self, t: float, replaced: bool) -> tuple[Outcome, str | None]:
+        """Only a reading from just after the deadline convicts. One from before it may have been overtaken."""
+        if self._first_short_after_due - self.due <= self._silence_s:
+            return "missed", "The plant had not complied when the deadline passed."
+        may_still_be_read = self._was_short and not self.reached and t <= self.due + self._silence_s
+        if t <= self.due or may_still_be_read:
+            return ("superseded", "A later command took its place first.") if replaced else ("pending", None)
+        if self.release and (shortfall := self.release.shortfall):
+            return shortfall
+        return "unproven", "No reading shows how the plant stood when the deadline passed."
+
+    def _if_reached(self, t: float) -> tuple[Outcome, str | None]:
         if not self._must_show or (self._shown and self._shown[0].t <= self.due):
             return "met", None
         if self._shown and not self.link_lost:
             return "missed", "The plant complied in time, but the measurements that show it were sent too late."
         if not self._shown and t <= self.due + self._ack_s:
-            return "met", "No acknowledgement of the measurements had come when the case ended."
+            return "met", "No acknowledgement of the measurements had come when it was judged."
         link = " The link was down." if self.link_lost else ""
         return "unproven", f"The plant complied in time, but no measurement is known to have told the master.{link}"

@@ -1,10 +1,9 @@
-"""Opens a case for each command, and files under it every event that it caused."""
+"""Lists each command with its stages: the events that it caused, from its sending to the last write."""
 
 from typing import Any
 
 from tiepoint.audit.evidence.axis import Axis, Instant
-from tiepoint.audit.findings import CommandFinding
-from tiepoint.audit.judge.outcome import Case
+from tiepoint.audit.findings import CommandFinding, Outcome, Stage, StageName
 from tiepoint_proto import events
 from tiepoint_proto.events import Envelope, Wire
 from tiepoint_proto.vocabulary import Command
@@ -13,54 +12,78 @@ from tiepoint_proto.wording import asked
 _TAG_AHEAD_S = 1.0
 
 
-class Docket:
+class Listed:
+    """One command's entry in the audit."""
+
+    def __init__(self, finding: CommandFinding, received: Instant) -> None:
+        self.finding, self.received = finding, received
+        if finding.transit_s is not None:
+            self.note("sent", received.plus(-finding.transit_s))
+        self.note("received", received)
+
+    def has(self, name: StageName) -> bool:
+        return any(stage.name == name for stage in self.finding.stages)
+
+    def note(self, name: StageName, when: Instant, device: str | None = None, error: str | None = None) -> None:
+        """Only the first time counts."""
+        if all((stage.name, stage.device) != (name, device) for stage in self.finding.stages):
+            self.finding.stages.append(Stage(name, when.at, round(when.t - self.received.t, 3), device, error))
+
+    def end(self, outcome: Outcome, note: str | None = None) -> None:
+        self.finding.outcome = outcome
+        self.finding.notes += [note] if note else []
+
+
+class CommandList:
+    """Follows the `cause` of each event back to the commands."""
+
     def __init__(self, axis: Axis) -> None:
         self._axis = axis
-        self.cases: list[Case] = []
-        self._caused: dict[str | None, list[Case]] = {}
+        self.entries: list[Listed] = []
+        self._caused: dict[str | None, list[Listed]] = {}
 
-    def file(self, now: Instant, envelope: Envelope[Any], deadline_s: float) -> list[Case]:
-        """Returns the cases that this event belongs to."""
-        cases = self._caused.get(envelope.cause, [])
+    def hear(self, now: Instant, envelope: Envelope[Any], deadline_s: float) -> list[Listed]:
+        """Returns the commands that this event belongs to."""
+        entries = self._caused.get(envelope.cause, [])
         match envelope.event:
             case events.CommandReceived(command=command, wire=wire):
-                cases = [self._open(command.party, command, wire, now, envelope, deadline_s)]
+                entries = [self._open(command.party, command, wire, now, envelope, deadline_s)]
             case events.CommandConfirmed(command=command, received=received, recovered=recovered):
                 arrived = self._axis.instant(received)
-                cases = cases or [self._open(command.party, command, None, arrived, envelope, deadline_s)]
-                cases[0].note("confirmed", now)
+                entries = entries or [self._open(command.party, command, None, arrived, envelope, deadline_s)]
+                entries[0].note("confirmed", now)
                 if recovered:
-                    cases[0].finding.notes.append(
+                    entries[0].finding.notes.append(
                         "It was confirmed after a restart; its sender may have had no answer."
                     )
             case events.CommandRefused(party=party, reason=reason, wire=wire):
-                cases = cases or [self._open(party, None, wire, now, envelope, deadline_s)]
-                cases[0].end("refused", f"Refused: {reason}.")
+                entries = entries or [self._open(party, None, wire, now, envelope, deadline_s)]
+                entries[0].end("refused", f"Refused: {reason}.")
             case events.ReceiptSent():
-                for case in cases:
-                    case.note("receipt_sent", now)
-                return cases
+                for entry in entries:
+                    entry.note("receipt_sent", now)
+                return entries
             case events.TargetWritten(writes=writes):
-                for case in cases:
-                    decided = next(stage for stage in case.finding.stages if stage.name == "decided")
+                for entry in entries:
+                    decided = next(stage for stage in entry.finding.stages if stage.name == "decided")
                     for write in writes:
-                        when = Instant(case.received.t + decided.after_s, decided.at).plus(write.after_s)
-                        case.note("written", when, write.device, write.error)
-                return cases
+                        when = Instant(entry.received.t + decided.after_s, decided.at).plus(write.after_s)
+                        entry.note("written", when, write.device, write.error)
+                return entries
             case events.TripPulsed(stage="started"):
-                for case in cases:
-                    case.note("pulsed", now)
+                for entry in entries:
+                    entry.note("pulsed", now)
             case events.TripRequested() | events.TripDeclined() | events.TripPulsed():
                 pass
             case _:
                 return []
-        self._caused[envelope.id] = cases
-        return cases
+        self._caused[envelope.id] = entries
+        return entries
 
-    def decided(self, cases: list[Case], now: Instant, decision: str) -> None:
-        self._caused[decision] = cases
-        for case in cases:
-            case.note("decided", now)
+    def decided(self, entries: list[Listed], now: Instant, decision: str) -> None:
+        self._caused[decision] = entries
+        for entry in entries:
+            entry.note("decided", now)
 
     def _open(
         self,
@@ -70,7 +93,7 @@ class Docket:
         received: Instant,
         envelope: Envelope[Any],
         deadline_s: float,
-    ) -> Case:
+    ) -> Listed:
         finding = CommandFinding(source=party, received_at=received.at)
         if command:
             finding.control, finding.value, finding.asked = command.control, command.value, asked(command)
@@ -87,5 +110,5 @@ class Docket:
                     f"Its time tag is {by_tag_s:.1f} s behind the station's time, and is not counted: "
                     "the clocks disagree, or the link held it for longer than the deadline."
                 )
-        self.cases.append(Case(finding, received))
-        return self.cases[-1]
+        self.entries.append(Listed(finding, received))
+        return self.entries[-1]

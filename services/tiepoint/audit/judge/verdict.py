@@ -10,6 +10,7 @@ from tiepoint_proto.wording import distrust_in_words, duration_in_words, time_in
 def verdict_on(audit: Audit, disorder: Sequence[datetime]) -> tuple[Verdict, list[str]]:
     """A record that cannot be trusted convicts nobody. A proven fault stands, whatever else is unproven."""
     outcomes = [command.outcome for command in audit.commands]
+    quantities = [deviation.quantity for deviation in audit.deviations]
     untrusted = [f"The record is damaged: {damage}." for damage in audit.chain.damage] + [
         f"The host restarted with its clock set back, to {time_in_words(at)}, so the order of events is in doubt."
         for at in disorder[:1]
@@ -18,6 +19,8 @@ def verdict_on(audit: Audit, disorder: Sequence[datetime]) -> tuple[Verdict, lis
         _counted(
             (outcomes.count("missed"), "command", "missed the deadline"),
             (len(audit.breaches), "excursion", "went above a limit in force"),
+            (quantities.count("reactive_power"), "run", "of reactive power lay outside what was owed"),
+            (quantities.count("frequency_response"), "run", "of active power did not answer the frequency"),
             (len(audit.disagreements), "decision", "went against the grid code"),
             (audit.replay.divergences, "decision", "came out differently in the replay"),
         )
@@ -30,6 +33,9 @@ def verdict_on(audit: Audit, disorder: Sequence[datetime]) -> tuple[Verdict, lis
     for fault in dict.fromkeys(each.fault for each in audit.meter_distrusted):
         distrusted_s = sum(each.seconds for each in audit.meter_distrusted if each.fault == fault)
         doubts.append(f"For {duration_in_words(distrusted_s)} {distrust_in_words(fault)}.")
+    for why in dict.fromkeys(each.why for each in audit.doubts):
+        doubted_s = sum(each.seconds for each in audit.doubts if each.why == why)
+        doubts.append(f"For {duration_in_words(doubted_s)}, {why}.")
     if not audit.meter_samples:
         doubts.append("The period has no reading of the meter.")
     if doubts and audit.chain.samples_removed:

@@ -8,7 +8,7 @@ import jinja2
 from tiepoint.audit.examine import Examined
 from tiepoint.audit.findings import Fleet
 from tiepoint.audit.report import chart
-from tiepoint.audit.report.summary import FLEET_HEADINGS, beaten, fleet_row, sending
+from tiepoint.audit.report.summary import FLEET_HEADINGS, beaten, deviation_in_words, fleet_row, sending
 from tiepoint_proto.wording import distrust_in_words, duration_in_words, time_in_words
 
 _MOST_WATERFALLS = 100
@@ -26,7 +26,7 @@ def templates(package: str = "tiepoint.audit.report") -> jinja2.Environment:
         lstrip_blocks=True,
     )
     found.filters |= {"time": time_in_words, "duration": duration_in_words, "g": "{:g}".format, "sending": sending}
-    found.filters |= {"beaten": beaten, "distrust": distrust_in_words}
+    found.filters |= {"beaten": beaten, "distrust": distrust_in_words, "deviation": deviation_in_words}
     found.globals |= {"software": version("tiepoint"), "W": chart.WIDTH, "H": chart.HEIGHT}
     return found
 

@@ -7,7 +7,7 @@ from datetime import datetime
 from typing import get_args
 
 from tiepoint.audit.findings import Audit, StageName, Stretch
-from tiepoint.audit.report.summary import beaten
+from tiepoint.audit.report.summary import beaten, deviation_in_words
 
 _STAGES = tuple(f"{name}_after_s" for name in get_args(StageName) if name != "received")
 COLUMNS = (
@@ -29,7 +29,7 @@ def sheet(audits: Iterable[Audit]) -> bytes:
 def _rows(audit: Audit) -> Iterator[Row]:
     tolerance = f"tolerance {audit.tolerance_percent:g} % of the maximum"
     yield {"kind": "verdict", "from": audit.start, "to": audit.end, "what": tolerance, "outcome": audit.verdict} | {
-        "notes": " ".join(audit.reasons)
+        "notes": " ".join([*audit.reasons, *audit.caveats])
     }
     for command in audit.commands:
         row: Row = {"kind": "command", "from": command.received_at, "party": command.source, "what": command.asked}
@@ -49,6 +49,9 @@ def _rows(audit: Audit) -> Iterator[Row]:
             clause=each.clause,
             notes=each.name,
         )
+    for run in audit.deviations:
+        yield _stretch("deviation", run, party=run.set_by, what=deviation_in_words(run), clause=run.clause)
+    yield from (_stretch("doubt", doubt, what=doubt.why) for doubt in audit.doubts)
     for energy in audit.energy:
         row = {"kind": "energy", "party": energy.party, "seconds": energy.held_s}
         yield row | {

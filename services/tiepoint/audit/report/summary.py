@@ -1,8 +1,8 @@
 """Sentences and rows that the page, the spreadsheet and the terminal share."""
 
-from tiepoint.audit.findings import Audit, CommandFinding, Holding, name_of
+from tiepoint.audit.findings import Audit, Chain, CommandFinding, Deviation, Holding, name_of
 from tiepoint_proto.vocabulary import OPERATOR
-from tiepoint_proto.wording import duration_in_words
+from tiepoint_proto.wording import duration_in_words, time_in_words
 
 FLEET_HEADINGS = (
     "Station", "Verdict", "Commands", "Missed", "Slowest", "Breaches", "Gaps", "Link up", "Lost, estimated",
@@ -17,7 +17,7 @@ def fleet_row(audit: Audit) -> tuple[object, ...]:
         len(audit.commands),
         sum(command.outcome == "missed" for command in audit.commands),
         duration_in_words(max(settled)) if settled else "",
-        len(audit.breaches),
+        len(audit.breaches) + len(audit.deviations),
         len(audit.gaps),
         f"{audit.link.availability_percent:.2f} %",
         f"{sum(each.estimated_lost_kwh for each in audit.energy):.1f} kWh",
@@ -27,6 +27,20 @@ def fleet_row(audit: Audit) -> tuple[object, ...]:
 def beaten(holding: Holding) -> list[str]:
     """The claims that it prevailed over. One of the station's own goes by its name."""
     return [f"{name_of(claim) or claim.party} ({claim.kw:g} kW)" for claim in holding.beat]
+
+
+def deviation_in_words(deviation: Deviation) -> str:
+    owed, found = deviation.owed, deviation.found
+    if deviation.quantity == "reactive_power":
+        return f"Q was {found:g} kvar into the grid, and {owed:g} kvar would just have met {deviation.set_by}'s demand"
+    return f"P was {found:g} kW, and the frequency response allowed at most {owed:g} kW"
+
+
+def stamps_in_words(chain: Chain) -> str:
+    if chain.witnessed_until is None:
+        return f"{chain.stamps}, of which none was checked against an authority's certificate"
+    longest = duration_in_words(chain.longest_unwitnessed_s or 0)
+    return f"checked up to {time_in_words(chain.witnessed_until)}; nothing waited longer than {longest} for its stamp"
 
 
 def sending(command: CommandFinding) -> str:

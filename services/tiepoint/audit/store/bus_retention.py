@@ -1,6 +1,6 @@
 """Frees the bus of events that are stored and a week old. Each station's last of a kind stays: it is the snapshot."""
 
-from datetime import datetime, timedelta
+from datetime import datetime
 from typing import Any
 
 import msgspec
@@ -10,8 +10,6 @@ from tiepoint.runtime.pull import Message
 from tiepoint_proto import events
 from tiepoint_proto.events import ARBITER_INPUTS, KINDS, Envelope, Lane, TargetDecided
 from tiepoint_proto.subjects import ANY, STREAMS, station_of, subject
-
-KEEP = timedelta(days=7)
 
 
 async def trim(bus: Bus, lane: Lane, stored_up_to: int, before: datetime) -> None:

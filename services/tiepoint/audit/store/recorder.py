@@ -68,6 +68,13 @@ class Recorder:
         )
         return int(self.position)
 
+    async def go_back(self, position: int) -> None:
+        """What it then meets again is recognised, and not stored twice."""
+        move = "UPDATE tiepoint.positions SET seq = $3 WHERE stream = $1 AND seq = $2 RETURNING true"
+        if not await self._connection.fetchval(move, self._stream, self.position, position):
+            raise OvertakenError
+        self.position = position
+
     async def store(self, batch: list[Message]) -> list[str]:
         """Returns the subjects of messages that were set aside."""
         parsed, aside = [], []

@@ -1,5 +1,6 @@
 """Reads the record in the database. What a period costs does not depend on what else is stored."""
 
+import contextlib
 from collections.abc import AsyncIterator
 from dataclasses import dataclass
 from datetime import datetime, timedelta
@@ -10,16 +11,17 @@ import msgspec
 
 from tiepoint.audit.evidence.chain import TABLES, Row
 from tiepoint.audit.evidence.checkpoints import Checkpoint, Signed, origin
-from tiepoint.audit.evidence.excerpt import BATCH, Question
+from tiepoint.audit.evidence.excerpt import BATCH, LEAD_IN, Question
 from tiepoint.audit.store import database
 from tiepoint.audit.store.database import Connection
+from tiepoint_proto import events
 from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.events import Lane
 from tiepoint_proto.toml_file import choose
 
-_LEAD_IN = timedelta(minutes=5)
-"""Read before a period, for the commands that are under way when it starts."""
 _NEAR = timedelta(days=1)
+_OF_THE_PAST = (events.RecordInterrupted, events.SigningKeyChanged, events.CheckpointWitnessed)
+_LOOKS_AHEAD = 2000
 _NEVER = 2**62
 _CHECKPOINTS = "SELECT body, signature FROM tiepoint.checkpoints WHERE station = $1 AND "
 
@@ -89,10 +91,14 @@ async def latest_checkpoint(connection: Connection, station: str) -> tuple[Check
 
 async def excerpt_for(connection: Connection, question: Question, *, must_be_signed: bool = False) -> StoredExcerpt:
     """From the last checkpoint before the period at which an audit can start, to the first after it."""
-    station, start = question.station, question.start and question.start - _LEAD_IN
+    station, start = question.station, question.start and question.start - LEAD_IN
     # First, so that a recorder which is running cannot add a checkpoint beyond the rows that are then found.
     last, latest = await latest_checkpoint(connection, station)
     wanted = {lane: await _positions(connection, station, lane, start, question.end) for lane in TABLES}
+
+    if question.end:
+        first, final = wanted[Lane.LOG]
+        wanted[Lane.LOG] = first, await _with_what_follows(connection, station, final, question.end, must_be_signed)
 
     async def numbers(condition: str, order: str, ends: list[int], otherwise: int) -> list[int]:
         query = "SELECT number FROM tiepoint.checkpoints WHERE station = $1 AND {0} {1} $2 ORDER BY {0} {2}, number {2}"
@@ -103,7 +109,8 @@ async def excerpt_for(connection: Connection, question: Question, *, must_be_sig
 
     before = min(await numbers("<", "DESC", [first for first, _ in wanted.values()], 0))
     after = max(await numbers(">=", "ASC", [final for _, final in wanted.values()], _NEVER))
-    opening = await _checkpoint(connection, station, "settled AND number <= $2 ORDER BY number DESC", before)
+    early_enough = "settled AND number <= $2 AND at <= $3 ORDER BY number DESC"
+    opening = await _checkpoint(connection, station, early_enough, before, start) if start else None
     opened = _read(opening, station)
     closing = await _checkpoint(connection, station, "number = $2", max(opened.number, min(after, last.number)))
     closed = _read(closing, station)
@@ -143,6 +150,23 @@ async def power(
     return [(at, low, mean, high) for at, low, mean, high in rows]
 
 
+async def _with_what_follows(connection: Connection, station: str, final: int, end: datetime, stamp: bool) -> int:
+    """The last position of the log that speaks of a period: news that it was lost, or the `stamp` that covers it."""
+    rows = await connection.fetch(
+        "SELECT n, body FROM tiepoint.events WHERE station = $1 AND n > $2 AND n <= $3 AND kind = ANY($4) ORDER BY n",
+        *(station, final, final + _LOOKS_AHEAD, [kind.kind() for kind in _OF_THE_PAST]),
+    )
+    stamps = 0
+    for n, body in rows:
+        with contextlib.suppress(msgspec.DecodeError):
+            if isinstance(event := events.decode(body).event, events.CheckpointWitnessed):
+                # The first may be of a checkpoint that was signed just before the end.
+                final, stamps = n if stamp and stamps < 2 else final, stamps + 1
+            elif event.since < end:
+                final = n
+    return final
+
+
 async def _positions(
     connection: Connection, station: str, lane: Lane, start: datetime | None, end: datetime | None
 ) -> tuple[int, int]:
@@ -162,7 +186,7 @@ async def _positions(
     return (first or _NEVER) if start else 0, final or 0
 
 
-async def _checkpoint(connection: Connection, station: str, condition: str, *values: int) -> Signed | None:
+async def _checkpoint(connection: Connection, station: str, condition: str, *values: object) -> Signed | None:
     row = await connection.fetchrow(f"{_CHECKPOINTS}{condition} LIMIT 1", station, *values)
     return Signed(row[0].encode(), row[1]) if row else None
 

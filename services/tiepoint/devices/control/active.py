@@ -133,6 +133,7 @@ def _share(model: InverterModel, ceiling_kw: float, fair_kw: float, unchanged: b
         running=state.running,
         could_use=state.rated_kw if could_use_kw > highest_capped_kw else could_use_kw,
         weather=model.weather_kw,
+        may_be_at_cap=model.may_be_at_its_cap,
     )
 
 

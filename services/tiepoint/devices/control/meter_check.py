@@ -60,6 +60,7 @@ class MeterCheck:
         self.wants_a_test = False
         """Only a commanded move can settle whether it is at fault, or has been mended."""
         self._units_at_standstill_kw: float | None = None
+        self._last_age_s = 0.0
         self._stood_still_since = self._left_behind_at = self._producing_since = math.inf
 
     def recall(self, fault: MeterFault) -> None:
@@ -109,7 +110,9 @@ class MeterCheck:
         if production.unseen_kw:
             self._units_at_standstill_kw = None
             return False
-        if still_s <= max(production.age_s, SLOWEST_REFRESH_S + 1) or self._units_at_standstill_kw is None:
+        # The reading that ends a long wait is young, and still shows a change from before.
+        age_s, self._last_age_s = max(production.age_s, self._last_age_s), production.age_s
+        if still_s <= max(age_s, SLOWEST_REFRESH_S + 1) or self._units_at_standstill_kw is None:
             self._units_at_standstill_kw = production.reported_kw
         return abs(production.reported_kw - self._units_at_standstill_kw) >= self._steady.least_move_kw
 

@@ -10,6 +10,8 @@ from typing import NamedTuple
 
 _WORTH_A_WRITE = 0.0015
 """The smallest change of a cap that is written, as a share of the inverter's rating, unless the budget demands it."""
+_WORTH_A_TRY = 0.03
+"""The same, for one that may not be at its cap at all."""
 _WORTH_LIFTING_A_CAP = 0.005
 """Of the budget."""
 
@@ -41,6 +43,7 @@ class Share(NamedTuple):
     """What it is worth trying it with, before any is given more than that."""
     weather: float = math.inf
     """What its sky last allowed, where that is known."""
+    may_be_at_cap: bool = False
 
     def round_down(self, kw: float) -> float:
         if self.levels:
@@ -58,7 +61,7 @@ def share_out(budget_kw: float, shares: Mapping[str, Share]) -> dict[str, float]
     caps = {name: share.cap for name, share in shares.items()}
     over = sum(caps.values()) > budget_kw + 1e-6
     # Moving headroom about is pointless while nobody could use it.
-    one_wants_more = any(share.at_cap and ideal[name] - share.cap >= _worth(share) for name, share in shares.items())
+    one_wants_more = any(_could_use(share, ideal[name]) for name, share in shares.items())
     # One that rises in steps gets nothing until there is room for a whole step, so the others give up the last bit too.
     steps_kw = sum(ideal[name] - share.cap for name, share in shares.items() if _waits_for_a_step(share, ideal[name]))
     for name in sorted(shares, key=lambda name: ideal[name] - caps[name]):
@@ -74,6 +77,12 @@ def share_out(budget_kw: float, shares: Mapping[str, Share]) -> dict[str, float]
             if raised - caps[name] >= _worth(share):
                 caps[name], room = raised, room - max(0.0, raised - held)
     return caps
+
+
+def _could_use(share: Share, ideal_kw: float) -> bool:
+    if share.at_cap:
+        return ideal_kw - share.cap >= _worth(share)
+    return share.may_be_at_cap and ideal_kw - share.cap >= _WORTH_A_TRY * share.rated
 
 
 def _waits_for_a_step(share: Share, ideal_kw: float) -> bool:

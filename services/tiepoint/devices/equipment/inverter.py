@@ -3,8 +3,7 @@
 import asyncio
 import contextlib
 import math
-from collections.abc import Awaitable, Callable, Coroutine
-from typing import Any
+from collections.abc import Awaitable, Callable
 
 from tiepoint.devices.drivers.errors import DeviceError
 from tiepoint.devices.drivers.schedule import Priority
@@ -41,7 +40,8 @@ class Inverter(Poller):
         self.store_the_record: Callable[[], Awaitable[None]] = lambda: asyncio.sleep(0)
         """Awaited before each write that a restart must recognise."""
         self._wanted: SetPoint | None = None
-        self._under_way: asyncio.Task[None] | None = None
+        self._under_way: asyncio.Future[None] | None = None
+        self._polling: asyncio.Task[None] | None = None
         self._yields_below = math.inf
         """A cut to less than this percentage interrupts the requests that are under way."""
         self._was_overtaken = False
@@ -56,15 +56,21 @@ class Inverter(Poller):
         self._wake.set()
 
     async def run(self) -> None:
+        try:
+            await self._poll_and_write()
+        finally:
+            if self._polling:
+                self._polling.cancel()
+
+    async def _poll_and_write(self) -> None:
         tried: SetPoint | None = None
         while True:
             await self._wake.wait()
             self._wake.clear()
             # A cut goes out at once. Anything else waits for a fresh reading, lest it raise a limit just set by others.
             if not self._is_urgent or self._wanted is tried:
-                with contextlib.suppress(DeviceError):
-                    is_awaited = self._wanted and not self.applied.is_set()
-                    await self._unless_cut_below(math.inf, self.poll(Priority.WRITE if is_awaited else Priority.POLL))
+                is_awaited = self._wanted and not self.applied.is_set()
+                await self._unless_cut_below(math.inf, self._a_poll(Priority.WRITE if is_awaited else Priority.POLL))
             elif not self.idle.is_set():
                 self._wake.set()
             if (wanted := self._wanted) is None:
@@ -78,6 +84,16 @@ class Inverter(Poller):
             if wanted == self._wanted and not self.applied.is_set():
                 self.applied_at = clock.now()
                 self.applied.set()
+
+    def _a_poll(self, priority: Priority) -> asyncio.Future[None]:
+        """It goes on behind a cut that overtakes it: its answer may be the only one to show an outside limit."""
+        if self._polling is None or self._polling.done():
+            self._polling = asyncio.create_task(self._try_to_poll(priority))
+        return asyncio.shield(self._polling)
+
+    async def _try_to_poll(self, priority: Priority) -> None:
+        with contextlib.suppress(DeviceError):
+            await self.poll(priority)
 
     async def poll(self, priority: Priority = Priority.POLL) -> None:
         try:
@@ -132,18 +148,17 @@ class Inverter(Poller):
         else:
             yields_below = math.inf
         self._was_overtaken = False
-        if not await self._unless_cut_below(yields_below, requests()):
+        if not await self._unless_cut_below(yields_below, asyncio.create_task(requests())):
             self._was_overtaken = True
             self.machine.interrupted()
             raise _OvertakenError
         self.machine.done(write, clock.monotonic())
 
-    async def _unless_cut_below(self, percent: float, requests: Coroutine[Any, Any, None]) -> bool:
+    async def _unless_cut_below(self, percent: float, requests: asyncio.Future[None]) -> bool:
         """Whether they came to their end."""
-        self._yields_below = percent
-        self._under_way = task = asyncio.create_task(requests)
+        self._yields_below, self._under_way = percent, requests
         try:
-            await task
+            await requests
         except asyncio.CancelledError:
             this_task = asyncio.current_task()
             if this_task and this_task.cancelling():

@@ -31,6 +31,7 @@ from tiepoint_proto.station import Device
 _HOUR_S = 3600
 _BLIND_RENEWAL_S = 60.0
 """How often a set-point that does not read back is written again, in case the device has restarted."""
+_CLEARLY_PERCENT = 0.5
 _RETRY_EVERY_S = 2.0
 _REWRITE_EVERY_S = 10.0
 _Q_SHOWS_WITHIN_S = 12.0
@@ -90,6 +91,10 @@ class InverterMachine:
         self.limit = LimitRegister()
         self.rated_kw = device.rated_kw
         self.write_problem: str | None = None
+        self.foreign_write_at = -math.inf
+        """When a control last showed a value of someone else's."""
+        self.only_lowers = False
+        """While another replica may be in control. See `cut_off`."""
         self._model = DeviceModel()
         self._readings: Readings = {}
         self._read_at = 0.0
@@ -157,7 +162,10 @@ class InverterMachine:
             self._complain("its limit reads below zero, and is not believed; check the register and its type")
         elif shown.is_known:
             has_fallback = self._device.fallback_percent is not None
+            outside_before, was_read = self.limit.outside, not self._is_blind
             self.limit.read(shown.amount, now, self._shown(Control.FALLBACK).amount if has_fallback else None)
+            if was_read and self.limit.outside not in (None, outside_before):
+                self.foreign_write_at = now
 
     def lost(self) -> None:
         self.status, self._readings = Status.UNREACHABLE, {}
@@ -185,6 +193,8 @@ class InverterMachine:
     def due(self, control: Control, wanted: SetPoint, now: float) -> Write | None:
         """The write that this control needs now, if any."""
         if self.status is Status.UNREACHABLE or not getattr(self._model, control):
+            return None
+        if self.only_lowers and not (control is Control.LIMIT and self._is_clearly_above(self.percent(wanted))):
             return None
         match control:
             case Control.LIMIT:
@@ -250,6 +260,10 @@ class InverterMachine:
         self.status = Status.IN_CONTROL
         return True
 
+    def _is_clearly_above(self, percent: float | None) -> bool:
+        accepted = NO_LIMIT if self.limit.accepted is None else self.limit.accepted
+        return percent is not None and (self._is_blind or accepted > percent + _CLEARLY_PERCENT)
+
     def _limit_due(self, percent: float | None, now: float) -> Write | None:
         limit, model = self.limit, self._model
         if percent is None:
@@ -288,6 +302,8 @@ class InverterMachine:
                 shown.amount is not None and abs(shown.amount - q_kvar) <= count_kvar + _Q_ROUNDING * self._ratings.kw
             )
             is_there = is_shown or now - told.at < _Q_SHOWS_WITHIN_S
+            if not is_there and shown.amount is not None:
+                self.foreign_write_at = now
         if (is_there and now - told.at < self._renew_after_s("q_revert_s")) or self._writes_left() == 0:
             return None
         return self._setting(Control.REACTIVE, q_kvar)

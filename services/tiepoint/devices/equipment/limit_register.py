@@ -73,7 +73,7 @@ class LimitRegister:
         """What the device has been seen to round to."""
         self.reverts_after_s = math.inf
         """After how long it has been seen to drop a limit by itself."""
-        self._inherited = False
+        self._inherited = self._doubtful = False
         self._shown: float | None = None
         self._ours: float | None = None
         """The last value of ours that was seen there, until it is replaced or released."""
@@ -96,10 +96,12 @@ class LimitRegister:
         """What a restart must know."""
         unseen = [write.percent for write in self._unseen if write.percent < NO_LIMIT]
         ours = tuple(dict.fromkeys([*([] if self._ours is None else [self._ours]), *unseen]))
-        return Custody(ours, self.outside, inherited=self._inherited, unconfirmed=bool(unseen))
+        return Custody(
+            ours, self.outside, inherited=self._inherited, unconfirmed=bool(unseen), doubtful=self.is_doubtful
+        )
 
     def recall(self, record: Custody, now: float) -> None:
-        self.outside, self._inherited = record.outside, record.inherited
+        self.outside, self._inherited, self._doubtful = record.outside, record.inherited, record.doubtful
         self._ours = self._recalled_last = record.ours[-1] if record.ours else None
         # Only a write that was never read back may show in another form than it was written in.
         unseen = record.ours if record.unconfirmed else record.ours[:-1]
@@ -166,8 +168,16 @@ class LimitRegister:
         """The device was away, and may have lost what it was told."""
         self._has_told = False
 
+    @property
+    def is_doubtful(self) -> bool:
+        return self._doubtful and self._inherited
+
+    def doubt_what_was_found(self) -> None:
+        """The record of our own writes was lost, so a limit that was found at the start may be one of them."""
+        self._doubtful = self._inherited
+
     def clear_outside(self) -> None:
-        """An administrator says that it is nobody else's, so it is ours to release."""
+        """It is nobody else's after all, so it is ours to release."""
         self._ours, self.outside, self._inherited = self.outside, None, False
 
     def read(self, found: float | None, now: float, fallback: float | None = None) -> None:

@@ -9,6 +9,7 @@ from tiepoint.devices.drivers.errors import DeviceError
 from tiepoint.devices.drivers.schedule import Priority
 from tiepoint.devices.drivers.unit import Unit
 from tiepoint.runtime.log import StationLog, Stored
+from tiepoint.runtime.notebook import Notebook
 from tiepoint_proto.device_model import Register
 from tiepoint_proto.events import Event, Pulsed, RouterPulsed, RouterResetRequested, TripPulsed, TripRequested
 from tiepoint_proto.station import Station
@@ -37,8 +38,10 @@ class Relay:
 
 
 class Pulser:
-    def __init__(self, output: Output, relay: Relay | None, station: Station, log: StationLog) -> None:
-        self._output, self._relay, self._log = output, relay, log
+    def __init__(
+        self, output: Output, relay: Relay | None, station: Station, log: StationLog, notebook: Notebook
+    ) -> None:
+        self._output, self._relay, self._log, self._notebook = output, relay, log, notebook
         self._requested, self._pulsed = KINDS[output]
         self._within_s = station.profile.breaker_deadline
         trip_s = (relay and relay.coil.pulse) or _TRIP_PULSE_S
@@ -75,6 +78,11 @@ class Pulser:
         late = f"it could not be carried out within {self._within_s:g} s"
         if self._relay is None or self._resting is None:
             return f"{self._output} is not wired to any device"
+        if (noted := self._notebook.noted(self._log.station, self._pulsed)) and noted.seconds_since(asked) > 0:
+            # Unless it only waited behind another request, whose pulse the log has.
+            recorded = await self._log.since([self._pulsed], 0)
+            if all(each.envelope.id != noted.id for each in recorded):
+                return "it was pulsed before the bus lost a part of its log, and is not repeated"
         await asyncio.wait([self._resting], timeout=max(0, left_s()))
         if left_s() <= 0:
             return late
@@ -97,4 +105,6 @@ class Pulser:
             self._resting = asyncio.create_task(self._relay.switch(on=False))
 
     async def _record(self, event: Pulsed, cause: str | None) -> None:
-        await self._log.post(event, cause).stored
+        await (posted := self._log.post(event, cause)).stored
+        if event.stage == "started":
+            self._notebook.note(posted.envelope)

@@ -1,4 +1,4 @@
-"""A stand-in for the NATS server, as far as the arbiter and the devices service use it.
+"""A stand-in for the NATS server, as far as the services of a scenario use it.
 
 It replaces the client underneath `Bus`, and answers JetStream's own requests, so that the real code does the retries
 and the fencing. tests/testbench/test_memory_bus.py holds it and a real server to the same contract.
@@ -24,6 +24,7 @@ from tiepoint_proto.subjects import STREAMS, lane_of
 
 _ROUND_TRIP_S = 0.001
 _NO_MESSAGE, _WRONG_LAST_SEQUENCE = 10037, 10071
+_LONG_AGO = "2000-01-01T00:00:00+00:00"
 _LANES = {stream: lane for lane, stream in STREAMS.items()}
 _lane_of = cache(lane_of)
 
@@ -36,7 +37,7 @@ class MemoryServer:
         self.listeners: list[tuple[str, Callable[[str, bytes], object]]] = []
         self.log_has_grown = asyncio.Event()
         self._last: dict[str, Message] = {}
-        self._positions: dict[str, int] = {}
+        self._positions: dict[str, tuple[Lane, int]] = {}
         """By message id."""
         self._stalled: list[Callable[[], None]] | None = None
 
@@ -47,6 +48,12 @@ class MemoryServer:
         waiting, self._stalled = self._stalled or [], None
         for serve in waiting:
             serve()
+
+    def lose_the_end(self, kept: int) -> None:
+        """As when the log's file is cut short. Its positions are used again."""
+        del self.streams[Lane.LOG][kept:]
+        self._last = {each.subject: each for stream in self.streams.values() for each in stream}
+        self._positions = {name: at for name, at in self._positions.items() if at[0] is not Lane.LOG or at[1] <= kept}
 
     def receive(self, subject: str, body: bytes, headers: dict[str, str], reply: asyncio.Future[bytes]) -> None:
         if self._stalled is not None:
@@ -73,17 +80,17 @@ class MemoryServer:
         if message_id not in self._positions:
             stream = self.streams[lane]
             stream.append(Message(len(stream) + 1, clock.now().at, subject, body))
-            self._last[subject], self._positions[message_id] = stream[-1], len(stream)
+            self._last[subject], self._positions[message_id] = stream[-1], (lane, len(stream))
             self.spread(subject, body)
             if lane is Lane.LOG:
                 self.log_has_grown.set()
                 self.log_has_grown = asyncio.Event()
-        return {"seq": self._positions[message_id]}
+        return {"seq": self._positions[message_id][1]}
 
     def _api(self, subject: str, request: dict[str, Any]) -> dict[str, Any]:
         stream = self.streams[_LANES[subject.rpartition(".")[2]]]
         if ".STREAM.INFO." in subject:
-            return {"state": {"last_seq": len(stream)}}
+            return {"state": {"last_seq": len(stream)}, "created": _LONG_AGO, "ts": clock.now().at.isoformat()}
         if "last_by_subj" in request:
             found = self._last.get(request["last_by_subj"])
         else:
@@ -102,6 +109,7 @@ class MemoryBus(Bus):
         super().__init__("nats://127.0.0.1", name)
         self._server = server
         self._is_cut = False
+        self._is_back = asyncio.Event()
         self._connected.set()
 
     @property
@@ -109,8 +117,13 @@ class MemoryBus(Bus):
         return not self._is_cut
 
     def cut(self) -> None:
-        """The process has died. What it has sent still arrives."""
+        """The process has died, or has lost its way to the server. What it has sent still arrives."""
         self._is_cut = True
+        self._is_back.clear()
+
+    def mend(self) -> None:
+        self._is_cut = False
+        self._is_back.set()
 
     async def request(self, subject: str, body: bytes, within_s: float, headers: dict[str, str] | None = None) -> bytes:
         loop = asyncio.get_running_loop()
@@ -128,7 +141,8 @@ class MemoryBus(Bus):
 
     async def listen(self, subject: str, receive: Callable[[Msg], object]) -> Stop:
         def hear(heard_on: str, body: bytes) -> None:
-            receive(Msg(self.client, heard_on, data=body))
+            if self.connected:
+                receive(Msg(self.client, heard_on, data=body))
 
         async def stop() -> None:
             self._server.listeners.remove((subject, hear))
@@ -144,6 +158,8 @@ class MemoryBus(Bus):
         while True:
             if len(stream) <= after:
                 await self._server.log_has_grown.wait()
+            if self._is_cut:
+                await self._is_back.wait()
             news, after = stream[after:], len(stream)
             if batch := [each for each in news if any(fnmatchcase(each.subject, pattern) for pattern in subjects)]:
                 yield batch

@@ -81,7 +81,14 @@ class _Connection(asyncio.Transport):
             self._deliver(reply)
 
     def _answer(self, device: SimulatedDevice, function: int, address: int, count: int, frame: bytes) -> bytes:
-        if function in (3, 4):
+        if function in (1, 2):
+            span = range(address, address + count)
+            bits = sum(bit << place for place, bit in enumerate(device.serve(function, span)))
+            answer = bytes([function, size := (count + 7) // 8]) + bits.to_bytes(size, "little")
+        elif function == 5:
+            span, answer = range(address, address + 1), frame[7 : _REQUEST.size]
+            device.serve(function, span, [int(bool(count))])
+        elif function in (3, 4):
             span = range(address, address + count)
             answer = struct.pack(f">BB{count}H", function, 2 * count, *device.serve(function, span))
         elif function in (6, 16):

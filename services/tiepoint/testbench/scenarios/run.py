@@ -9,6 +9,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from tiepoint.arbiter import service as arbiter
+from tiepoint.devices import service as devices
 from tiepoint.runtime import clock
 from tiepoint.runtime.log import Switchboard
 from tiepoint.testbench.faults import fault
@@ -16,7 +18,7 @@ from tiepoint.testbench.modbus_server import ModbusEndpoint
 from tiepoint.testbench.scenarios import virtual_time
 from tiepoint.testbench.scenarios.memory_bus import MemoryBus, MemoryServer
 from tiepoint.testbench.scenarios.memory_modbus import Network
-from tiepoint.testbench.scenarios.services import Services
+from tiepoint.testbench.scenarios.services import Process, kill
 from tiepoint.testbench.scenarios.truth import Truth
 from tiepoint.testbench.scenarios.world import PARTIES, Step, World
 from tiepoint.testbench.site import SimulatedSite
@@ -42,7 +44,7 @@ def run(world: World) -> Run:
     with contextlib.ExitStack() as stack:
         restarts = any(step.who == "tiepoint" for step in world.script)
         state = Path(stack.enter_context(tempfile.TemporaryDirectory())) if restarts else None
-        errors = stack.enter_context(_logged_errors())
+        errors = stack.enter_context(logged_errors())
         return Run(world, *virtual_time.run(_act_out(world, state)), errors)
 
 
@@ -52,7 +54,7 @@ async def _act_out(world: World, state: Path | None) -> tuple[Truth, list[Envelo
         if not step.at_s:
             await stage.perform(step)
     stage.site.plant.settle()
-    stage.services.start()
+    stage.start()
     async with asyncio.TaskGroup() as tasks:
         for step in world.script:
             if step.at_s:
@@ -60,7 +62,7 @@ async def _act_out(world: World, state: Path | None) -> tuple[Truth, list[Envelo
         for _ in range(round(world.seconds / FRAME_S)):
             await asyncio.sleep(FRAME_S)
             stage.truth.step(FRAME_S)
-    await stage.services.kill()
+    await kill(*stage.processes)
     stored = [message for stream in stage.server.streams.values() for message in stream]
     record = [events.decode(each.body) for each in stored if not each.subject.endswith(events.Sampled.kind())]
     return stage.truth, sorted(record, key=lambda envelope: envelope.mono)
@@ -75,18 +77,23 @@ class _Stage:
         self.site.plant.losses, self.site.plant.chance = world.losses, random.Random(world.seed)
         self.truth, self.server = Truth(self.site), MemoryServer()
         network = Network([each for each in self.site.endpoints if isinstance(each, ModbusEndpoint)], self.truth.served)
-        loop = asyncio.get_running_loop()
-        assert isinstance(loop, virtual_time.VirtualLoop)
-        loop.connector = network.connect
-        self.services = Services(station, self.server, network, state)
+        virtual_time.running_loop().connector = network.connect
+        self.processes = (
+            Process("arbiter", arbiter.service, station, self.server, None),
+            Process("devices", devices.service, station, self.server, state, network),
+        )
         self._gateway = Switchboard(MemoryBus(self.server, "gateway"), []).open(station.id)
+
+    def start(self) -> None:
+        for process in self.processes:
+            process.start()
 
     async def perform(self, step: Step) -> None:
         await asyncio.sleep(step.at_s - clock.monotonic())
         if step.who == "tiepoint":
-            await self.services.kill()
+            await kill(*self.processes)
             await asyncio.sleep(step.amount)
-            self.services.start()
+            self.start()
         elif step.who == "bus":
             self.server.stall()
             await asyncio.sleep(step.amount)
@@ -124,7 +131,7 @@ class _Errors(logging.Handler):
 
 
 @contextlib.contextmanager
-def _logged_errors() -> Iterator[list[str]]:
+def logged_errors() -> Iterator[list[str]]:
     errors = _Errors()
     logging.getLogger().addHandler(errors)
     try:

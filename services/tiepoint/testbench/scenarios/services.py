@@ -1,59 +1,82 @@
-"""Tiepoint as a scenario runs it: the arbiter and the devices service, each held as a replica holds it."""
+"""Tiepoint as a scenario runs it: each service held as a replica holds it, in a stand-in for its process."""
 
 import asyncio
 import contextlib
+from collections.abc import Callable
 from pathlib import Path
 
-from tiepoint.arbiter import service as arbiter
-from tiepoint.devices import service as devices
 from tiepoint.runtime.holding import Holding
 from tiepoint.runtime.log import Switchboard
-from tiepoint.runtime.service import Context
+from tiepoint.runtime.service import Context, Service
 from tiepoint.testbench.scenarios.memory_bus import MemoryBus, MemoryServer
 from tiepoint.testbench.scenarios.memory_modbus import Network
 from tiepoint_proto.events import TOOK_OVER
 from tiepoint_proto.station import Station
 from tiepoint_proto.values import HostPort
 
-_SERVICES = {"arbiter": arbiter.service, "devices": devices.service}
 
+class Process:
+    """One replica of one service. Only the bus and its `state` folder outlive a kill."""
 
-class Services:
-    """They are killed and started together. Only the bus and the `state` folder outlive them."""
-
-    def __init__(self, station: Station, server: MemoryServer, network: Network, state: Path | None) -> None:
-        self._station, self._server, self._network, self._state = station, server, network, state
-        self._buses: list[MemoryBus] = []
-        self._tasks: list[asyncio.Task[None]] = []
+    def __init__(
+        self,
+        name: str,
+        service: Callable[[Context], Service],
+        station: Station,
+        server: MemoryServer,
+        state: Path | None,
+        network: Network | None = None,
+    ) -> None:
+        self._name, self._service, self._station = name, service, station
+        self._server, self._state, self.network = server, state, network
+        self.replica = "replica"
+        self.bus = MemoryBus(server, name)
+        self._task: asyncio.Task[None] | None = None
         self._has_run = False
 
+    @property
+    def is_running(self) -> bool:
+        return self._task is not None and not self._task.done()
+
     def start(self) -> None:
-        self._network.is_cut = False
-        self._buses = [MemoryBus(self._server, name) for name in _SERVICES]
-        self._tasks = [
-            asyncio.create_task(self._serve(name, bus, resumed=self._has_run))
-            for name, bus in zip(_SERVICES, self._buses, strict=True)
-        ]
+        if self.network:
+            self.network.is_cut = False
+        if self._state:
+            self._state.mkdir(exist_ok=True)
+        self.bus = MemoryBus(self._server, self._name)
+        self._task = asyncio.create_task(self._serve(self.bus, resumed=self._has_run))
         self._has_run = True
 
-    async def kill(self) -> None:
-        """They are cut off first, so that no tidying up reaches the bus or a device."""
-        self._network.cut()
-        for bus in self._buses:
-            bus.cut()
-        for task in self._tasks:
-            task.cancel()
-        for task in self._tasks:
-            with contextlib.suppress(asyncio.CancelledError):
-                await task
+    def cut_off(self) -> None:
+        """The first half of a kill, so that no tidying up reaches the bus or a device."""
+        if self.network:
+            self.network.cut()
+        self.bus.cut()
+        if self._task:
+            self._task.cancel()
 
-    async def _serve(self, name: str, bus: MemoryBus, *, resumed: bool) -> None:
-        service = _SERVICES[name](Context(bus, HostPort("127.0.0.1", 8080), state=self._state))
-        switchboard = Switchboard(bus, [*service.follows, TOOK_OVER[name]])
+    async def ended(self) -> None:
+        if self._task:
+            with contextlib.suppress(asyncio.CancelledError):
+                await self._task
+
+    async def _serve(self, bus: MemoryBus, *, resumed: bool) -> None:
+        service = self._service(Context(bus, HostPort("127.0.0.1", 8080), state=self._state))
+        switchboard = Switchboard(bus, [*service.follows, TOOK_OVER[self._name]])
         leased = asyncio.Event()
         leased.set()
         async with asyncio.TaskGroup() as tasks:
-            tasks.create_task(switchboard.run())
+            beside = [tasks.create_task(switchboard.run())]
             if service.shared:
-                tasks.create_task(service.shared())
-            await Holding(name, "replica", service, self._station, switchboard, resumed).run(leased)
+                beside.append(tasks.create_task(service.shared()))
+            await Holding(self._name, self.replica, service, self._station, switchboard, resumed).run(leased)
+            for task in beside:
+                task.cancel()
+
+
+async def kill(*processes: Process) -> None:
+    """All at one instant."""
+    for process in processes:
+        process.cut_off()
+    for process in processes:
+        await process.ended()

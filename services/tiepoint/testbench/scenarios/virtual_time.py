@@ -35,6 +35,8 @@ class VirtualLoop(asyncio.SelectorEventLoop):
     """It opens no socket: `connector` makes each connection."""
 
     connector: Connector
+    stepped_s = 0.0
+    """By how much the time of day has been set forward."""
 
     def __init__(self) -> None:
         self._time = _Selector()
@@ -51,5 +53,15 @@ class VirtualLoop(asyncio.SelectorEventLoop):
 
 def run(work: Coroutine[Any, Any, T]) -> T:
     """From second 0, with all of Tiepoint's clocks on the loop's time."""
-    with asyncio.Runner(loop_factory=VirtualLoop) as runner, clock.simulated(runner.get_loop().time, _START):
+    loop = VirtualLoop()
+    with (
+        clock.simulated(loop.time, _START, lambda: loop.stepped_s),
+        asyncio.Runner(loop_factory=lambda: loop) as runner,
+    ):
         return runner.run(work)
+
+
+def running_loop() -> VirtualLoop:
+    loop = asyncio.get_running_loop()
+    assert isinstance(loop, VirtualLoop)
+    return loop

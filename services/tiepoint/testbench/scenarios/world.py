@@ -53,6 +53,7 @@ class Unit(NamedTuple):
 
     rated_kw: float
     model: str = SUNSPEC
+    steps_percent: tuple[float, ...] = ()
 
 
 class World(NamedTuple):
@@ -86,15 +87,18 @@ class World(NamedTuple):
         hides_it = any(step.who == name and step.what in HIDE_THE_LIMIT for step in self.script)
         return not hides_it and self.inverters[name].model != NOT_READ_BACK
 
-    def station(self) -> Station:
+    def station(self, *more_devices: dict[str, Any]) -> Station:
         """It states none of the devices' habits."""
         devices: list[dict[str, Any]] = [{"id": METER, "role": "meter", "model": SUNSPEC, **_place(0, 1)}]
+        devices += [each | _place(0, unit) for unit, each in enumerate(more_devices, 3)]
         if self.battery_kw:
             size = {"rated_kw": self.battery_kw, "capacity_kwh": 2 * self.battery_kw}
             devices.append({"id": BATTERY, "role": "storage", "model": SUNSPEC, **size, **_place(0, 2)})
         for index, (name, unit) in enumerate(self.inverters.items()):
             endpoint, number = divmod(index, UNITS_AT_ONE_ENDPOINT)
             devices.append({"id": name, "role": "inverter", "model": unit.model, **_place(1 + endpoint, 1 + number)})
+            if unit.steps_percent:
+                devices[-1]["steps_percent"] = unit.steps_percent
             if unit.model == NOT_READ_BACK:
                 devices[-1]["rated_kvar"] = 0.6 * unit.rated_kw
         plant = {"technology": "pv", "max_power_kw": self.max_kw, "nominal_voltage_kv": 20}

@@ -107,6 +107,10 @@ class Curve:
         """Beyond where a low gain was found, the shortfall is taken to grow no further."""
         return max(0.0, 1 - self.gain) * self.known_up_to_kw
 
+    def forget_the_gain(self) -> None:
+        self._assume_gain(1)
+        self.last_point = None
+
     def learn_at_rest(self, point: RestPoint, rested_s: float) -> None:
         before, self.last_point = self.last_point, point
         if not self.follows:
@@ -161,6 +165,9 @@ class Curve:
         is_just_at_its_cap = self.is_just_at(point.p_kw, point.cap_kw) and rested_s >= _FOLLOWS_AGAIN_AFTER_S
         if is_just_at_its_cap and self._gain_seen_at_kw is not None:
             return True
+        is_confirmed = self.gain > 1 and self._gain_seen_at_kw is None
+        if is_confirmed and point.p_kw < self.output_kw(point.cap_kw) - self.share(CLEAR_STEP):
+            return False
         if before is None or point.at - before.at > STEP_LASTS_S or point.p_kw < LOWEST_GAIN * point.cap_kw:
             return False
         cap_step_kw, p_step_kw = point.cap_kw - before.cap_kw, point.p_kw - before.p_kw

@@ -26,6 +26,7 @@ from tiepoint.devices.process_image import InverterState
 
 UNMEASURED_DELAY_S = 16.0
 _STARTS_UP_WITHIN_S = 12.0
+_LONG_AT_REST_S = 20.0
 _WRITES_IN_RESERVE = 3
 
 
@@ -117,6 +118,12 @@ class InverterModel:
         return bool(state.levels_kw) or state.p_kw >= least_kw - self.curve.share(AT_CAP_WITHIN)
 
     @property
+    def may_be_at_its_cap(self) -> bool:
+        """It has long rested so near that a rounding which no register shows would explain the rest."""
+        is_near = self.state.p_kw is not None and self.state.p_kw >= self.allowed_kw - self.curve.share(PROBE_STEP)
+        return is_near and self._now - max(self.output.at_rest_since, self._caps.changed_at) > _LONG_AT_REST_S
+
+    @property
     def at_its_cap_for_s(self) -> float:
         return self._now - self._below_its_cap_at
 
@@ -151,6 +158,8 @@ class InverterModel:
 
     def observe(self, state: InverterState, now: float) -> None:
         before, self.curve.state = self.state, state
+        if state.step_kw > max(before.step_kw, self.curve.share(CLEAR_STEP)):
+            self.curve.forget_the_gain()  # It was found against caps that the unit had rounded.
         if _accepted_kw(state) != self._caps.cap_kw:
             self._note_a_new_cap(_accepted_kw(state), before, now)
         self._caps.expire(now - self._old_cap_acts_for_s)

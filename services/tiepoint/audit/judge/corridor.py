@@ -1,0 +1,119 @@
+"""What the watches of reactive power and of frequency response share: a moving band, and the runs outside it.
+
+Their demand moves with P, the voltage or the frequency. The plant has its deadline for each such move, so a reading may
+lie anywhere in the *corridor*: the hull of the bands that were demanded within the last deadline.
+"""
+
+import math
+from collections import deque
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from tiepoint.audit.evidence.axis import Instant, Span
+from tiepoint.audit.findings import Deviation, Quantity
+
+_LASTS_S = 5.0
+"""A loop is allowed that long to answer a disturbance. A run outside also ends only after that long inside."""
+
+
+class Band(NamedTuple):
+    """The lowest and the highest value that is allowed."""
+
+    low: float
+    high: float
+
+    def miss(self, value: float) -> float:
+        """How far the value is outside."""
+        return max(self.low - value, value - self.high, 0)
+
+    def widened(self, by: float) -> "Band":
+        return Band(self.low - by, self.high + by)
+
+
+ANYTHING = Band(-math.inf, math.inf)
+
+
+class Corridor:
+    """Bands, each allowed until some time."""
+
+    def __init__(self) -> None:
+        self._bands: deque[tuple[float, Band]] = deque()
+
+    def allow(self, band: Band, t: float, until: float) -> None:
+        while self._bands and self._bands[0][0] < t:
+            self._bands.popleft()
+        self._bands.append((until, band))
+
+    def hull(self, t: float) -> Band:
+        bands = [band for until, band in self._bands if until >= t]
+        return Band(min(band.low for band in bands), max(band.high for band in bands)) if bands else ANYTHING
+
+
+@dataclass
+class Outside:
+    """A run of readings outside the corridor, with the worst of them."""
+
+    quantity: Quantity
+    set_by: str
+    clause: str
+    owed: float = 0
+    found: float = 0
+    outside_s: float = 0
+
+    def as_deviation(self, span: "Span[Outside]") -> Deviation:
+        owed, found = round(self.owed, 1), round(self.found, 1)
+        return Deviation(*span.times, self.quantity, owed, found, self.set_by, self.clause)
+
+
+class Runs:
+    """Collects the readings outside a corridor. Coming back for a moment does not end a run."""
+
+    def __init__(self) -> None:
+        self._runs: list[Span[Outside]] = []
+        self._last_outside_t: float | None = None
+
+    @property
+    def lasting(self) -> list[Span[Outside]]:
+        return [run for run in self._runs if run.value.outside_s >= _LASTS_S]
+
+    def inside(self) -> None:
+        self._last_outside_t = None
+
+    def outside(self, now: Instant, band: Band, value: float, about: Outside, poll_s: float) -> None:
+        goes_on = self._runs and now.t - self._runs[-1].end.t <= _LASTS_S + poll_s
+        if not goes_on:
+            if self._runs and self._runs[-1].value.outside_s < _LASTS_S:
+                self._runs.pop()
+            self._runs.append(Span(now, now, about))
+        run = self._runs[-1]
+        run.value.outside_s += now.t - self._last_outside_t if goes_on and self._last_outside_t else poll_s
+        run.end, self._last_outside_t = now, now.t
+        if band.miss(value) > abs(run.value.found - run.value.owed):
+            run.value.owed, run.value.found = min(max(value, band.low), band.high), value
+
+
+class Silences:
+    """The stretches in which something was owed, and no reading tells of it."""
+
+    def __init__(self, why: str) -> None:
+        self._why = why
+        self._found: list[Span[str]] = []
+        self._since: Instant | None = None
+        """The last reading, or when it came due. None while nothing is owed."""
+
+    def owed_from(self, due: Instant) -> None:
+        self._since = self._since or due
+
+    def read(self, now: Instant, longest_s: float) -> None:
+        if self._since and now.t > self._since.t:
+            if now.t - self._since.t > longest_s:
+                self._found.append(Span(self._since, now, self._why))
+            self._since = now
+
+    def no_longer_owed(self, now: Instant, longest_s: float) -> None:
+        self.read(now, longest_s)
+        self._since = None
+
+    def until(self, end: Instant, longest_s: float) -> list[Span[str]]:
+        self.read(end, longest_s)
+        return self._found

@@ -1,0 +1,145 @@
+"""Holds each reading of active power against the frequency response that is switched on.
+
+Above its threshold, the plant must come down along its droop from what it was making (Commission Regulation (EU)
+2016/631, 13(2) and 15(2)). Below, it must rise only where it holds a reserve. That is known only from an estimate of
+what the weather allows, so a shortfall there is a doubt, and no proof.
+"""
+
+import math
+from typing import NamedTuple
+
+from tiepoint.audit.evidence.axis import Instant, Span
+from tiepoint.audit.judge.corridor import ANYTHING, Band, Corridor, Outside, Runs, Silences
+from tiepoint.audit.judge.in_force import InForce, Values
+from tiepoint.audit.judge.reactive import along
+from tiepoint_proto.vocabulary import FREQUENCY_RESPONSE, OPERATOR, Control, Pairs, Signal
+
+_FULL_RESPONSE_S = 30.0
+"""The longest that article 15(2)(d) allows."""
+
+# Shares of the plant's maximum
+_BEYOND_THE_TOLERANCE = 0.015
+"""The output that the droop starts from is not known more exactly."""
+_ESTIMATE_OFF_BY = 0.03
+
+
+class _Modes(NamedTuple):
+    """What is switched on, with the grid operator's parameters."""
+
+    on: frozenset[Control]
+    fsm_deadband_hz: float
+    fsm_droop_percent: float
+    p_of_f: Pairs
+
+
+class FrequencyWatch:
+    """At the meter."""
+
+    def __init__(self, in_force: InForce, tolerance_percent: float) -> None:
+        self._in_force, self._tolerance_percent = in_force, tolerance_percent
+        self.is_owed = False
+        self._modes: _Modes | None = None
+        self._replaced: list[tuple[float, _Modes]] = []
+        """Earlier modes, each with the deadline of the change."""
+        self._corridor, self._outputs = Corridor(), Corridor()
+        self._too_high, self._too_low = Runs(), Runs()
+        self._silences = Silences("a frequency response was owed, and there is no reading that could show it")
+        self._base_kw = 0.0
+        self._limit_kw: float | None = None
+        self._responds_since = math.inf
+
+    @property
+    def deviations(self) -> list[Span[Outside]]:
+        return self._too_high.lasting
+
+    def doubts(self, end: Instant) -> list[Span[str]]:
+        why = "at a low frequency the plant gave less than its reserve, by the estimate of what it could make"
+        short = [Span(run.start, run.end, why) for run in self._too_low.lasting]
+        return [*self._silences.until(end, self._in_force.station.plant.stale_after_s), *short]
+
+    def follow(self, now: Instant, counted_from: float) -> None:
+        station, before = self._in_force.station, self._modes
+        self._modes = modes = self._in_force_now()
+        self._limit_kw = self._in_force.limits_by_part.get(None)
+        self.is_owed, due = modes is not None, counted_from + station.deadline_s
+        if modes is None:
+            self._silences.no_longer_owed(now, station.plant.stale_after_s)
+        elif before is None:
+            self._corridor.allow(ANYTHING, now.t, due)
+            self._silences.owed_from(now.plus(due - now.t))
+            self._responds_since = math.inf
+        elif modes != before:
+            self._replaced = [*(each for each in self._replaced if each[0] >= now.t), (due, before)]
+
+    def read(self, now: Instant, values: Values) -> None:
+        assert self._modes
+        station, p_kw, hz = self._in_force.station, values.get(Signal.ACTIVE_POWER), values.get(Signal.FREQUENCY)
+        if p_kw is None or hz is None:
+            return
+        until = now.t + min(_FULL_RESPONSE_S, station.deadline_s)
+        self._silences.read(now, station.plant.stale_after_s)
+        self._note_the_base(now.t, until, p_kw, responds=self._change_kw(self._modes, hz) < 0)
+        self._corridor.allow(band := self._band(self._modes, hz, values), now.t, until)
+        if band.miss(p_kw):
+            bands = [self._band(modes, hz, values) for due, modes in self._replaced if due >= now.t]
+            bands.append(self._corridor.hull(now.t))
+            band = Band(min(each.low for each in bands), max(each.high for each in bands))
+        for runs, is_outside in (self._too_high, p_kw > band.high), (self._too_low, p_kw < band.low):
+            if is_outside:
+                about = Outside("frequency_response", OPERATOR, station.profile.clauses["frequency"])
+                runs.outside(now, band, p_kw, about, station.plant.poll_every)
+            else:
+                runs.inside()
+
+    def _in_force_now(self) -> _Modes | None:
+        in_force, settings = self._in_force, self._in_force.station.frequency
+        deadband_hz = in_force.setting(Control.FSM_DEADBAND)
+        modes = _Modes(
+            frozenset(filter(in_force.setting, FREQUENCY_RESPONSE)),
+            settings.fsm_deadband_hz if deadband_hz is None else deadband_hz,
+            in_force.setting(Control.FSM_DROOP) or settings.fsm_droop_percent,
+            in_force.curve(Control.P_OF_F_CURVE) or settings.p_of_f,
+        )
+        return modes if modes.on else None
+
+    def _note_the_base(self, t: float, until: float, p_kw: float, *, responds: bool) -> None:
+        """The most that it made around the start of a response. One soon after the last starts from the same."""
+        self._responds_since = min(self._responds_since, t) if responds else math.inf
+        is_frozen = t - self._responds_since > until - t
+        self._outputs.allow(Band(p_kw, self._base_kw if responds else p_kw), t, until)
+        if responds and not is_frozen:
+            self._base_kw = max(p_kw, self._outputs.hull(t).high)
+        elif not responds:
+            self._base_kw = p_kw
+
+    def _band(self, modes: _Modes, hz: float, values: Values) -> Band:
+        station, change_kw = self._in_force.station, self._change_kw(modes, hz)
+        max_kw, settings = station.plant.max_power_kw, station.frequency
+        limit_kw, available_kw = self._limit_kw, values.get(Signal.AVAILABLE_POWER)
+        known_kw = min(kw for kw in (limit_kw, available_kw, max_kw) if kw is not None)
+        keeps_it = Control.FSM_ON in modes.on or (Control.LFSM_U_ON in modes.on and settings.reserve_for != "fsm")
+        reserve_kw = settings.reserve_percent * max_kw / 100 * keeps_it
+        low_kw, high_kw = -math.inf, math.inf
+        if change_kw < 0:
+            base_kw = max(self._base_kw, known_kw - reserve_kw) if reserve_kw else self._base_kw
+            high_kw = max(0.0, base_kw + change_kw)
+        elif change_kw and reserve_kw and available_kw is not None:
+            low_kw = min(known_kw - reserve_kw + change_kw, known_kw) - _ESTIMATE_OFF_BY * max_kw
+        if Control.P_OF_F_ON in modes.on and (percent := along(modes.p_of_f, hz)) < 100:
+            high_kw = min(high_kw, percent * max_kw / 100)
+        return Band(low_kw, high_kw).widened((self._tolerance_percent / 100 + _BEYOND_THE_TOLERANCE) * max_kw)
+
+    def _change_kw(self, modes: _Modes, hz: float) -> float:
+        """By the droops, and negative at a high frequency."""
+        plant, settings = self._in_force.station.plant, self._in_force.station.frequency
+        off_hz, nominal_hz = hz - plant.nominal_frequency_hz, plant.nominal_frequency_hz
+        reference_kw = plant.max_power_kw if settings.droop_of == "maximum" else self._base_kw
+        kw_per_hz, change_kw = reference_kw / (nominal_hz * settings.droop_percent / 100), 0.0
+        if Control.LFSM_O_ON in modes.on:
+            change_kw -= kw_per_hz * max(0.0, off_hz - settings.over_by_hz)
+        if Control.LFSM_U_ON in modes.on:
+            change_kw += kw_per_hz * max(0.0, -off_hz - settings.under_by_hz)
+        if Control.FSM_ON in modes.on:
+            share = max(0.0, abs(off_hz) - modes.fsm_deadband_hz) / (nominal_hz * modes.fsm_droop_percent / 100)
+            change_kw -= math.copysign(min(share, settings.fsm_range_percent / 100) * plant.max_power_kw, off_hz)
+        return change_kw

@@ -1,0 +1,23 @@
+"""Copies sign-ins and changes of tokens into the log of each station that the token reaches, where they are signed."""
+
+import asyncio
+
+from tiepoint.runtime.access import Access
+from tiepoint.runtime.log import StationLog
+from tiepoint_proto.events import AccessChanged
+from tiepoint_proto.subjects import ANY
+
+_EVERY_S = 1.0
+
+
+async def record_access(access: Access, log: StationLog) -> None:
+    """What happened while no console held the station is copied when one does."""
+    last, looked_at = await log.latest(AccessChanged), 0
+    while True:
+        news, looked_at = access.changes[looked_at:], len(access.changes)
+        for token, change in news:
+            # A stream that was lost counts from 1 again, so the time tells too.
+            is_new = not last or change.position > last.event.position or change.changed_at > last.event.changed_at
+            if is_new and {ANY, log.station} & set(token.stations):
+                await log.post(change).stored
+        await asyncio.sleep(_EVERY_S)
