@@ -14,14 +14,11 @@ from tiepoint_proto.values import Duration
 
 _WIDEST_THRESHOLD_HZ, _STEEPEST_DROOP_PERCENT = 0.5, 12
 """Commission Regulation (EU) 2016/631, 13(2)."""
-_RARELY_READ_S = 30
 
 
 def leniencies(station: Station) -> Iterator[str]:
     code = _grid_code(station)
     yield from _of_the_deadlines(station, code)
-    if station.plant.stale_after_s > _RARELY_READ_S:
-        yield f"plant.poll_every is so long that {station.plant.stale_after_s:g} s without a reading are no gap"
     frequency = station.frequency
     if frequency.over_by_hz > _WIDEST_THRESHOLD_HZ or frequency.droop_percent > _STEEPEST_DROOP_PERCENT:
         yield "the frequency response is weaker than Regulation (EU) 2016/631, 13(2) allows: 0.5 Hz and a droop of 12 %"

@@ -41,7 +41,7 @@ class Story:
         self.arbiter = Arbiter(self.station, Standing())
         self.decide = lambda arbiter: arbiter.target
         self.acknowledging, self._telling = True, 0
-        self.always = {}
+        self.always, self.unreachable = {}, ()
         self.tell(events.StationConfigured(self.station, "0.1.0"))
         self.post(events.LinkChanged(True, "the master started data transfer"))
 
@@ -93,7 +93,11 @@ class Story:
         if party == OPERATOR:
             self.post(events.ReceiptSent("receipt"), confirmed)
         self.wait(0.03)
-        self.post(events.TargetWritten((events.Write("inverter-1", 0.01), events.Write("inverter-2", 0.02))), decision)
+        writes = [
+            events.Write(name, after_s, error="no answer" if name in self.unreachable else None)
+            for name, after_s in (("inverter-1", 0.01), ("inverter-2", 0.02))
+        ]
+        self.post(events.TargetWritten(tuple(writes)), decision)
         self._telling = 70
         return confirmed
 

@@ -78,8 +78,9 @@ async def test_migrations_are_applied_once_and_a_newer_database_is_left_alone(db
         await database.migrate(db)
 
 
-async def test_every_event_is_stored_once_across_restarts_of_the_service(rig, db_url):
+async def test_every_event_is_stored_once_across_restarts_of_the_service(rig, db_url, tmp_path):
     log, rig.db_url, posted = await rig.join(), db_url, []
+    rig.context["signing_key"] = tmp_path / "key.pem"
     for _ in range(3):
         await rig.run("audit")
         for kw in range(700):

@@ -44,7 +44,7 @@ async def test_the_database_gives_the_findings_of_the_story_itself(db):
     await a_good_day().store(db)
     await a_good_day(id="other").store(db)
     found, expected = await audit(db), await a_good_day().audit()
-    expected.chain.pinned = True
+    expected.chain.pinned, expected.caveats = True, []
     assert found == expected
 
 

@@ -3,6 +3,9 @@
 import pytest
 
 from tests.devices.story import Story
+from tiepoint.testbench.scenarios.generator import draw
+from tiepoint.testbench.scenarios.oracle import Oracle
+from tiepoint.testbench.scenarios.run import run
 from tiepoint.testbench.scenarios.world import IN_FLASH, Unit
 from tiepoint_proto.events import CustodyChanged, TargetDecided
 
@@ -116,3 +119,31 @@ def test_a_hundred_like_inverters_behind_slow_endpoints_are_limited_soon_after_a
     slow = [f"0 inverter-{number}:slow-endpoint=0.05" for number in (1, 26, 51, 76)]
     story = Story(*slow, "0.1 operator:limit=600", seconds=20, units=(Unit(20),) * 100)
     assert story.p_kw(15)[1] <= 601
+
+
+def test_a_generator_that_runs_in_steps_gets_its_step_when_the_budget_only_just_has_room_for_it():
+    units = Unit(800), Unit(800), Unit(400, steps_percent=(0, 50, 75, 100))
+    for seed in range(6):
+        assert Story("2 operator:limit=1000", seconds=60, units=units, losses=0.015, seed=seed).rests_at(
+            1000, from_s=40
+        )
+
+
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(10496, id="a delay that a rewrite made too short teaches no gain"),
+        pytest.param(10470, id="a unit whose 100 % is less than its rating goes without a cap"),
+        pytest.param(10328, id="a wrong ratio is named by the second test"),
+        pytest.param(2145, id="a unit that is silent at a restart keeps its rating"),
+        pytest.param(2471, id="a unit that ignores its cap under clouds is not taken for a high gain"),
+        pytest.param(2500, id="a floor that is no multiple of the step is no outside limit"),
+        pytest.param(2946, id="a cloud that stops just at the cap undoes no gain"),
+        pytest.param(3226, id="Q does not hunt on a meter that is suspected of twice its ratio"),
+        pytest.param(3228, id="a wild reading does not time the meter"),
+        pytest.param(3550, id="a hidden rounding does not leave a share with a stopped unit"),
+        pytest.param(3556, id="a poll that a cut overtakes still shows an outside limit"),
+    ],
+)
+def test_a_world_that_once_failed(seed):
+    assert Oracle(run(draw(seed))).violations() == []

@@ -5,6 +5,7 @@ import zipfile
 from pathlib import Path
 
 from tests.system.stack import tiepoint
+from tiepoint.audit.evidence.checkpoints import load_key, public
 
 EVIDENCE = Path(__file__).with_name("evidence-1.gz")
 
@@ -23,5 +24,12 @@ def test_a_backup_of_format_1_restores_with_its_record_and_its_settings(tmp_path
     assert (revision["station"], revision["changes"]) == ("demo", ["added"])
     with zipfile.ZipFile(EVIDENCE.with_name("backup-1.zip")) as backup:
         key = json.loads(backup.read("tables/checkpoints").split(b"\t")[7].replace(b"\\\\", b"\\"))["key"]
-    audit = json.loads(tiepoint("audit", "demo", "--data", tmp_path, "--key", key, "--json").stdout)
+        made_at = json.loads(backup.read("backup.json"))["at"]
+    own_key = public(load_key(tmp_path / "signing-key.pem"))
+    asked = "audit", "demo", "--data", tmp_path, "--key", key, "--key", own_key, "--json"
+    whole = json.loads(tiepoint(*asked).stdout)
+    assert (whole["verdict"], whole["chain"]["damage"]) == ("unproven", [])
+    assert "the record was restored from a backup" in [each["why"] for each in whole["doubts"]]
+    until = min(made_at, *(each["from"] for each in whole["doubts"]))
+    audit = json.loads(tiepoint(*asked, "--to", until).stdout)
     assert (audit["verdict"], [each["limit_kw"] for each in audit["limits"]]) == ("pass", [None, 600])

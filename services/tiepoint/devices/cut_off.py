@@ -24,6 +24,7 @@ from tiepoint_proto.subjects import subject
 _NOTICED_WITHIN_S = 10.0
 """A lost connection shows only after a few pings, and a successor may be there sooner."""
 _HEARS_OF_A_SUCCESSOR_S = 3.0
+_SHOWS_WITHIN_S = 30.0
 _VALUES_NAMED = 20
 _STORE_WITHIN_S = 2.0
 
@@ -35,9 +36,13 @@ class CutOff:
         self._log, self._inverters = log, inverters
         self._connected_at = self._away_at = -math.inf
         self._yields = False
+        self._handed: WritesHandedOver | None = None
+        self._handed_until = -math.inf
         self._written: dict[str, deque[float]] = defaultdict(lambda: deque(maxlen=_VALUES_NAMED))
 
     def observe(self, now: float) -> None:
+        if self._handed and now < self._handed_until:
+            self._release(self._handed)
         if not self._log.bus.connected:
             self._away_at = now
         elif now - self._away_at > _HEARS_OF_A_SUCCESSOR_S:
@@ -65,6 +70,10 @@ class CutOff:
                     await self._log.bus.store(place, events.encode(envelope), envelope.id)
 
     def take_over(self, handed: WritesHandedOver) -> None:
+        """The predecessor's last write may show in a register only after this."""
+        self._handed, self._handed_until = handed, self._log.clock.now().mono + _SHOWS_WITHIN_S
+
+    def _release(self, handed: WritesHandedOver) -> None:
         for name in handed.inverters.keys() & self._inverters.keys():
             limit = self._inverters[name].machine.limit
             if any(same(limit.outside, percent) for percent in handed.inverters[name]):

@@ -1,6 +1,7 @@
 """Puts a station's two chains in one order, on a time axis that no clock step moves."""
 
 import math
+from collections import deque
 from collections.abc import AsyncIterator
 from dataclasses import dataclass
 from datetime import datetime, timedelta
@@ -58,36 +59,57 @@ class Axis:
         return t
 
     async def merge(self, log: Batches, samples: Batches) -> AsyncIterator[list[Placed]]:
-        """Each chain keeps its own order. A log event goes before the first sample that was taken after it."""
+        """An event goes before the first sample that was taken after it.
+
+        That holds for the reports among the samples too, as they overtake samples that have waited for the bus.
+        """
         waiting = (envelope async for batch in log for envelope in batch)
         head = await anext(waiting, None)
-        due, boot = self._peek(head) if head else math.inf, None
+        reports: deque[Placed] = deque()
         placed: list[Placed] = []
-        async for batch in samples:
-            for sample in batch:
-                if type(sample.event) is not Sampled:
-                    placed.append((self._peek(sample), sample))
-                    continue
-                while head and due <= self._peek(sample):
+        boot = None
+
+        async def catch_up(t: float) -> None:
+            """With the log and the reports up to `t`, or for as long as a batch has room."""
+            nonlocal head
+            while len(placed) <= 2 * BATCH:
+                head_t = self._peek(head) if head else math.inf
+                if reports and reports[0][0] < head_t and reports[0][0] <= t:
+                    placed.append(reports.popleft())
+                elif head and head_t <= t:
                     placed.append((self.place(head), head))
                     head = await anext(waiting, None)
-                    due = self._peek(head) if head else math.inf
+                else:
+                    return
+
+        def next_t() -> float:
+            return min(self._peek(head) if head else math.inf, reports[0][0] if reports else math.inf)
+
+        async for batch in samples:
+            due = next_t()
+            for sample in batch:
+                is_a_report = type(sample.event) is not Sampled
+                if is_a_report:
+                    reports.append((self._peek(sample), sample))
+                    due = next_t()
+                while due <= self._peek(sample) and (not is_a_report or len(reports) > BATCH):
+                    await catch_up(self._peek(sample))
+                    due = next_t()
                     if len(placed) > 2 * BATCH:
                         yield placed
                         placed = []
+                if is_a_report:
+                    continue
                 if sample.boot != boot and boot and self._peek(sample) < self._latest - _DISORDER_S:
                     self.disorder.append(Instant(self._latest, sample.at))
                 boot = sample.boot
                 placed.append((self.place(sample), sample))
-            due = self._peek(head) if head else math.inf
             yield placed
             placed = []
-        while head:
-            placed.append((self.place(head), head))
-            head = await anext(waiting, None)
-            if not head or len(placed) > BATCH:
-                yield placed
-                placed = []
+        while head or reports:
+            await catch_up(math.inf)
+            yield placed
+            placed = []
 
     def _peek(self, moment: Moment) -> float:
         offset = self._offsets.get(moment.boot)

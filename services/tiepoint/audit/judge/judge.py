@@ -55,6 +55,7 @@ _P, _UNITS_P, _DISTRUSTED = Signal.ACTIVE_POWER, Signal.GROSS_POWER, Signal.METE
 _OPEN, _CLOSED = Signal.BREAKER_OPEN, Signal.BREAKER_CLOSED
 _SPIKE = "one reading of the meter was above the limit, and the units' own readings do not bear it out"
 _WITHDRAWN = "the plant seemed not to comply, but the meter or the record was at fault around then"
+_AN_INSTANT_S = 0.001
 _TELL_THE_TIME = (events.StationConfigured, events.ClockSynchronised, events.ScheduleChanged)
 """Another event may come from a service that has just started, and does not yet know the station's time."""
 
@@ -261,5 +262,7 @@ def _ends_within(span: Span[Any], times: list[tuple[float, float]]) -> bool:
 
 
 def _clipped(spans: list[Span[T]], start: Instant, end: Instant, but: Collection[Span[Any]] = ()) -> list[Span[T]]:
-    kept = (each for each in spans if each.end.t >= start.t and each.start.t <= end.t and each not in but)
+    kept = (
+        each for each in spans if each.end.t >= start.t and each.start.t < end.t - _AN_INSTANT_S and each not in but
+    )
     return [Span(max(each.start, start), min(each.end, end), each.value) for each in kept]

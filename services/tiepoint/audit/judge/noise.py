@@ -9,7 +9,7 @@ from collections import deque
 from itertools import islice
 from statistics import fmean, median
 
-_KEPT, _ENOUGH = 40, 6
+_KEPT, _ENOUGH = 40, 3
 _RENEWED_WITHIN_S = 12.0
 """Until then, the same value again may be the same reading."""
 _MEDIAN_SECOND_DIFFERENCE = 1.65

@@ -36,17 +36,16 @@ class OpenCommand:
         self.reached: Instant | None = None
         self._shown: tuple[Instant, Instant] | None = None
         self._first_short_after_due = math.inf
-        self._was_short = False
 
     def read(self, now: Instant, complies: bool | None) -> None:
         """`complies` is None where the reading does not tell."""
         if complies:
-            self.reached, self._was_short = self.reached or now, False
+            self.reached = self.reached or now
             has_held = self.demand.opens_the_breaker or now.t - self.reached.t >= _HOLDS_FOR_S
             self.at_rest = has_held or self.reached.t <= self.due <= now.t
         elif complies is not None:
             self._shown = None if self.reached else self._shown
-            self.reached, self._was_short = None, True
+            self.reached = None
             if now.t >= self.due:
                 self._first_short_after_due = min(self._first_short_after_due, now.t)
 
@@ -75,8 +74,7 @@ class OpenCommand:
         """Only a reading from just after the deadline convicts. One from before it may have been overtaken."""
         if self._first_short_after_due - self.due <= self._silence_s:
             return "missed", "The plant had not complied when the deadline passed."
-        may_still_be_read = self._was_short and not self.reached and t <= self.due + self._silence_s
-        if t <= self.due or may_still_be_read:
+        if t <= self.due:
             return ("superseded", "A later command took its place first.") if replaced else ("pending", None)
         if self.release and (shortfall := self.release.shortfall):
             return shortfall

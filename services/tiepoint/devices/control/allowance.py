@@ -96,7 +96,7 @@ class Allowance:
             if rise_kw > _RISES_BY * self._max_kw or self.gap_kw < 0:
                 self.gap_kw, self._at_output_kw = self._tested_kw, point.units_kw
             if rise_kw < self._steady.least_move_kw:  # A larger rise is itself a move, and may prove the rest.
-                self.untested_kw = gap_kw - self._tested_kw
+                self.untested_kw = gap_kw - max(self._tested_kw, self.gap_kw)
             return
         change_kw = gap_kw - self.gap_kw
         if not -_FALLS_BY * self._max_kw - noise_kw < change_kw < _RISES_BY * self._max_kw + may_be_noise_kw:

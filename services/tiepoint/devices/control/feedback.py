@@ -22,6 +22,7 @@ _WORTH_A_TEST = 0.005
 """Of the output. A test costs more than a smaller gain would bring."""
 _CLEAR_OF_THE_NOISE = 3
 """Standard deviations."""
+_DECIDES_WITHIN_S = 10.0
 _SUSPICIOUSLY_STILL_S = 12.0
 
 
@@ -42,6 +43,8 @@ class Feedback:
         self._allowance = Allowance(self._max_kw, self.steady)
         self._part: Move | None = None
         self._is_read = False
+        self._first_at_rest = math.inf
+        """After the last move of any size."""
         self._was_noisy = False
         self._room_for_a_test_kw = 0.0
 
@@ -71,6 +74,8 @@ class Feedback:
             return
         fault_before = self.fault
         move = self.steady.observe(production, meter_kw, now)
+        if move and (abs(move.units_kw) >= self.steady.least_move_kw or self._first_at_rest == math.inf):
+            self._first_at_rest = now
         if self.test.follow(move, now):
             self._allowance.withdraw()
         if move:
@@ -123,6 +128,8 @@ class Feedback:
         if self.fault or not curtailing:
             return None
         worth_a_test_kw = max(_WORTH_A_TEST * abs(self.steady.units_kw), _CLEAR_OF_THE_NOISE * self.steady.noise_kw)
+        if now - self._first_at_rest > _DECIDES_WITHIN_S + self.steady.lag_s:
+            worth_a_test_kw *= 2  # What was not worth it then must not become so by the mere scatter of the readings.
         is_worth_a_test = holding_back and self._allowance.untested_kw > worth_a_test_kw
         could_use_more = is_worth_a_test and self._allowance.gap_kw < self._most_allowance_kw
         if could_use_more or self.check.wrong_slope is not None or self._shows_unexplained_infeed():

@@ -122,7 +122,7 @@ class MeterCheck:
 
     def _its_fault_explains(self, move: Move) -> bool:
         unexplained_kw = abs(move.meter_kw - (self.wrong_slope or 0) * move.units_kw)
-        return unexplained_kw <= self._steady.least_move_kw + _LOSSES_VARY_BY * abs(move.units_kw)
+        return unexplained_kw <= self._steady.band_kw + _LOSSES_VARY_BY * abs(move.units_kw)
 
     def _repeats_the_last_slope(self, move: Move) -> bool:
         if self.wrong_slope is None:

@@ -231,6 +231,8 @@ class Oracle:
             is_held_back = last.most_kw > stretch.limit_kw
             if stretch.meter_fault == "silent" or not (can_move and is_held_back) or self._has_clouds:
                 continue
+            if named == "zero" and abs(last.meter_kw) < TOLERANCE * self._max_kw and stretch.meter_fault:
+                continue  # One that froze while the plant was at zero does read zero.
             if named != stretch.meter_fault and (is_plainly_wrong or not stretch.meter_fault):
                 yield Violation("g: the meter", last.at_s, f"it is {stretch.meter_fault}, and is called {named}")
 

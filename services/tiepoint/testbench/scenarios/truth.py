@@ -103,7 +103,7 @@ class Truth:
             unit.ever_outside.add(percent)
             ours = unit.device.inverter.limit_percent
             may_be_ours_altered = (
-                ours is not None and unit.written_at is not None and abs(percent - ours) < _COARSEST_STEP
+                ours is not None and unit.written_at is not None and abs(percent - ours) <= _COARSEST_STEP
             )
             if percent == ours or may_be_ours_altered:
                 unit.in_doubt_since = min(unit.in_doubt_since, clock.monotonic())
@@ -115,6 +115,8 @@ class Truth:
         if unit is None or not any(address in span for address in device.controls[:2]):
             return
         percent = unit.device.inverter.limit_percent
+        if not is_a_write and device.quirks.all_ones:
+            return
         if not is_a_write:
             if unit.unread_since is not None and now - unit.unread_since >= device.quirks.reads_back_after_s:
                 unit.unread_since, unit.shown_at = None, now + device.quirks.answers_after_s + _ANSWER_ARRIVES_S

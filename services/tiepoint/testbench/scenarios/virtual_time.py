@@ -13,6 +13,7 @@ Connector = Callable[[Callable[[], asyncio.Protocol], int], Coroutine[Any, Any, 
 
 _START = datetime(2027, 6, 1, 10, tzinfo=UTC)
 _MOST_TURNS_AT_ONE_INSTANT = 20_000
+_A_MOMENT_S = 1e-6
 
 
 class _Selector(selectors.SelectSelector):
@@ -27,7 +28,8 @@ class _Selector(selectors.SelectSelector):
         self._turns_at_this_instant = 0 if timeout else self._turns_at_this_instant + 1
         if self._turns_at_this_instant == _MOST_TURNS_AT_ONE_INSTANT:
             raise RuntimeError(f"a task spins at {self.now:.3f} s")
-        self.now += timeout
+        # A timer that is due within the rounding of a float fires at once, and would be set again for ever.
+        self.now += timeout or _A_MOMENT_S * (self._turns_at_this_instant == _MOST_TURNS_AT_ONE_INSTANT // 10)
         return []
 
 

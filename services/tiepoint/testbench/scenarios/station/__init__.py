@@ -1,1 +1,1 @@
-"""Generated scenarios for a whole station, from the master's frames to the verdict. docs/scenarios.md describes them."""
+"""Generated scenarios for a whole station, from the master's frames to the verdict. See docs/scenarios.md."""

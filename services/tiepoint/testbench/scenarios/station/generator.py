@@ -1,4 +1,4 @@
-"""Draws a short world from a seed: an ordinary plant, commands, perhaps a plant that disobeys, and faults of Tiepoint's.
+"""Draws a short world from a seed: an ordinary plant that may disobey, commands, and faults of Tiepoint's.
 
 Beside the steps that `world` lists, a script has these:
 

@@ -71,7 +71,11 @@ class Master(asyncio.Transport):
         return ("127.0.0.1", 0)
 
     def _send(self, frame: bytes) -> None:
-        self._loop.call_later(_ONE_WAY_S, lambda: self.is_open and self._gateway.data_received(frame))
+        self._loop.call_later(_ONE_WAY_S, self._arrive, frame)
+
+    def _arrive(self, frame: bytes) -> None:
+        if self.is_open:
+            self._gateway.data_received(frame)
 
     def _receive(self, data: bytes) -> None:
         received_before = self._received

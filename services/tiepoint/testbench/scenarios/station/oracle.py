@@ -164,10 +164,11 @@ class Oracle:
         return self._run.frames[min(round(at_s / FRAME_S), len(self._run.frames) - 1)]
 
     def _is_unwitnessed(self, sent: Sent) -> bool:
+        """One without an answer is sent again, so it is not lost. But a Q takes three, and may be lost in part."""
         return any(
-            sent.first_at <= lost_at and at_s <= sent.confirmed_at + 0.01
+            sent.first_at <= at_s <= sent.confirmed_at
+            and (sent.confirmed_at <= lost_at + FRAME_S or sent.step.what == "q")
             for at_s, lost_at in self._run.unwitnessed
-            if at_s >= sent.first_at
         )
 
     # The promises of control

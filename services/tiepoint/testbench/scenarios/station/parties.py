@@ -92,6 +92,6 @@ class Parties:
         sent.confirmed_at = clock.monotonic()
 
     async def _connected(self) -> Master:
-        while not (self._master and self._master.is_started):  # noqa: ASYNC110
+        while not (self._master and self._master.is_started):
             await asyncio.sleep(_AGAIN_AFTER_S / 5)
         return self._master

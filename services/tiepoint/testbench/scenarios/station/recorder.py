@@ -1,4 +1,4 @@
-"""A stand-in for the recorder and its database. The chains, the signature and the check of the log are the real ones."""
+"""A stand-in for the recorder and its database. The chains, the signature and the check of the log are real."""
 
 from collections.abc import AsyncIterator
 from typing import Any

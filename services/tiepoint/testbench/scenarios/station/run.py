@@ -42,6 +42,7 @@ from tiepoint_proto.values import Duration
 from tiepoint_proto.vocabulary import Output
 
 _SUCCESSOR_AFTER_S, _BACK_AFTER_A_LOSS_S = 5.0, 2.0
+_NOTED_WITHIN_S = 0.002
 _CABINET = {
     "id": "cabinet",
     "role": "io",
@@ -227,11 +228,12 @@ class _Stage:
         now, stream = clock.monotonic(), [events.decode(each.body) for each in self._server.streams[Lane.LOG]]
         kept = next((n for n, each in enumerate(stream) if each.mono > now - seconds), len(stream))
         recorded = {each.id for each in self.record.log}
-        decided = max((n for n, each in enumerate(stream) if isinstance(each.event, events.TargetDecided)), default=0)
-        # The last decision of all may not have reached the arbiter's disk either.
-        for number, each in enumerate(stream[kept:], kept):
-            is_a_command = isinstance(each.event, events.CommandReceived | events.CommandConfirmed)
-            if is_a_command and each.id not in recorded and (number > decided or now - stream[decided].mono < 0.01):
+        decisions = [each for each in stream if isinstance(each.event, events.TargetDecided)]
+        # A decision reaches the arbiter's disk only once the bus has answered.
+        seen = max((each.event.seen for each in decisions if now - each.mono > _NOTED_WITHIN_S), default=0)
+        witnessed = {each.cause for n, each in enumerate(stream) if n < seen or each.id in recorded}
+        for each in stream[kept:]:
+            if isinstance(each.event, events.CommandReceived) and each.id not in witnessed:
                 self.unwitnessed.append((each.mono, now))
         self._server.lose_the_end(kept)
         self.record.log_is_cut(kept)
