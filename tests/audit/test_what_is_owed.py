@@ -157,6 +157,13 @@ async def test_a_short_disturbance_of_q_passes_but_not_one_after_another(story, 
     assert (await story.audit()).verdict == verdict
 
 
+async def test_a_period_that_ends_in_such_a_disturbance_is_no_pass(story):
+    holds_q(story, -600)
+    story.meter(1800, 100, reactive_power=-600)
+    story.meter(1800, 3, reactive_power=0)
+    assert (await story.audit()).verdict == "unproven"
+
+
 @pytest.mark.parametrize(("kvar", "verdict"), [(0, "fail"), (-600, "pass")])
 async def test_a_nudged_q_keeps_its_deadline(story, kvar, verdict):
     holds_q(story, -600)
@@ -292,6 +299,15 @@ async def test_a_release_that_was_written_is_doubted_if_the_weather_allows_more_
     story.limit(None)
     story.meter(kw, 70, available_power=available_kw)
     assert outcomes(await story.audit()) == ["met", outcome]
+
+
+async def test_a_release_at_night_that_reaches_no_unit_convicts_nobody(story):
+    story.limit(500)
+    story.meter(0, 70)
+    story.unreachable = "inverter-1", "inverter-2"
+    story.limit(None)
+    story.meter(0, 70)
+    assert outcomes(await story.audit()) == ["met", "unproven"]
 
 
 async def test_a_command_that_was_never_answered_does_not_stay_pending(story):

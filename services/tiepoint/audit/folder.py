@@ -50,6 +50,7 @@ async def record_in(folder: DataFolder) -> AsyncIterator[Connection]:
             except TimeoutError:
                 logger.warning("the bus does not answer, so events that are only there are left out")
             else:
+                await witness.recall_lost_decisions(connection, bus, has_sites=False)
                 await witness.tell_of_a_new_key(connection, bus, key)
                 await catch_up(connection, bus)
         await sealer.seal_all(connection, key)

@@ -93,7 +93,7 @@ class Recording:
             await asyncio.sleep(0.5)
 
     async def _record(self, connection: Connection) -> None:
-        await _open(connection, self._buses[0], Lane.LOG, {})
+        await witness.recall_lost_decisions(connection, self._buses[0], has_sites=len(self._buses) > 1)
         await witness.tell_of_a_new_key(connection, self._buses[0], self._key)
         self._health.ready = True
         await sealer.seal_all(connection, self._key)
@@ -152,11 +152,9 @@ async def catch_up(connection: Connection, bus: Bus) -> None:
 
 
 async def _open(connection: Connection, bus: Bus, lane: Lane, heads: dict[str, Head]) -> Recorder:
-    """A stream that is new, or shorter than what was recorded of it, may have lost decisions that the database has."""
+    """It goes on from where the stream and the record part, if the stream has lost its end."""
     recorder = Recorder(connection, lane, f"{STREAMS[lane]}/{await bus.making(lane)}", heads)
     position = await witness.recorded_up_to(connection, bus, lane, await recorder.open())
-    if lane is Lane.LOG and not bus.site and (position < recorder.position or not position):
-        await witness.recall_lost_decisions(connection, bus)
     if position < recorder.position:
         await recorder.go_back(position)
     return recorder

@@ -54,7 +54,13 @@ async def recall_if_lost(
 
 
 async def _lacks_a_command(log: StationLog, seen: int, commands: Sequence[Envelope[CommandConfirmed]]) -> bool:
-    on_the_bus = await log.since([CommandConfirmed], seen) if commands else []
+    """Unless the log has been mended from them already."""
+    if not commands:
+        return False
+    latest = _read(await log.bus.last(subject(log.station, TargetDecided)))
+    if latest and latest.event.standing.accounts_for(commands[-1].moment):
+        return False
+    on_the_bus = await log.since([CommandConfirmed], seen)
     return not {each.id for each in commands} <= {each.envelope.id for each in on_the_bus}
 
 

@@ -34,6 +34,7 @@ _RESTART_EVERY_S = 2.0
 _BUS_ANSWERS_WITHIN_S = 3
 _SAY_WAITING_AFTER_S = 20
 _TRY_TO_RECORD_EVERY_S, _AUDIT_CHECKS_WITHIN_S = 20, 10
+_DATABASE_ANSWERS_WITHIN_S = 15
 _REVIVE_AFTER_S, _ROOM_BYTES = 15, 1 << 20
 
 
@@ -125,7 +126,11 @@ class Stack:
                 await server.start()
                 self.children["postgres"], self.db_url = server.child, server.url
             self.db_url = given.db_url or self.db_url
-            writer_url = given.db_url or await self._prepare_record(self.folder, self.db_url)
+            async with asyncio.timeout(_DATABASE_ANSWERS_WITHIN_S if is_optional else None):
+                writer_url = given.db_url or await self._prepare_record(self.folder, self.db_url)
+        except TimeoutError:
+            self._cannot_record(f"the database does not answer yet; see {self.folder.path / 'postgres.log'}")
+            return
         except BadInputError as error:
             if not is_optional:
                 raise

@@ -76,6 +76,13 @@ class Runs:
     def lasting(self) -> list[Span[Outside]]:
         return [run for run in self._runs if run.value.outside_s >= _LASTS_S]
 
+    def undecided(self) -> list[Span[str]]:
+        """A run that has begun in earnest, and that the period cuts short."""
+        last = self._runs[-1] if self._runs and self._last_outside_t else None
+        if last is None or last.start == last.end or last.value.outside_s >= _LASTS_S:
+            return []
+        return [Span(last.start, last.end, "the plant was outside what it owed when the period ended")]
+
     def inside(self) -> None:
         self._last_outside_t = None
 

@@ -55,7 +55,8 @@ class FrequencyWatch:
     def doubts(self, end: Instant) -> list[Span[str]]:
         why = "at a low frequency the plant gave less than its reserve, by the estimate of what it could make"
         short = [Span(run.start, run.end, why) for run in self._too_low.lasting]
-        return [*self._silences.until(end, self._in_force.station.plant.stale_after_s), *short]
+        silences = self._silences.until(end, self._in_force.station.plant.stale_after_s)
+        return [*silences, *short, *self._too_high.undecided()]
 
     def follow(self, now: Instant, counted_from: float) -> None:
         station, before = self._in_force.station, self._modes

@@ -50,7 +50,7 @@ class ReactivePowerWatch:
         return self._runs.lasting
 
     def doubts(self, end: Instant) -> list[Span[str]]:
-        return self._silences.until(end, self._in_force.station.plant.stale_after_s)
+        return [*self._silences.until(end, self._in_force.station.plant.stale_after_s), *self._runs.undecided()]
 
     def follow(self, now: Instant, counted_from: float) -> None:
         """The demand may have changed. The one before stays allowed until the new one is due."""

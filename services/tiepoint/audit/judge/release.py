@@ -13,6 +13,7 @@ from tiepoint_proto.vocabulary import Signal
 
 _PLAINLY_MORE, _RISEN_BY = 0.15, 0.01
 """Of the plant's maximum."""
+_NEARLY = 0.9
 
 
 class Release:
@@ -24,7 +25,7 @@ class Release:
         self._units = {each.id for each in station.devices if each.produces or each.is_battery}
         self._unwritten = set(self._units)
         self._former_kw = math.inf if former_limit_kw is None else former_limit_kw
-        self._has_risen = self._stays_down = False
+        self._has_risen = self._stays_down = self._is_held_at_it = False
 
     @property
     def is_carried_out(self) -> bool:
@@ -32,8 +33,11 @@ class Release:
 
     @property
     def shortfall(self) -> tuple[Outcome, str] | None:
-        if self._unwritten and self._unwritten == self._units and not self._has_risen:
-            return "missed", "It had reached no unit when the deadline passed."
+        if self._unwritten and self._unwritten == self._units and self._is_held_at_it:
+            return (
+                "missed",
+                "It had reached no unit when the deadline passed, and the plant stayed at its former limit.",
+            )
         if self._unwritten:
             return "unproven", f"It is not known to have reached {', '.join(sorted(self._unwritten)[:5])} in time."
         if self._stays_down:
@@ -58,5 +62,7 @@ class Release:
         if (p_kw := values.get(Signal.ACTIVE_POWER)) is None:
             return
         self._has_risen |= p_kw > self._former_kw + _RISEN_BY * self._max_kw
+        # At night, or after a trip, units may be out of reach without any harm.
+        self._is_held_at_it = not self._has_risen and p_kw > max(_NEARLY * self._former_kw, _RISEN_BY * self._max_kw)
         could_rise = (values.get(Signal.AVAILABLE_POWER) or 0) > self._former_kw + _PLAINLY_MORE * self._max_kw
         self._stays_down = could_rise and not self._has_risen

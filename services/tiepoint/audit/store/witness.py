@@ -15,6 +15,7 @@ from tiepoint.runtime.log import Switchboard
 from tiepoint.runtime.pull import Message
 from tiepoint_proto import events
 from tiepoint_proto.events import CommandConfirmed, Lane, SigningKeyChanged, TargetDecided
+from tiepoint_proto.subjects import settings_subject
 
 logger = logging.getLogger("recorder")
 
@@ -37,9 +38,13 @@ async def recorded_up_to(connection: Connection, bus: Bus, lane: Lane, position:
     return known
 
 
-async def recall_lost_decisions(connection: Connection, bus: Bus) -> None:
+async def recall_lost_decisions(connection: Connection, bus: Bus, *, has_sites: bool) -> None:
+    """Of the stations that have their settings on this bus. On one with no settings yet, of all but a centre's."""
+    is_new = not has_sites and not await bus.head(Lane.SETTINGS)
     of_a_kind = "SELECT n, body FROM tiepoint.events WHERE station = $1 AND kind = $2"
     for station in await stored.stations(connection):
+        if not (is_new or await bus.last(settings_subject(station), Lane.SETTINGS)):
+            continue
         if last := await connection.fetchrow(f"{of_a_kind} ORDER BY n DESC LIMIT 1", station, TargetDecided.kind()):
             later = await connection.fetch(
                 f"{of_a_kind} AND n > $3 ORDER BY n", station, CommandConfirmed.kind(), last[0]
