@@ -61,10 +61,16 @@ def test_a_limit_that_was_lifted_in_the_lost_end_stays_lifted():
     assert p_kw(story("10 operator:limit=300", "30 operator:lift", "50 bus:loses=25"), 60) == (890, 890)
 
 
-def test_a_command_that_only_the_database_had_seen_is_carried_out():
+def test_a_lost_command_that_no_decision_had_taken_in_is_recalled_by_the_database():
     done = story("20 arbiter:restart=8", "22 operator:limit=300", "25 bus:loses=5")
     assert p_kw(done, 40)[1] == 300
     assert [each.event.witness for each in done.log if isinstance(each.event, DecisionRecalled)] == ["the database"]
+
+
+@pytest.mark.parametrize("party", ["operator", "trader"])
+def test_without_the_database_it_is_recalled_by_the_service_that_confirmed_it(party):
+    done = story("20 arbiter:restart=8", "20 audit:restart=8", f"22 {party}:limit=300", "25 bus:loses=5")
+    assert p_kw(done, 40)[1] == 300
 
 
 def test_a_trip_is_not_repeated_when_the_log_loses_its_pulse():

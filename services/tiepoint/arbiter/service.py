@@ -1,6 +1,5 @@
 """Feeds the rules from the log, and stores each decision."""
 
-from functools import partial
 from importlib.metadata import version
 from typing import Any
 
@@ -9,7 +8,6 @@ from msgspec.structs import replace
 from tiepoint.arbiter.mending import latest_to_mend, mend
 from tiepoint.arbiter.rules import Arbiter
 from tiepoint.runtime.log import StationLog, Stored
-from tiepoint.runtime.notebook import Notebook
 from tiepoint.runtime.recall import check_the_log
 from tiepoint.runtime.service import Context, Service
 from tiepoint_proto.events import (
@@ -32,12 +30,12 @@ _CHECK_EXPIRY_EVERY_S = 1.0
 
 
 def service(context: Context) -> Service:
-    return Service(partial(serve, Notebook(context.state)), _FOLLOWS)
+    return Service(serve, _FOLLOWS)
 
 
-async def serve(notebook: Notebook, station: Station, log: StationLog) -> None:
+async def serve(station: Station, log: StationLog) -> None:
     async with log.follow(*_FOLLOWS) as feed:
-        await check_the_log(log, notebook, "the arbiter's disk")
+        await check_the_log(log, "the arbiter's disk")
         last = await log.latest(TargetDecided)
         last_trip = await log.latest(TripRequested)
         await _announce(station, log, afresh=last is None)
@@ -61,7 +59,7 @@ async def serve(notebook: Notebook, station: Station, log: StationLog) -> None:
                         _trip(arbiter, stored, log)
                 decided = TargetDecided(arbiter.target, arbiter.standing, inputs[-1].seq)
                 await (posted := log.post(decided, inputs[-1].envelope.id)).stored
-                notebook.note(posted.envelope)
+                log.notebook.note(posted.envelope)
                 expired.clear()
             log.ready = True
             wait_s = await _expire(arbiter.standing, expired, log)

@@ -40,6 +40,7 @@ def service(context: Context) -> Service:
             for trader in traders:
                 tasks.create_task(trader.run())
             tasks.create_task(holder.run())
+            tasks.create_task(holder.desk.undecided.forget_the_decided())
             tasks.create_task(record_access(console.access, log))
             async with console.desks.holding(station.id, holder):
                 log.ready = True

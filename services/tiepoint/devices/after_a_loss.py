@@ -12,7 +12,6 @@ from collections.abc import Mapping
 from tiepoint.devices.equipment.inverter import Inverter
 from tiepoint.devices.own_writes import OwnWrites
 from tiepoint.runtime.log import StationLog, Stored
-from tiepoint.runtime.notebook import Notebook
 from tiepoint.runtime.recall import check_the_log
 from tiepoint_proto.events import DecisionRecalled, OutsideLimitCleared, RecordInterrupted, TargetDecided
 from tiepoint_proto.vocabulary import OPERATOR, Target
@@ -21,8 +20,8 @@ from tiepoint_proto.vocabulary import OPERATOR, Target
 class AfterALoss:
     """One station's."""
 
-    def __init__(self, log: StationLog, notebook: Notebook, inverters: Mapping[str, Inverter]) -> None:
-        self._log, self._notebook, self._inverters = log, notebook, inverters
+    def __init__(self, log: StationLog, inverters: Mapping[str, Inverter]) -> None:
+        self._log, self._inverters = log, inverters
         self._recalled: DecisionRecalled | None = None
         self._decision: Stored[TargetDecided] | None = None
         self._is_noted = True
@@ -32,7 +31,7 @@ class AfterALoss:
 
     async def recall(self, own_writes: OwnWrites) -> None:
         log = self._log
-        await check_the_log(log, self._notebook, "the devices service's disk")
+        await check_the_log(log, "the devices service's disk")
         recalls = await log.since([DecisionRecalled], 0)
         for each in (stored.event for stored in recalls):
             if self._recalled is None or each.decided.seconds_since(self._recalled.decided) > 0:
@@ -58,7 +57,7 @@ class AfterALoss:
         if self._decision is None or self._recalled:
             return
         if not self._is_noted:
-            self._notebook.note(self._decision.envelope)
+            self._log.notebook.note(self._decision.envelope)
             self._is_noted = True
         decision, limits = self._decision.event, {name: each.machine.limit for name, each in self._inverters.items()}
         is_in_doubt = decision.standing.in_doubt or decision.seen < self._interrupted_at

@@ -6,7 +6,6 @@ from collections.abc import Mapping
 from tiepoint.devices.equipment.inverter import Inverter
 from tiepoint.devices.equipment.limit_register import reclaimed
 from tiepoint.runtime.log import Posted, StationLog
-from tiepoint.runtime.notebook import Notebook
 from tiepoint_proto.events import Custody, CustodyChanged, Envelope
 
 _WAIT_FOR_THE_BUS_S = 0.02
@@ -16,8 +15,8 @@ _NOTHING = Custody()
 class OwnWrites:
     """The record of what Tiepoint has written to one station's inverters."""
 
-    def __init__(self, log: StationLog, notebook: Notebook, inverters: Mapping[str, Inverter]) -> None:
-        self._log, self._notebook, self._inverters = log, notebook, inverters
+    def __init__(self, log: StationLog, inverters: Mapping[str, Inverter]) -> None:
+        self._log, self._inverters = log, inverters
         self._told: dict[str, Custody] = {}
         self._has_news = False
         self._posted: Posted | None = None
@@ -29,7 +28,10 @@ class OwnWrites:
             inverter.store_the_record = self._record
 
     async def recall(self) -> None:
-        stored, noted = await self._log.latest(CustodyChanged), self._notebook.noted(self._log.station, CustodyChanged)
+        stored, noted = (
+            await self._log.latest(CustodyChanged),
+            self._log.notebook.noted(self._log.station, CustodyChanged),
+        )
         self._told = stored.event.inverters if stored else {}
         self.is_from_the_disk = noted is not None
         self.recalled = stored.envelope if stored else None
@@ -48,7 +50,7 @@ class OwnWrites:
     def note(self) -> None:
         if self._posted and self._posted.envelope is not self._noted:
             self._noted = self._posted.envelope
-            self._notebook.note(self._noted)
+            self._log.notebook.note(self._noted)
 
     async def _record(self) -> None:
         """Waits a moment for the bus, but a limit never waits for long: then the disk has to do."""

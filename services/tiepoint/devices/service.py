@@ -26,7 +26,6 @@ from tiepoint.devices.sampler import Sampler, without
 from tiepoint.runtime import observe
 from tiepoint.runtime.calls import answering
 from tiepoint.runtime.log import Feed, Kinds, StationLog, Stored
-from tiepoint.runtime.notebook import Notebook
 from tiepoint.runtime.service import Context, Service
 from tiepoint.runtime.spool import Spool
 from tiepoint_proto.events import LocalModeChanged, TargetDecided, TargetWritten, Write, WritesHandedOver
@@ -44,11 +43,10 @@ _WAIT_FOR_READINGS_S = 0.5
 def service(context: Context) -> Service:
     field, gate = Field(), PollGate()
     spool = Spool(context.bus, context.state, context.spool_mb * 1e6)
-    notebook = Notebook(context.state)
 
     async def serve(station: Station, log: StationLog) -> None:
         with field.devices(station, log.logger.warning, log.may_act) as devices:
-            await Controller(station, log, devices, spool, notebook, gate).run()
+            await Controller(station, log, devices, spool, gate).run()
 
     follows: Kinds = (TargetDecided, WritesHandedOver, *(requested for requested, _ in KINDS.values()))
     return Service(
@@ -64,22 +62,15 @@ class Controller:
     """Runs one station: a task for each device, one for the cycle, and itself for the arbiter's decisions."""
 
     def __init__(
-        self,
-        station: Station,
-        log: StationLog,
-        devices: dict[str, Poller],
-        spool: Spool,
-        notebook: Notebook,
-        gate: PollGate,
+        self, station: Station, log: StationLog, devices: dict[str, Poller], spool: Spool, gate: PollGate
     ) -> None:
         self._station, self._log, self._devices, self._spool, self._gate = station, log, devices, spool, gate
         self._loads = {name: each for name, each in devices.items() if isinstance(each, Load)}
         self._inverters = {name: each for name, each in devices.items() if isinstance(each, Inverter)}
         self._regulator = Regulator(station)
         self._sampler = Sampler(station, devices)
-        self._notebook = notebook
-        self._own_writes = OwnWrites(log, notebook, self._inverters)
-        self._after_a_loss = AfterALoss(log, notebook, self._inverters)
+        self._own_writes = OwnWrites(log, self._inverters)
+        self._after_a_loss = AfterALoss(log, self._inverters)
         self._cut_off = CutOff(log, self._inverters)
         self._found_limits = FoundLimits(station, log, self._inverters)
         self._problems = Problems(log, devices, self._regulator)
@@ -103,7 +94,7 @@ class Controller:
             for output in Output:
                 wired = self._station.wired(output)
                 relay = Relay(self._devices[wired[0].id].unit, wired[1]) if wired else None
-                tasks.create_task(Pulser(output, relay, self._station, log, self._notebook).run())
+                tasks.create_task(Pulser(output, relay, self._station, log).run())
             async with log.follow(TargetDecided, WritesHandedOver) as feed:
                 await self._recall()
                 for device in self._devices.values():

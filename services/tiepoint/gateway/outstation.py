@@ -74,6 +74,7 @@ class Outstation:
             async with asyncio.TaskGroup() as tasks:
                 tasks.create_task(self._hand_in_commands())
                 tasks.create_task(self._follow_telemetry())
+                tasks.create_task(self.desk.undecided.forget_the_decided())
         finally:
             self._silence.cancel()
             for connection in list(self._connections):

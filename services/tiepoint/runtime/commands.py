@@ -11,6 +11,7 @@ from typing import Any
 from tiepoint.runtime import observe
 from tiepoint.runtime.bus import FencedError
 from tiepoint.runtime.log import StationLog
+from tiepoint.runtime.undecided import Undecided
 from tiepoint_proto.events import CommandConfirmed, CommandReceived, CommandRefused, Moment, Wire
 from tiepoint_proto.vocabulary import Command
 
@@ -29,6 +30,7 @@ class Desk:
         self._log, self._kind = log, kind
         self._turn = asyncio.Lock()
         self._open = asyncio.Event()
+        self.undecided = Undecided(log)
 
     async def open(self) -> None:
         """Answers the command that a crash left unanswered, if there is one. No other is taken before that."""
@@ -45,6 +47,7 @@ class Desk:
                     else CommandRefused(received.command.party, NOT_STORED, received.wire),
                     envelope.id,
                 ).stored
+        await self.undecided.confirm_the_lost_again()
         self._open.set()
 
     async def submit(self, command: Command, arrived: Moment | None = None, **about: Any) -> bool:
@@ -57,7 +60,7 @@ class Desk:
                 await self._open.wait()
                 received = log.post(request, moment=arrived)
                 cause = received.envelope.id
-                await received.stored
+                self.undecided.add(command, arrived, cause, await received.stored)
                 stored = True
         except FencedError:
             raise InDoubtError("another replica has taken the station over") from None

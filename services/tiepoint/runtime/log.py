@@ -9,6 +9,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from functools import partial
+from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 import msgspec
@@ -17,6 +18,7 @@ from nats.aio.msg import Msg
 from tiepoint.runtime import observe
 from tiepoint.runtime.bus import Bus, Fence, FencedError
 from tiepoint.runtime.clock import StationClock
+from tiepoint.runtime.notebook import Notebook
 from tiepoint.runtime.outbox import Outbox
 from tiepoint.runtime.pull import Message
 from tiepoint_proto import events
@@ -53,7 +55,7 @@ class StationLog:
     def __init__(self, station: str, bus: Bus, switchboard: "Switchboard", fence: asyncio.Future[Fence] | None) -> None:
         """With a `fence`, nothing is recalled or stored before it is known, and nothing is stored once it has moved."""
         self.station, self.bus, self._switchboard, self._fence = station, bus, switchboard, fence
-        self.may_act = switchboard.may_act
+        self.may_act, self.notebook = switchboard.may_act, switchboard.notebook
         self.overtaken = asyncio.Event()
         self.clock = StationClock()
         self.logger = logging.LoggerAdapter(logging.getLogger("station"), {"station": station})
@@ -238,8 +240,11 @@ class Feed:
 class Switchboard:
     """One consumer for the whole process, however many stations it serves."""
 
-    def __init__(self, bus: Bus, kinds: Kinds, may_act: Callable[[], bool] = lambda: True) -> None:
-        self._bus, self.may_act = bus, may_act
+    def __init__(
+        self, bus: Bus, kinds: Kinds, may_act: Callable[[], bool] = lambda: True, state: Path | None = None
+    ) -> None:
+        """`state` is the replica's own folder."""
+        self._bus, self.may_act, self.notebook = bus, may_act, Notebook(state)
         followed: set[type[Event]] = {*kinds, ClockSynchronised}
         self._subjects = [subject(ANY, kind) for kind in followed if kind.lane is Lane.LOG]
         self.logs: dict[str, StationLog] = {}

@@ -36,18 +36,25 @@ class Notebook:
             self._open(":memory:")
 
     def note(self, envelope: Envelope[Any]) -> None:
-        with contextlib.suppress(sqlite3.Error):
-            place = f"{envelope.station}/{envelope.event.kind()}"
-            self._db.execute("REPLACE INTO notes VALUES (?, ?)", (place, events.encode(envelope)))
+        self.write(f"{envelope.station}/{envelope.event.kind()}", events.encode(envelope))
 
     def noted(self, station: str, kind: type[E]) -> Envelope[E] | None:
         """The first release kept one note for each station, under the station's name alone."""
-        with contextlib.suppress(sqlite3.Error, msgspec.DecodeError):
+        with contextlib.suppress(msgspec.DecodeError):
             for place in f"{station}/{kind.kind()}", station:
-                row = self._db.execute("SELECT body FROM notes WHERE station = ?", (place,)).fetchone()
-                if row and isinstance((envelope := events.decode(row[0])).event, kind):
+                if (body := self.read(place)) and isinstance((envelope := events.decode(body)).event, kind):
                     return envelope
         return None
+
+    def write(self, place: str, body: bytes) -> None:
+        with contextlib.suppress(sqlite3.Error):
+            self._db.execute("REPLACE INTO notes VALUES (?, ?)", (place, body))
+
+    def read(self, place: str) -> bytes:
+        with contextlib.suppress(sqlite3.Error):
+            if row := self._db.execute("SELECT body FROM notes WHERE station = ?", (place,)).fetchone():
+                return bytes(row[0])
+        return b""
 
     def _open(self, place: Path | str) -> None:
         self._db = sqlite3.connect(place, isolation_level=None)

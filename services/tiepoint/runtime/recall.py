@@ -10,6 +10,8 @@ disk, the devices service's disk, and the database.
 2. From then on the devices service holds the lower of that decision's limit and the log's.
 3. The arbiter takes the recalled commands, applies what has come in since, and posts the result as `RecordInterrupted`.
    Its next decision says which one it was mended from, and that ends step 2.
+
+A command that no decision has taken in yet is kept by the service that confirmed it: see `undecided`.
 """
 
 import contextlib
@@ -21,7 +23,6 @@ import msgspec
 from tiepoint.runtime import clock
 from tiepoint.runtime.bus import Bus
 from tiepoint.runtime.log import StationLog
-from tiepoint.runtime.notebook import Notebook
 from tiepoint.runtime.pull import Message
 from tiepoint_proto import events
 from tiepoint_proto.events import CommandConfirmed, DecisionRecalled, Envelope, TargetDecided
@@ -32,9 +33,9 @@ KEPT_ON_THE_BUS = timedelta(days=7)
 """An event that has been recorded may be trimmed after that long."""
 
 
-async def check_the_log(log: StationLog, notebook: Notebook, witness: str) -> None:
+async def check_the_log(log: StationLog, witness: str) -> None:
     await log.latest(TargetDecided)  # It waits until this replica holds the station.
-    if noted := notebook.noted(log.station, TargetDecided):
+    if noted := log.notebook.noted(log.station, TargetDecided):
         await recall_if_lost(log, witness, noted)
 
 

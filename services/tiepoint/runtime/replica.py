@@ -37,7 +37,7 @@ class Replica:
         self._before = self._memory = memory.recall(context.state)
         self._tenure = Tenure()
         follows = [*service.follows, TOOK_OVER[name]] if service.serve else []
-        self._switchboard = Switchboard(self._bus, follows, lambda: self._tenure.holds(time.monotonic()))
+        self._switchboard = Switchboard(self._bus, follows, lambda: self._tenure.holds(time.monotonic()), context.state)
         self._held: dict[str, _Held] = {}
         self._others: list[Heartbeat] = []
         self._revision: int | None = None if service.serve else 0

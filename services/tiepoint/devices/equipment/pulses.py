@@ -9,7 +9,6 @@ from tiepoint.devices.drivers.errors import DeviceError
 from tiepoint.devices.drivers.schedule import Priority
 from tiepoint.devices.drivers.unit import Unit
 from tiepoint.runtime.log import StationLog, Stored
-from tiepoint.runtime.notebook import Notebook
 from tiepoint_proto.device_model import Register
 from tiepoint_proto.events import Event, Pulsed, RouterPulsed, RouterResetRequested, TripPulsed, TripRequested
 from tiepoint_proto.station import Station
@@ -38,10 +37,8 @@ class Relay:
 
 
 class Pulser:
-    def __init__(
-        self, output: Output, relay: Relay | None, station: Station, log: StationLog, notebook: Notebook
-    ) -> None:
-        self._output, self._relay, self._log, self._notebook = output, relay, log, notebook
+    def __init__(self, output: Output, relay: Relay | None, station: Station, log: StationLog) -> None:
+        self._output, self._relay, self._log = output, relay, log
         self._requested, self._pulsed = KINDS[output]
         self._within_s = station.profile.breaker_deadline
         trip_s = (relay and relay.coil.pulse) or _TRIP_PULSE_S
@@ -78,7 +75,7 @@ class Pulser:
         late = f"it could not be carried out within {self._within_s:g} s"
         if self._relay is None or self._resting is None:
             return f"{self._output} is not wired to any device"
-        if (noted := self._notebook.noted(self._log.station, self._pulsed)) and noted.seconds_since(asked) > 0:
+        if (noted := self._log.notebook.noted(self._log.station, self._pulsed)) and noted.seconds_since(asked) > 0:
             # Unless it only waited behind another request, whose pulse the log has.
             recorded = await self._log.since([self._pulsed], 0)
             if all(each.envelope.id != noted.id for each in recorded):
@@ -107,4 +104,4 @@ class Pulser:
     async def _record(self, event: Pulsed, cause: str | None) -> None:
         await (posted := self._log.post(event, cause)).stored
         if event.stage == "started":
-            self._notebook.note(posted.envelope)
+            self._log.notebook.note(posted.envelope)

@@ -62,7 +62,7 @@ class Process:
 
     async def _serve(self, bus: MemoryBus, *, resumed: bool) -> None:
         service = self._service(Context(bus, HostPort("127.0.0.1", 8080), state=self._state))
-        switchboard = Switchboard(bus, [*service.follows, TOOK_OVER[self._name]])
+        switchboard = Switchboard(bus, [*service.follows, TOOK_OVER[self._name]], state=self._state)
         leased = asyncio.Event()
         leased.set()
         async with asyncio.TaskGroup() as tasks:

@@ -30,7 +30,6 @@ def _try(seed: int) -> _Outcome:
         error.add_note(f"in seed {seed}")
         raise
     truth = "broke a demand" if oracle.breach else "complied" if oracle.complied else "too near to tell"
-    truth = truth if oracle.is_knowable else "lost a command that nothing else had seen"
     return _Outcome(seed, oracle.violations(), oracle.faults > 0, truth, done.audit.verdict)
 
 

@@ -39,10 +39,8 @@ class Oracle:
     def __init__(self, run: Run) -> None:
         self._run, self._max_kw = run, run.world.max_kw
         self.faults = sum(map(is_a_fault, run.world.script))
-        self.is_knowable = not any(self._is_unwitnessed(each) for each in run.sent)
-        """Unless a confirmed command was lost before anything else had seen it."""
-        self.breach = next(self._breaches(), None) if self.is_knowable else None
-        self.complied = self.is_knowable and all(self._compliances())
+        self.breach = next(self._breaches(), None)
+        self.complied = all(self._compliances())
 
     def violations(self) -> list[Violation]:
         audit, found = self._run.audit, []
@@ -52,8 +50,7 @@ class Oracle:
             found.append(self.breach._replace(invariant="false acquittal"))
         if self.complied and audit.verdict == "fail":
             found.append(Violation("false conviction", 0, " ".join(audit.reasons)))
-        checks = [self._repeated_trips, self._fights]
-        checks += [self._lost_commands, self._lifted_limits, self._held_down] * self.is_knowable
+        checks = self._lost_commands, self._lifted_limits, self._held_down, self._repeated_trips, self._fights
         return found + [first for check in checks if (first := next(check(), None))]
 
     # What was in force
@@ -162,14 +159,6 @@ class Oracle:
 
     def _frame_at(self, at_s: float) -> Frame:
         return self._run.frames[min(round(at_s / FRAME_S), len(self._run.frames) - 1)]
-
-    def _is_unwitnessed(self, sent: Sent) -> bool:
-        """One without an answer is sent again, so it is not lost. But a Q takes three, and may be lost in part."""
-        return any(
-            sent.first_at <= at_s <= sent.confirmed_at
-            and (sent.confirmed_at <= lost_at + FRAME_S or sent.step.what == "q")
-            for at_s, lost_at in self._run.unwitnessed
-        )
 
     # The promises of control
 

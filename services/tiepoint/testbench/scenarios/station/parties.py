@@ -9,10 +9,8 @@ from tiepoint.gateway.connection import Connection
 from tiepoint.gateway.outstation import Outstation
 from tiepoint.runtime import clock
 from tiepoint.runtime.commands import Desk
-from tiepoint.runtime.log import StationLog
 from tiepoint.testbench.scenarios.station.master import Master, double, scaled, single
 from tiepoint.testbench.scenarios.world import Step
-from tiepoint_proto.events import RequestReceived
 from tiepoint_proto.vocabulary import Command, Control
 
 _AGAIN_AFTER_S = 0.5
@@ -45,16 +43,16 @@ class Sent:
 class Parties:
     """The grid operator's master, and a trader who hands commands in as a console does."""
 
-    def __init__(self, console: StationLog) -> None:
+    def __init__(self) -> None:
         self.sent: list[Sent] = []
         self.outstation: Outstation | None = None
         self.link_is_down_until = 0.0
         self._master: Master | None = None
-        self._desk = Desk(console, RequestReceived)
+        self.desk: Desk | None = None
+        self._request: asyncio.Task[bool] | None = None
         self._turns = {"operator": asyncio.Lock(), "trader": asyncio.Lock()}
 
     async def run(self) -> None:
-        await self._desk.open()
         while True:
             may_connect = self.outstation is not None and clock.monotonic() >= self.link_is_down_until
             if self.outstation and may_connect and not (self._master and self._master.is_open):
@@ -70,6 +68,11 @@ class Parties:
         if self._master:
             self._master.abort()
 
+    def lose_the_console(self) -> None:
+        self.desk = None
+        if self._request:
+            self._request.cancel()
+
     async def command(self, step: Step) -> None:
         async with self._turns[step.who]:
             if step.who == "operator":
@@ -77,9 +80,16 @@ class Parties:
                 return
             self.sent.append(sent := Sent(step, clock.monotonic()))
             command = Command(step.who, Control.LIMIT_KW, step.amount if step.what == "limit" else None)
-            while not await self._desk.submit(command):
+            while not await self._hands_in(command):
                 await asyncio.sleep(_AGAIN_AFTER_S)
             sent.confirmed_at = clock.monotonic()
+
+    async def _hands_in(self, command: Command) -> bool:
+        if self.desk is None:
+            return False
+        self._request = request = asyncio.create_task(self.desk.submit(command))
+        await asyncio.wait([request])
+        return not request.cancelled() and request.result()
 
     async def _over_the_link(self, step: Step) -> None:
         await self._connected()

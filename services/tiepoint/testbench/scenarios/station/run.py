@@ -19,14 +19,15 @@ from tiepoint.audit.findings import Audit
 from tiepoint.devices import service as devices
 from tiepoint.gateway.outstation import FOLLOWS, Outstation
 from tiepoint.runtime import clock
-from tiepoint.runtime.log import StationLog, Switchboard
+from tiepoint.runtime.commands import Desk
+from tiepoint.runtime.log import StationLog
 from tiepoint.runtime.service import Context, Service
 from tiepoint.telemetry import service as telemetry
 from tiepoint.testbench.faults import fault
 from tiepoint.testbench.mapped import MappedDevice
 from tiepoint.testbench.modbus_server import ModbusEndpoint
 from tiepoint.testbench.scenarios import virtual_time
-from tiepoint.testbench.scenarios.memory_bus import MemoryBus, MemoryServer
+from tiepoint.testbench.scenarios.memory_bus import MemoryServer
 from tiepoint.testbench.scenarios.memory_modbus import Network
 from tiepoint.testbench.scenarios.run import FRAME_S, logged_errors
 from tiepoint.testbench.scenarios.services import Process, kill
@@ -36,13 +37,12 @@ from tiepoint.testbench.scenarios.station.recorder import MemoryRecord
 from tiepoint.testbench.scenarios.world import Step, World
 from tiepoint.testbench.site import SimulatedSite
 from tiepoint_proto import events
-from tiepoint_proto.events import Envelope, Lane
+from tiepoint_proto.events import Envelope, Lane, RequestReceived
 from tiepoint_proto.station import Station
 from tiepoint_proto.values import Duration
 from tiepoint_proto.vocabulary import Output
 
 _SUCCESSOR_AFTER_S, _BACK_AFTER_A_LOSS_S = 5.0, 2.0
-_NOTED_WITHIN_S = 0.002
 _CABINET = {
     "id": "cabinet",
     "role": "io",
@@ -71,8 +71,6 @@ class Run(NamedTuple):
     pulses: list[float]
     log: list[Envelope[Any]]
     audit: Audit
-    unwitnessed: list[tuple[float, float]]
-    """The times whose commands the log lost while neither the arbiter nor the recorder had seen them."""
     errors: list[str]
 
 
@@ -104,7 +102,7 @@ async def _act_out(world: World, state: Path, errors: list[str]) -> Run:
     audit = (await examine(Reading(stage.record, Question(stage.station.id)))).audit
     assert isinstance(cabinet, MappedDevice)
     pulses = cabinet.pulses[Output.TRIP_BREAKER]
-    return Run(world, frames, stage.parties.sent, pulses, stage.record.log, audit, stage.unwitnessed, errors)
+    return Run(world, frames, stage.parties.sent, pulses, stage.record.log, audit, errors)
 
 
 class _Stage:
@@ -119,13 +117,13 @@ class _Stage:
         self.site.plant.losses, self.site.plant.chance = world.losses, random.Random(world.seed)
         self._server = MemoryServer()
         self.record = MemoryRecord(station.id, self._server)
-        self.parties = Parties(Switchboard(MemoryBus(self._server, "console"), []).open(station.id))
+        self.parties = Parties()
         virtual_time.running_loop().connector = lambda factory, port: _network.get().connect(factory, port)
         self.every_process: list[Process] = []
         services = {"gateway": self._gateway, "arbiter": arbiter.service, "telemetry": telemetry.service}
+        services["console"] = self._console
         self.processes = {name: self._process(name, service) for name, service in services.items()}
         self.processes["devices"] = self._process("devices", devices.service)
-        self.unwitnessed: list[tuple[float, float]] = []
         self._down, self._cut_off = Counter[str](), Counter[Process]()
         self._stalls = 0
 
@@ -186,10 +184,23 @@ class _Stage:
 
         return Service(serve, FOLLOWS)
 
+    def _console(self, _: Context) -> Service:
+        """Only its desk."""
+
+        async def serve(station: Station, log: StationLog) -> None:
+            desk = Desk(log, RequestReceived)
+            await desk.open()
+            self.parties.desk = desk
+            await desk.undecided.forget_the_decided()
+
+        return Service(serve)
+
     async def _restart(self, names: list[str], seconds: float, meanwhile: Callable[[], None] = lambda: None) -> None:
         self._down.update(names)
         if "gateway" in names:
             self.parties.lose_the_gateway()
+        if "console" in names:
+            self.parties.lose_the_console()
         everything = self.every_process if len(names) > 1 else [self.processes[n] for n in names if n != "audit"]
         await kill(*everything)
         meanwhile()
@@ -227,13 +238,5 @@ class _Stage:
     def _lose(self, seconds: float) -> None:
         now, stream = clock.monotonic(), [events.decode(each.body) for each in self._server.streams[Lane.LOG]]
         kept = next((n for n, each in enumerate(stream) if each.mono > now - seconds), len(stream))
-        recorded = {each.id for each in self.record.log}
-        decisions = [each for each in stream if isinstance(each.event, events.TargetDecided)]
-        # A decision reaches the arbiter's disk only once the bus has answered.
-        seen = max((each.event.seen for each in decisions if now - each.mono > _NOTED_WITHIN_S), default=0)
-        witnessed = {each.cause for n, each in enumerate(stream) if n < seen or each.id in recorded}
-        for each in stream[kept:]:
-            if isinstance(each.event, events.CommandReceived) and each.id not in witnessed:
-                self.unwitnessed.append((each.mono, now))
         self._server.lose_the_end(kept)
         self.record.log_is_cut(kept)
