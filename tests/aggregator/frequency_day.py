@@ -10,7 +10,7 @@ from tests.stations import with_devices
 from tiepoint.aggregator.dispatch import Dispatcher, View
 from tiepoint.aggregator.planner import merit_order
 from tiepoint.audit.judge.delivery import DeliveryWatch
-from tiepoint.audit.judge.in_force import Book
+from tiepoint.audit.judge.in_force import InForce
 from tiepoint.testbench.physics import SimulatedBattery, SimulatedInverter
 from tiepoint_proto.events import CommandConfirmed, Envelope, Standing
 from tiepoint_proto.market import Asset, Duties
@@ -35,8 +35,8 @@ class Farm(Loop):
         devices = with_devices(_STORAGE, inverters=[{"id": "wind", "rated_kw": 12000}])
         station = {"device": lambda found: [each for each in devices(found) if each["id"] != "inverter-2"]}
         super().__init__([self.wind, self.battery], 2, station | {"services": services}, ["wind", "battery"])
-        self.book = Book(self.station, Standing())
-        self.judge, self._given = DeliveryWatch(self.book), {}
+        self.in_force = InForce(self.station, Standing())
+        self.judge, self._given = DeliveryWatch(self.in_force), {}
 
     def give(self, seconds, limit_kw=None, **duties):
         """Returns the storage's and the meter's power after each second."""
@@ -62,8 +62,8 @@ class Farm(Loop):
 
     def _enter(self, command):
         event = CommandConfirmed(command, None)
-        self.book.enter(Envelope(START, "", 0, v=1, id="", station="", station_at=START, event=event))
-        self.judge.follow_the_book(self.plant.now)
+        self.in_force.enter(Envelope(START, "", 0, v=1, id="", station="", station_at=START, event=event))
+        self.judge.follow(self.plant.now)
 
 
 class Played(NamedTuple):

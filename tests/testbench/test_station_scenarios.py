@@ -77,6 +77,10 @@ def test_a_trip_is_not_repeated_when_the_log_loses_its_pulse():
     assert len(story("20 operator:trip", "20.001 devices:partition=1", "22.5 bus:loses=2").pulses) == 1
 
 
+def test_nor_by_another_replica_that_knows_nothing_of_the_pulse():
+    assert len(run(draw(376)).pulses) == 1
+
+
 @pytest.mark.parametrize(("new_kw", "meanwhile_kw"), [(200, 200), (800, 500)])
 def test_while_a_replica_is_cut_off_the_lower_target_wins_and_afterwards_the_new_one(new_kw, meanwhile_kw):
     commands = "10 operator:limit=500", "10 operator:q=300", "30 devices:replaced=50", f"40 operator:limit={new_kw}"

@@ -47,7 +47,13 @@ class OwnWrites:
         if records != self._told:
             self._told, self._posted = records, self._log.post(CustodyChanged(records))
 
-    def note(self) -> None:
+    def note_once_stored(self) -> None:
+        """What the bus has refused may be the view of a replica that has been replaced, and must not outlive it."""
+        stored = self._posted.stored if self._posted else None
+        if stored and stored.done() and not stored.cancelled() and not stored.exception():
+            self._note()
+
+    def _note(self) -> None:
         if self._posted and self._posted.envelope is not self._noted:
             self._noted = self._posted.envelope
             self._log.notebook.note(self._noted)
@@ -64,4 +70,4 @@ class OwnWrites:
         if (posted := self._posted) and posted.envelope is not self._noted and not posted.stored.done():
             await asyncio.wait([posted.stored], timeout=_WAIT_FOR_THE_BUS_S if self._log.bus.connected else 0)
             if not posted.stored.done():
-                self.note()
+                self._note()

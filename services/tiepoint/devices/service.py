@@ -74,6 +74,7 @@ class Controller:
         self._cut_off = CutOff(log, self._inverters)
         self._found_limits = FoundLimits(station, log, self._inverters)
         self._problems = Problems(log, devices, self._regulator)
+        self._pulsers: list[Pulser] = []
         self._target: Target | None = None
         self._regulating = False
         self._decided = asyncio.Event()
@@ -94,7 +95,8 @@ class Controller:
             for output in Output:
                 wired = self._station.wired(output)
                 relay = Relay(self._devices[wired[0].id].unit, wired[1]) if wired else None
-                tasks.create_task(Pulser(output, relay, self._station, log).run())
+                self._pulsers.append(pulser := Pulser(output, relay, self._station, log))
+                tasks.create_task(pulser.run())
             async with log.follow(TargetDecided, WritesHandedOver) as feed:
                 await self._recall()
                 for device in self._devices.values():
@@ -187,6 +189,8 @@ class Controller:
         if self._station.services:
             found = of_the_assets(self._station, self._devices, states, self._log.clock.now().mono)
             sample = replace(sample, others=sample.others | found | regulator.of_the_market)
+        for pulser in self._pulsers:
+            pulser.observe(sample.signals)
         if Signal.LOCAL_MODE in sample.signals:
             self._note_local_mode(bool(sample.signals[Signal.LOCAL_MODE]))
         if sample.signals or sample.others:
@@ -222,8 +226,8 @@ class Controller:
         self._problems.report()
         self._after_a_loss.look_after()
         self._cut_off.observe(log.clock.now().mono)
+        self._own_writes.note_once_stored()
         self._own_writes.post()
-        self._own_writes.note()
         if self._target and self._all_tried:
             self._found_limits.claim(states, holds_the_maximum=self._regulator.holds_the_maximum)
         log.ready = all(device.tried for device in self._devices.values())

@@ -11,7 +11,7 @@ import msgspec
 
 from tiepoint.runtime.log import StationLog
 from tiepoint_proto import events
-from tiepoint_proto.events import CommandConfirmed, Moment, TargetDecided
+from tiepoint_proto.events import CommandConfirmed, CommandRefused, Moment, TargetDecided
 from tiepoint_proto.values import from_text
 from tiepoint_proto.vocabulary import Command
 from tiepoint_proto.wording import asked
@@ -51,11 +51,11 @@ class Undecided:
             noted = _decode(log.notebook.read(self._place))
         if not noted:
             return
-        answers = await log.since([CommandConfirmed], min(each.position for each in noted))
-        answered, kept = {each.envelope.cause for each in answers}, []
+        stored = await log.since([CommandConfirmed, CommandRefused], min(each.position for each in noted))
+        answers, kept = {each.envelope.cause: each.event for each in stored}, []
         for each in noted:
-            if each.id in answered:
-                kept.append(each)
+            if each.id in answers:
+                kept += [each] if isinstance(answers[each.id], CommandConfirmed) else []
             elif log.clock.age_s(each.received) > _STALE_AFTER_S:
                 log.logger.error(
                     "the bus has lost %s's command, too long ago: %s", each.command.party, asked(each.command)

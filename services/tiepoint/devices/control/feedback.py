@@ -130,7 +130,9 @@ class Feedback:
         worth_a_test_kw = max(_WORTH_A_TEST * abs(self.steady.units_kw), _CLEAR_OF_THE_NOISE * self.steady.noise_kw)
         if now - self._first_at_rest > _DECIDES_WITHIN_S + self.steady.lag_s:
             worth_a_test_kw *= 2  # What was not worth it then must not become so by the mere scatter of the readings.
-        is_worth_a_test = holding_back and self._allowance.untested_kw > worth_a_test_kw
+        if not holding_back:  # Then it could gain nothing, but a large jump may be a fault.
+            worth_a_test_kw = max(worth_a_test_kw, self.steady.least_move_kw)
+        is_worth_a_test = self._allowance.untested_kw > worth_a_test_kw
         could_use_more = is_worth_a_test and self._allowance.gap_kw < self._most_allowance_kw
         if could_use_more or self.check.wrong_slope is not None or self._shows_unexplained_infeed():
             return Purpose.DOES_THE_METER_FOLLOW

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,14 +13,14 @@ from tiepoint.runtime.log import StationLog, Stored
 from tiepoint_proto.device_model import Register
 from tiepoint_proto.events import Event, Pulsed, RouterPulsed, RouterResetRequested, TripPulsed, TripRequested
 from tiepoint_proto.station import Station
-from tiepoint_proto.vocabulary import Output
+from tiepoint_proto.vocabulary import Output, Signal
 
 KINDS: dict[Output, tuple[type[Event], type[Pulsed]]] = {
     Output.TRIP_BREAKER: (TripRequested, TripPulsed),
     Output.ROUTER_POWER_OFF: (RouterResetRequested, RouterPulsed),
 }
 _TRIP_PULSE_S = 1.0
-_RETRY_S = 0.25
+_RETRY_S, _READ_WITHIN_S = 0.25, 1.0
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,16 @@ class Pulser:
         trip_s = (relay and relay.coil.pulse) or _TRIP_PULSE_S
         self._length_s = trip_s if output is Output.TRIP_BREAKER else station.router.off_for
         self._resting: asyncio.Task[None] | None = None
+        self._started = log.clock.now()
+        self._breaker_is_open = False
+        self._position_is_known = asyncio.Event()
+        if not (station.wired(Signal.BREAKER_OPEN) or station.wired(Signal.BREAKER_CLOSED)):
+            self._position_is_known.set()
+
+    def observe(self, signals: Mapping[Signal, float]) -> None:
+        if Signal.BREAKER_OPEN in signals or Signal.BREAKER_CLOSED in signals:
+            self._breaker_is_open = signals.get(Signal.BREAKER_OPEN) != 0 and signals.get(Signal.BREAKER_CLOSED) != 1
+            self._position_is_known.set()
 
     async def run(self) -> None:
         # Before anything else, and without the bus: a crash in mid-pulse must not leave the router without power.
@@ -75,6 +86,8 @@ class Pulser:
         late = f"it could not be carried out within {self._within_s:g} s"
         if self._relay is None or self._resting is None:
             return f"{self._output} is not wired to any device"
+        if await self._may_have_been_carried_out(request.event):
+            return None
         if (noted := self._log.notebook.noted(self._log.station, self._pulsed)) and noted.seconds_since(asked) > 0:
             # Unless it only waited behind another request, whose pulse the log has.
             recorded = await self._log.since([self._pulsed], 0)
@@ -96,6 +109,15 @@ class Pulser:
         finally:
             self._rest()
         return None
+
+    async def _may_have_been_carried_out(self, request: Event) -> bool:
+        """A trip from before this start, with the breaker open. The log may have lost another replica's pulse."""
+        if not isinstance(request, TripRequested) or request.received.seconds_since(self._started) > 0:
+            return False
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(_READ_WITHIN_S):
+                await self._position_is_known.wait()
+        return self._breaker_is_open
 
     def _rest(self) -> None:
         if self._relay:
