@@ -11,13 +11,6 @@ from tiepoint_proto import events
 from tiepoint_proto.vocabulary import OPERATOR, Command, Control
 
 
-@pytest.fixture
-def story():
-    story = Story()
-    story.meter(1800, 10)
-    return story
-
-
 def outcomes(audit):
     return [command.outcome for command in audit.commands]
 

@@ -5,22 +5,12 @@ import random
 import pytest
 
 from tests.audit.story import START, Story
+from tests.audit.test_judge import outcomes
 from tests.audit.test_standing_limits import shown_everywhere
 from tests.audit.test_stored import after
 from tests.audit.test_stored import audit as from_the_database
 from tiepoint_proto import events
 from tiepoint_proto.vocabulary import OPERATOR, Command, Control
-
-
-@pytest.fixture
-def story():
-    story = Story()
-    story.meter(1800, 10)
-    return story
-
-
-def outcomes(audit):
-    return [command.outcome for command in audit.commands]
 
 
 def holds_q(story, kvar):

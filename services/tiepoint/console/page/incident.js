@@ -74,6 +74,7 @@ function verdict(audit, place) {
   return h("section.verdict", { "aria-label": "Verdict" },
     h("div",
       h("h2", "Verdict: ", outcome(audit.verdict)),
+      audit.caveats.map((caveat) => h("p.aside", caveat)),
       h("p", audit.reasons.join(" ") || "No command missed its deadline, and no limit was breached."),
       h("p.aside", `${time(audit.from)} to ${time(audit.to)} UTC. Tolerance ${audit.tolerance_percent} % of the maximum. `,
         `Link up ${audit.link.availability_percent.toFixed(2)} % of the time.`)),

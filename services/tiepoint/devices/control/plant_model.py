@@ -81,7 +81,7 @@ class PlantModel:
         units = {}
         for name, unit in self.generators.items():
             state = unit.state
-            is_held_back = unit.wants_more and unit.allotted_kw < state.rated_kw
+            is_held_back = (unit.wants_more or unit.may_be_at_its_cap) and unit.allotted_kw < state.rated_kw
             is_held_back |= unit.allotted_kw == 0
             can_move = state.controllable and unit.can_spare_writes and not state.levels_kw
             p_kw = state.p_kw if can_move else None

@@ -1,9 +1,5 @@
 """`make scenarios`: runs many seeds on all cores, and prints the failures and the figures."""
 
-import argparse
-import gc
-import multiprocessing
-import sys
 import time
 from collections import Counter
 from statistics import median
@@ -12,6 +8,7 @@ from typing import NamedTuple
 from tiepoint.testbench.scenarios.generator import draw
 from tiepoint.testbench.scenarios.oracle import Figures, Oracle, Violation
 from tiepoint.testbench.scenarios.run import run
+from tiepoint.testbench.scenarios.seeds import main
 from tiepoint.testbench.scenarios.shrink import shrunk
 from tiepoint.testbench.scenarios.world import World
 
@@ -22,6 +19,7 @@ _SMALL = 3
 class _Outcome(NamedTuple):
     """Of one seed."""
 
+    seed: int
     world: World
     violations: list[Violation]
     figures: Figures
@@ -35,7 +33,7 @@ def _try(seed: int) -> _Outcome:
     except Exception as error:
         error.add_note(f"in seed {seed}")
         raise
-    return _Outcome(world, oracle.violations(), oracle.figures(), time.process_time() - started)
+    return _Outcome(seed, world, oracle.violations(), oracle.figures(), time.process_time() - started)
 
 
 def _show(seed: int) -> bool:
@@ -46,26 +44,12 @@ def _show(seed: int) -> bool:
     return not outcome.violations
 
 
-def _run_all(seeds: range) -> bool:
-    outcomes = []
-    gc.freeze()
-    gc.set_threshold(50_000)
-    with multiprocessing.Pool() as pool:
-        for outcome in pool.imap_unordered(_try, seeds):
-            outcomes.append(outcome)
-            for violation in outcome.violations:
-                print(f"seed {outcome.world.seed}: {violation}", flush=True)
-    _summarise(outcomes)
-    return not any(each.violations for each in outcomes)
-
-
 def _summarise(outcomes: list[_Outcome]) -> None:
     drawn = Counter(name for each in outcomes for name in _names(each.world))
-    print("\nIn how many worlds:", ", ".join(f"{name} {count}" for name, count in sorted(drawn.items())))
+    print("in how many worlds:", ", ".join(f"{name} {count}" for name, count in sorted(drawn.items())))
     total = Figures(*map(sum, zip(*(each.figures for each in outcomes), strict=True)))
     slowest = max(outcomes, key=lambda each: each.figures.slowest_s)
     speeds = [each.world.seconds / each.took_s for each in outcomes if len(each.world.units) <= _SMALL]
-    print(f"\n{sum(not each.violations for each in outcomes)} of {len(outcomes)} seeds hold every invariant")
     print(f"simulated: {sum(each.world.seconds for each in outcomes) / 3600:.1f} h")
     print(f"energy above the limits that were due: {total.excess_s / (total.limited_s or 1):.3%} of what they allowed")
     print(f"delivered once settled: {total.delivered_s / (total.allowed_s or 1):.2%} of what the limits allowed")
@@ -82,10 +66,4 @@ def _names(world: World) -> set[str]:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(prog="python -m tiepoint.testbench.scenarios", description=__doc__)
-    parser.add_argument("--first", type=int, default=0, help="the first seed")
-    parser.add_argument("--count", type=int, default=2000)
-    parser.add_argument("--show", type=int, metavar="SEED", help="print one world, and shrink it if it fails")
-    given = parser.parse_args()
-    holds = _run_all(range(given.first, given.first + given.count)) if given.show is None else _show(given.show)
-    sys.exit(0 if holds else 1)
+    main(__package__, _try, _show, _summarise)

@@ -191,7 +191,12 @@ class Curve:
 
     def _adopt_gain(self, point: RestPoint, *, is_proven: bool) -> None:
         within_kw = self.share(AT_CAP_WITHIN) / 2
-        if abs(point.p_kw - self.gain * point.cap_kw) > within_kw:
+        off_kw = point.p_kw - self.gain * point.cap_kw
+        if self.gain > _HIGH_GAIN and abs(off_kw) <= self.share(CLEAR_STEP):
+            # A rounding that no register shows moves it by that much, so the higher of the two gains is the safe one.
+            self.gain = min(max(self.gain, point.p_kw / point.cap_kw), HIGHEST_GAIN)
+            off_kw = 0
+        if abs(off_kw) > within_kw:
             is_exact = abs(point.p_kw - point.cap_kw) <= within_kw
             self._assume_gain(1.0 if is_exact else min(point.p_kw / point.cap_kw, HIGHEST_GAIN), point.cap_kw)
         elif abs(point.cap_kw - (self._gain_seen_at_kw or 0)) >= self.share(CLEAR_STEP):

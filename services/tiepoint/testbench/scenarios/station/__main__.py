@@ -1,13 +1,10 @@
 """`make station-scenarios`: runs many seeds on all cores, and prints the failures and the figures."""
 
-import argparse
-import gc
-import multiprocessing
-import sys
 from collections import Counter
 from typing import NamedTuple
 
 from tiepoint.testbench.scenarios.oracle import Violation
+from tiepoint.testbench.scenarios.seeds import main
 from tiepoint.testbench.scenarios.station.generator import draw, is_a_fault
 from tiepoint.testbench.scenarios.station.oracle import Oracle
 from tiepoint.testbench.scenarios.station.run import run
@@ -40,30 +37,15 @@ def _show(seed: int) -> bool:
     return not violations
 
 
-def _run_all(seeds: range) -> bool:
-    outcomes = []
-    gc.freeze()
-    gc.set_threshold(50_000)
-    with multiprocessing.Pool() as pool:
-        for outcome in pool.imap_unordered(_try, seeds):
-            outcomes.append(outcome)
-            for violation in outcome.violations:
-                print(f"seed {outcome.seed}: {violation}", flush=True)
-    faults = Counter(f"{step.who}:{step.what}" for seed in seeds for step in draw(seed).script if is_a_fault(step))
-    print(f"\n{faults.total()} faults:", ", ".join(f"{name} {count}" for name, count in sorted(faults.items())))
-    print(f"\n{sum(not each.violations for each in outcomes)} of {len(outcomes)} seeds hold every invariant")
+def _summarise(outcomes: list[_Outcome]) -> None:
+    steps = (step for each in outcomes for step in draw(each.seed).script)
+    faults = Counter(f"{step.who}:{step.what}" for step in steps if is_a_fault(step))
+    print(f"{faults.total()} faults:", ", ".join(f"{name} {count}" for name, count in sorted(faults.items())))
     for has_faults, truth in sorted({(each.has_faults, each.truth) for each in outcomes}):
         verdicts = Counter(each.verdict for each in outcomes if (each.has_faults, each.truth) == (has_faults, truth))
         counts = ", ".join(f"{verdicts[verdict]} {verdict}" for verdict in ("pass", "unproven", "fail"))
         print(f"{'with' if has_faults else 'without'} faults, {truth}: {counts}")
-    return not any(each.violations for each in outcomes)
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(prog="python -m tiepoint.testbench.scenarios.station", description=__doc__)
-    parser.add_argument("--first", type=int, default=0, help="the first seed")
-    parser.add_argument("--count", type=int, default=2000)
-    parser.add_argument("--show", type=int, metavar="SEED", help="print one world and its verdict")
-    given = parser.parse_args()
-    holds = _run_all(range(given.first, given.first + given.count)) if given.show is None else _show(given.show)
-    sys.exit(0 if holds else 1)
+    main(__package__, _try, _show, _summarise)
