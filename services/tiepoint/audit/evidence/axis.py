@@ -88,19 +88,19 @@ class Axis:
         async for batch in samples:
             due = next_t()
             for sample in batch:
-                is_a_report = type(sample.event) is not Sampled
+                t, is_a_report = self._peek(sample), type(sample.event) is not Sampled
                 if is_a_report:
-                    reports.append((self._peek(sample), sample))
+                    reports.append((t, sample))
                     due = next_t()
-                while due <= self._peek(sample) and (not is_a_report or len(reports) > BATCH):
-                    await catch_up(self._peek(sample))
+                while due <= t and (not is_a_report or len(reports) > BATCH):
+                    await catch_up(t := self._peek(sample))
                     due = next_t()
                     if len(placed) > 2 * BATCH:
                         yield placed
                         placed = []
                 if is_a_report:
                     continue
-                if sample.boot != boot and boot and self._peek(sample) < self._latest - _DISORDER_S:
+                if sample.boot != boot and boot and t < self._latest - _DISORDER_S:
                     self.disorder.append(Instant(self._latest, sample.at))
                 boot = sample.boot
                 placed.append((self.place(sample), sample))

@@ -21,11 +21,12 @@ class Noise:
     """The latest readings of one meter."""
 
     def __init__(self) -> None:
-        self._readings: deque[tuple[float, float]] = deque([(-math.inf, math.nan)], maxlen=_KEPT)
+        self._readings: deque[tuple[float, float]] = deque(maxlen=_KEPT)
+        self._last, self._renewed_by = math.nan, -math.inf
 
     def add(self, t: float, value: float) -> None:
-        last_t, last = self._readings[-1]
-        if value != last or t - last_t > _RENEWED_WITHIN_S:
+        if value != self._last or t > self._renewed_by:
+            self._last, self._renewed_by = value, t + _RENEWED_WITHIN_S
             self._readings.append((t, value))
 
     def explains(self, ceiling: float, since_t: float, accuracy: float) -> bool:
@@ -36,7 +37,7 @@ class Noise:
         return last_is_within and fmean(values) <= ceiling + min(scatter / math.sqrt(len(values)), accuracy)
 
     def _deviation(self, accuracy: float) -> float:
-        values = [value for t, value in self._readings if t > -math.inf]
+        values = [value for _, value in self._readings]
         triples = zip(values, islice(values, 1, None), islice(values, 2, None), strict=False)
         bends = [bend for first, second, third in triples if (bend := abs(first - 2 * second + third)) <= 4 * accuracy]
         return median(bends) / _MEDIAN_SECOND_DIFFERENCE if len(bends) >= _ENOUGH else 0
