@@ -30,7 +30,7 @@ class Desk:
         self._log, self._kind = log, kind
         self._turn = asyncio.Lock()
         self._open = asyncio.Event()
-        self.undecided = Undecided(log)
+        self.undecided = Undecided(log, kind)
 
     async def open(self) -> None:
         """Answers the command that a crash left unanswered, if there is one. No other is taken before that."""

@@ -11,7 +11,7 @@ import msgspec
 
 from tiepoint.runtime.log import StationLog
 from tiepoint_proto import events
-from tiepoint_proto.events import CommandConfirmed, CommandRefused, Moment, TargetDecided
+from tiepoint_proto.events import CommandConfirmed, CommandReceived, CommandRefused, Moment, TargetDecided
 from tiepoint_proto.values import from_text
 from tiepoint_proto.vocabulary import Command
 from tiepoint_proto.wording import asked
@@ -36,8 +36,8 @@ _decode = msgspec.json.Decoder(list[_Noted], dec_hook=from_text).decode
 class Undecided:
     """Those that one service has confirmed for one station."""
 
-    def __init__(self, log: StationLog) -> None:
-        self._log, self._place = log, f"{log.station}/undecided-1"
+    def __init__(self, log: StationLog, kind: type[CommandReceived]) -> None:
+        self._log, self._place = log, f"{log.station}/undecided-1/{kind.kind()}"
         self._noted: list[_Noted] = []
         self._has_some = asyncio.Event()
 
@@ -53,7 +53,10 @@ class Undecided:
             return
         stored = await log.since([CommandConfirmed, CommandRefused], min(each.position for each in noted))
         answers, kept = {each.envelope.cause: each.event for each in stored}, []
+        decision, last_of = await log.latest(TargetDecided), {each.command.key: each for each in noted}
         for each in noted:
+            if each.id not in answers and decision and _has_taken_in(decision.event, last_of[each.command.key]):
+                continue  # It was trimmed, or the log has been mended.
             if each.id in answers:
                 kept += [each] if isinstance(answers[each.id], CommandConfirmed) else []
             elif log.clock.age_s(each.received) > _STALE_AFTER_S:
@@ -86,3 +89,10 @@ class Undecided:
             self._has_some.set()
         else:
             self._has_some.clear()
+
+
+def _has_taken_in(decision: TargetDecided, noted: _Noted) -> bool:
+    """Its position alone does not tell, as a log that has lost its end may use positions again."""
+    command, standing = noted.command, (*decision.standing.in_force, *decision.standing.deferred)
+    is_lifted = all(each.key != command.key for each in standing)
+    return decision.seen > noted.position and (is_lifted if command.value is None else command in standing)
