@@ -84,9 +84,10 @@ async def test_noise_within_the_meters_class_is_no_breach_and_hides_none(story, 
 
 
 @pytest.mark.parametrize(
-    ("seconds", "units_kw", "verdict"), [(1, 1010, "unproven"), (1, 3000, "fail"), (2, 1010, "fail")]
+    ("seconds", "units_kw", "verdict"),
+    [(1, 1010, "unproven"), (1, 3000, "fail"), (10, 1010, "unproven"), (13, 1010, "fail")],
 )
-async def test_one_reading_convicts_only_if_the_units_bear_it_out(story, seconds, units_kw, verdict):
+async def test_a_brief_jump_convicts_only_if_the_units_bear_it_out(story, seconds, units_kw, verdict):
     story.limit(1000)
     story.meter(1000, 70, gross_power=1010)
     story.meter(3000, seconds, gross_power=units_kw)

@@ -89,5 +89,9 @@ def test_while_a_replica_is_cut_off_the_lower_target_wins_and_afterwards_the_new
     assert swings([frame.q_kvar for frame in done.frames if 35 < frame.at_s < 80], 50) <= 3
 
 
+def test_a_write_that_the_successor_overwrote_at_once_is_handed_over_too():
+    assert Oracle(run(draw(1192))).violations() == []
+
+
 def test_measurements_that_overtake_samples_after_a_stall_still_count_for_their_command():
     assert run(draw(397)).audit.verdict == "pass"

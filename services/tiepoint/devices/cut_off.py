@@ -25,7 +25,7 @@ _NOTICED_WITHIN_S = 10.0
 """A lost connection shows only after a few pings, and a successor may be there sooner."""
 _HEARS_OF_A_SUCCESSOR_S = 3.0
 _SHOWS_WITHIN_S = 30.0
-_VALUES_NAMED = 20
+_VALUES_NAMED = 80
 _STORE_WITHIN_S = 2.0
 
 
@@ -58,7 +58,9 @@ class CutOff:
         self._yields = yields
         for name, machine in machines.items():
             machine.only_lowers = yields
-            self._written[name].extend(each for each in machine.record.ours if each not in self._written[name])
+            self._written[name].extend(
+                each for each in machine.limit.written_since(since) if each not in self._written[name]
+            )
 
     async def hand_over(self) -> None:
         """It has been replaced, so this one event goes past the fence."""

@@ -18,6 +18,8 @@ from tiepoint_proto.vocabulary import CONTRACTED_MAXIMUM, OUTSIDE, Claim, Contro
 
 _RESTS_WITHIN, _RESTS_FOR_S = 0.03, 5.0
 """A plant that stays this near under a limit, as a share of its maximum, is held by it and not by a passing cloud."""
+_SPIKE_LASTS_S, _HELD_FOR_S = 2.5, 11.0
+"""A slow meter shows one wild value until it is renewed."""
 
 
 @dataclass
@@ -39,7 +41,7 @@ class Excess:
     part: str | None
     peak_kw: float
     is_a_spike: bool
-    """It is one reading, which jumped there while the units' own readings did not."""
+    """It is brief, and the meter jumped there while the units' own readings did not."""
     units_agree: bool = False
     """Their own readings were above the limit too, or are not recorded."""
 
@@ -184,7 +186,7 @@ class ActivePowerWatch:
         if self._excess:
             self._excess.end = now
             if binding and is_above and self._excess.value.claim.kw == binding.claim.kw:
-                self._excess.value.is_a_spike = False
+                self._excess.value.is_a_spike &= self._may_still_be_a_spike(now.t - self._excess.start.t)
             else:
                 self._excess = None
         if not (binding and is_above):
@@ -196,6 +198,11 @@ class ActivePowerWatch:
             self.excesses.append(self._excess)
         self._excess.value.peak_kw = max(self._excess.value.peak_kw, p_kw)
         self._excess.value.units_agree = self._units_kw is None or self._units_kw > self._ceiling_kw
+
+    def _may_still_be_a_spike(self, lasted_s: float) -> bool:
+        p_before_kw, units_before_kw = self._before
+        have_units_risen = (self._units_kw or 0) - (units_before_kw or 0) > self.tolerance_kw
+        return not have_units_risen and lasted_s <= (_HELD_FOR_S if self.p_kw == p_before_kw else _SPIKE_LASTS_S)
 
     def _has_jumped_above(self, ceiling_kw: float) -> bool:
         """From under it, and with less than half of the jump in the units' own readings."""

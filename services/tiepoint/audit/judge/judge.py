@@ -53,7 +53,7 @@ T = TypeVar("T")
 
 _P, _UNITS_P, _DISTRUSTED = Signal.ACTIVE_POWER, Signal.GROSS_POWER, Signal.METER_DISTRUSTED
 _OPEN, _CLOSED = Signal.BREAKER_OPEN, Signal.BREAKER_CLOSED
-_SPIKE = "one reading of the meter was above the limit, and the units' own readings do not bear it out"
+_SPIKE = "the meter jumped above the limit, and the units' own readings do not bear that out"
 _WITHDRAWN = "the plant seemed not to comply, but the meter or the record was at fault around then"
 _AN_INSTANT_S = 0.001
 _TELL_THE_TIME = (events.StationConfigured, events.ClockSynchronised, events.ScheduleChanged)

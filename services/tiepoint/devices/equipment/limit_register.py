@@ -100,6 +100,13 @@ class LimitRegister:
             ours, self.outside, inherited=self._inherited, unconfirmed=bool(unseen), doubtful=self.is_doubtful
         )
 
+    def written_since(self, since: float) -> list[float]:
+        """With the last one that was seen there, which the device may have rounded."""
+        return [
+            *self.record.ours,
+            *(each.percent for each in self._recent if each.at > since and each.percent < NO_LIMIT),
+        ]
+
     def recall(self, record: Custody, now: float) -> None:
         self.outside, self._inherited, self._doubtful = record.outside, record.inherited, record.doubtful
         self._ours = self._recalled_last = record.ours[-1] if record.ours else None
