@@ -30,6 +30,8 @@ class InverterState(NamedTuple):
     """Of this hour's, if it keeps its limit in flash."""
     reports_power: bool = True
     """False if its model has no register for its output."""
+    cap_is_awaited: bool = False
+    """Whether its register has yet to show `cap_kw`, and may show it rounded."""
 
 
 States = Mapping[str, InverterState]

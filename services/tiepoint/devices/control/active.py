@@ -3,8 +3,8 @@
 import math
 from collections.abc import Mapping, Sequence
 
-from tiepoint.devices.control.share_out import Share, exact_shares, share_out
-from tiepoint.devices.control.unit.curve import HIGHEST_GAIN
+from tiepoint.devices.control.share_out import Share, ideal_shares, share_out
+from tiepoint.devices.control.unit.curve import AT_CAP_WITHIN, HIGHEST_GAIN
 from tiepoint.devices.control.unit.inverter import InverterModel
 
 Models = Mapping[str, InverterModel]
@@ -18,7 +18,11 @@ _SKY_MAY_HAVE_CLEARED_BY = 0.02
 _KEEPS_AWAKE = 0.0101
 """Some go to standby under a cap of 1 %, and would never show that they could use more."""
 _WORTH_A_RATIONED_WRITE, _WORTH_A_SPARE_WRITE = 0.01, 0.002
+_LEAST_CUT_BEYOND_THE_BUDGET = 0.02
+"""A cut is never held back for want of writes, so it is made deep enough to last."""
 
+_FAIR_ENOUGH = 0.7
+"""Of its fair share."""
 _LOOK_AHEAD_S = 8.0
 _UNFAIR_FOR_S = 12.0
 _WELL_UNDER_ITS_FLOOR = 0.4
@@ -31,7 +35,8 @@ def caps_within(
 
     `unchanged` says that the limits are those of the last cycle.
     """
-    allotted = {name: kw for name, kw in ceilings_kw.items() if name in models}
+    held_kw = {name: model.hold_for_a_test(ceilings_kw.get(name)) for name, model in models.items()}
+    allotted = {name: kw for name, kw in held_kw.items() if kw < math.inf}
     for names, budget_kw in budgets:
         allotted |= _divide(budget_kw, {name: models[name] for name in names}, allotted, unchanged)
     caps: dict[str, float | None] = {}
@@ -55,8 +60,12 @@ def _cap_kw(model: InverterModel, allotted_kw: float | None) -> float | None:
 def _divide(budget_kw: float, models: Models, ceilings_kw: Mapping[str, float], unchanged: bool) -> dict[str, float]:
     rated_kw = sum(model.state.rated_kw for model in models.values() if model.state.running)
     loading = max(0.0, min(1.0, budget_kw / (rated_kw or math.inf)))
+    # The plant is first left to come to rest, so that the meter can be tested.
+    unfair_for_s = _UNFAIR_FOR_S + max((model.measured_delay_s or 0 for model in models.values()), default=0)
     shares = {
-        name: _share(model, ceilings_kw.get(name, math.inf), loading * model.state.rated_kw, unchanged)
+        name: _share(
+            model, ceilings_kw.get(name, math.inf), loading * (model.at_its_cap_for_s >= unfair_for_s), unchanged
+        )
         for name, model in models.items()
     }
     fair_kw = {name: min(loading * share.rated, share.most) for name, share in shares.items()}
@@ -68,12 +77,15 @@ def _divide(budget_kw: float, models: Models, ceilings_kw: Mapping[str, float], 
             depth = 1 if model.curve.follows else HIGHEST_GAIN
             allotted[name] = shares.pop(name).round_down(fair_kw[name] / depth)
             budget_kw -= model.exposure_kw
+        elif model.curve.has_ignored_a_cut:
+            allotted[name] = shares.pop(name).round_down(fair_kw[name])
+            budget_kw -= max(allotted[name], model.state.p_kw or 0)
 
     rationed = {name: share for name, share in shares.items() if models[name].state.writes_left is not None}
     if rationed:
         free = {name: share for name, share in shares.items() if name not in rationed}
-        exact_kw = exact_shares(max(0.0, budget_kw), shares)
-        aims_kw = {name: exact_kw[name] if models[name].can_spare_writes else fair_kw[name] for name in rationed}
+        ideal_kw = ideal_shares(max(0.0, budget_kw), shares)
+        aims_kw = {name: ideal_kw[name] if models[name].can_spare_writes else fair_kw[name] for name in rationed}
         shares = free | _hold_steady(rationed, models, aims_kw, budget_kw - sum(each.least for each in free.values()))
 
     for name, kw in share_out(budget_kw, shares).items():
@@ -91,10 +103,16 @@ def _hold_steady(
     held = {}
     for name, share in shares.items():
         may_rise_cheaply = models[name].can_spare_writes and aims_kw[name] > share.cap
-        worth = _WORTH_A_SPARE_WRITE if may_rise_cheaply else _WORTH_A_RATIONED_WRITE
-        is_far_off = abs(aims_kw[name] - share.cap) > worth * share.rated + share.step
-        if not all_fit:
-            kw = share.round_down(aims_kw[name] if models[name].state.writes_left else min(aims_kw[name], share.cap))
+        worth_kw = _WORTH_A_RATIONED_WRITE * share.rated + share.step
+        if may_rise_cheaply:
+            worth_kw = _WORTH_A_SPARE_WRITE * share.rated
+        is_far_off = abs(aims_kw[name] - share.cap) > worth_kw
+        if not all_fit and models[name].state.writes_left:
+            kw = share.round_down(aims_kw[name])
+        elif not all_fit and aims_kw[name] < share.cap:
+            kw = share.round_down(max(0.0, min(aims_kw[name], share.cap - _LEAST_CUT_BEYOND_THE_BUDGET * share.rated)))
+        elif not all_fit:
+            kw = share.cap
         elif is_far_off and models[name].state.writes_left:
             kw = share.round_down(aims_kw[name] if models[name].state.running else 0)
         else:
@@ -104,9 +122,9 @@ def _hold_steady(
     return held
 
 
-def _share(model: InverterModel, ceiling_kw: float, fair_kw: float, unchanged: bool) -> Share:
+def _share(model: InverterModel, ceiling_kw: float, loading: float, unchanged: bool) -> Share:
     """In kW of output, not of cap: the share-out does not know of gains."""
-    state, step_kw = model.state, model.curve.gain * model.state.step_kw
+    state, step_kw = model.state, model.curve.gain * model.curve.step_kw
     most_kw = min(ceiling_kw, model.curve.output_kw(state.rated_kw if state.outside_kw is None else state.outside_kw))
     is_over_for_no_known_reason = model.is_over and model.curve.follows and not model.is_responding
     if is_over_for_no_known_reason or model.is_being_identified:
@@ -116,14 +134,14 @@ def _share(model: InverterModel, ceiling_kw: float, fair_kw: float, unchanged: b
     most_kw = max(most_kw, model.curve.floor_kw)
     highest_capped_kw = math.inf
     if model.curve.gain < 1:
-        highest_capped_kw = model.curve.output_kw(state.rated_kw - max(state.step_kw, 0.001 * state.rated_kw))
+        highest_capped_kw = model.curve.output_kw(state.rated_kw - max(model.curve.step_kw, 0.001 * state.rated_kw))
     could_use_kw = _could_use_kw(model)
     return Share(
         rated=state.rated_kw,
         most=most_kw,
         cap=min(model.allowed_kw, most_kw),
         exposure=model.exposure_kw,
-        demand=_demand_kw(model, fair_kw),
+        demand=_demand_kw(model, loading * state.rated_kw),
         at_cap=model.wants_more,
         step=step_kw,
         levels=state.levels_kw,
@@ -139,7 +157,9 @@ def _share(model: InverterModel, ceiling_kw: float, fair_kw: float, unchanged: b
 
 def _could_use_kw(model: InverterModel) -> float:
     """One that has only just reached its cap is tried with a little more, before it is given all that there is."""
-    return model.weather_kw + _SKY_MAY_HAVE_CLEARED_BY * model.state.rated_kw + model.curve.gain * model.state.step_kw
+    has_passed_its_sky = (model.state.p_kw or 0) > model.weather_kw + model.curve.share(AT_CAP_WITHIN)
+    more = _HEADROOM if model.wants_more and not has_passed_its_sky else _SKY_MAY_HAVE_CLEARED_BY
+    return model.weather_kw + more * model.state.rated_kw + model.curve.gain * model.curve.step_kw
 
 
 def _demand_kw(model: InverterModel, fair_kw: float) -> float:
@@ -148,12 +168,12 @@ def _demand_kw(model: InverterModel, fair_kw: float) -> float:
     Moving output from one unit to another costs a dip of one dead time. So a unit claims no more than it has, unless it
     has been held well under its fair share for a while.
     """
-    state, step_kw = model.state, model.curve.gain * model.state.step_kw
+    state, step_kw = model.state, model.curve.gain * model.curve.step_kw
     if not state.reports_power or state.levels_kw:
         return state.rated_kw if model.is_at_its_cap else 0
-    is_short_changed = model.allowed_kw < fair_kw - _UNFAIR_BY * state.rated_kw - step_kw
-    if is_short_changed and model.at_its_cap_for_s >= _UNFAIR_FOR_S:
-        return min(state.rated_kw, _could_use_kw(model))
+    is_short_changed = model.allowed_kw < min(_FAIR_ENOUGH * fair_kw, fair_kw - _UNFAIR_BY * state.rated_kw - step_kw)
+    if is_short_changed:
+        return min(fair_kw, _could_use_kw(model))
     # One whose writes are rationed does not spend them on passing clouds.
     is_rationed_under_clouds = state.writes_left is not None and model.output.rise_kw_s != 0
     demand_kw = model.allowed_kw

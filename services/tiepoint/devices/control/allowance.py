@@ -55,6 +55,7 @@ class Allowance:
         further_losses_kw = _MOST_FURTHER_LOSSES * max(0.0, move.units_kw)
         before_kw = _left_of(move.start.gap_kw, move.start.units_kw, move.end.units_kw)
         before_kw += further_losses_kw + 2 * self._steady.noise_kw
+        before_kw -= max(0.0, move.end.gap_kw - before_kw)  # A fault that came with the move may have bent its slope.
         self._tested_kw = max(0.0, min(move.end.gap_kw, max(before_kw, self._tested_kw)))
         self._vouched_at_kw = move.end.gap_kw
         self._tested_infeed_kw = max(0.0, -(max(move.start.gap_kw, move.end.gap_kw) + move.end.unseen_kw))

@@ -24,6 +24,7 @@ _CLEAR_OF_THE_NOISE = 3
 """Standard deviations."""
 _DECIDES_WITHIN_S = 10.0
 _SUSPICIOUSLY_STILL_S = 12.0
+_LOOKS_FOR_A_REPAIR_EVERY_S = 40.0
 
 
 class Feedback:
@@ -125,7 +126,10 @@ class Feedback:
         """A plant that is not being held back is left alone, unless the meter's fault or its repair is to be proven."""
         if self.check.wants_a_test:
             return Purpose.DOES_THE_METER_FOLLOW
-        if self.fault or not curtailing:
+        if self.fault:
+            is_due = self.check.repair_would_not_show and now - self._first_at_rest > _LOOKS_FOR_A_REPAIR_EVERY_S
+            return Purpose.DOES_THE_METER_FOLLOW if is_due and holding_back else None
+        if not curtailing:
             return None
         worth_a_test_kw = max(_WORTH_A_TEST * abs(self.steady.units_kw), _CLEAR_OF_THE_NOISE * self.steady.noise_kw)
         if now - self._first_at_rest > _DECIDES_WITHIN_S + self.steady.lag_s:

@@ -8,7 +8,7 @@ SLOWEST_REFRESH_S = 10.0
 """What a device is taken to need until it has been measured."""
 _MEDIAN_SECOND_DIFFERENCE, _LOWER_THIRD_OF_STEPS = 1.65, 0.6
 """Of white noise, in standard deviations."""
-_NEXT_TO_NOTHING, _LARGEST_STEP, _LARGEST_BEND = 0.01, 3, 8
+_NEXT_TO_NOTHING, _LARGEST_STEP, _LARGEST_BEND = 0.005, 3, 8
 """Times the largest deviation. What is larger is a real change, or a wild reading."""
 _ENOUGH_STEPS, _ENOUGH_BENDS = 5, 7
 _NOTABLY_DIFFERENT = 0.2
@@ -25,6 +25,20 @@ class Rest:
     def add(self, now: float, value: float, band: float) -> None:
         if abs(value - self._around) > band:
             self.since, self._around = now, value
+
+
+class Span:
+    """The least and the most that a quantity has been."""
+
+    def __init__(self) -> None:
+        self._least, self._most = math.inf, -math.inf
+
+    def add(self, value: float) -> None:
+        self._least, self._most = min(self._least, value), max(self._most, value)
+
+    def beyond(self, start: float, end: float) -> float:
+        """How far it has been from the straight way between these."""
+        return max(0.0, min(start, end) - self._least, self._most - max(start, end))
 
 
 class History:
@@ -112,7 +126,7 @@ class NoiseGauge:
         if len(self._readings) == 3:
             first, second, third = self._readings
             bend = abs(first - 2 * second + third)
-            is_noise = explained <= max(self.deviation, bend / 2, _NEXT_TO_NOTHING * self._most)
+            is_noise = explained <= 2 * max(self.deviation, self.at_most or 0, _NEXT_TO_NOTHING * self._most)
             if is_noise and bend <= _LARGEST_BEND * self._most:
                 self._bends.append(bend)
         if len(self._bends) >= 3:

@@ -67,8 +67,16 @@ class MeterCheck:
         """It was not trusted before a restart."""
         self.fault, self.wants_a_test = fault, True
 
+    @property
+    def repair_would_not_show(self) -> bool:
+        """Near zero, a wrong sign or ratio reads much the same as the right one."""
+        if self.fault not in (MeterFault.SIGN, MeterFault.RATIO) or not self.wrong_slope:
+            return False
+        meter_kw = self._steady.meter_kw
+        return abs(meter_kw - meter_kw / self.wrong_slope) < 2 * self._steady.band_kw
+
     def judge(self, move: Move) -> Finding:
-        may_be_mended = self.fault is not None and not self._its_fault_explains(move)
+        may_be_mended = self.fault is not None and (move.is_disturbed or not self._its_fault_explains(move))
         self.wants_a_test |= may_be_mended
         finding = self._finding(move)
         if finding is Finding.FOLLOWED:
@@ -135,6 +143,7 @@ class MeterCheck:
         if abs(move.units_kw) < self._steady.least_move_kw:
             return Finding.INCONCLUSIVE
         unseen_may_have_moved = abs(move.end.unseen_kw - move.start.unseen_kw) > 0.03 * abs(move.units_kw)
+        unseen_may_have_moved |= bool(move.end.unseen_kw) and move.meter_later_s > self._steady.lag_s
         if unseen_may_have_moved or (move.end.unseen_kw and not move.commanded):
             return Finding.INCONCLUSIVE
         slope, scatter = move.meter_kw / move.units_kw, self._scatter(move)
@@ -142,7 +151,7 @@ class MeterCheck:
             return Finding.FOLLOWED
         unsure_of_kw = _NOT_QUITE_AT_REST * self._max_kw + self._unmeasured_noise_kw()
         doubt = 2 * scatter + unsure_of_kw / abs(move.units_kw)
-        if _LOWEST_SLOPE <= slope <= _HIGHEST_SLOPE:
+        if _LOWEST_SLOPE <= slope <= _HIGHEST_SLOPE or (move.is_disturbed and self.fault):
             return Finding.INCONCLUSIVE
         if _LOWEST_SLOPE - doubt <= slope <= _HIGHEST_SLOPE + doubt:
             return Finding.LOOKS_WRONG

@@ -81,13 +81,22 @@ class PlantModel:
         units = {}
         for name, unit in self.generators.items():
             state = unit.state
-            is_held_back = (unit.wants_more or unit.may_be_at_its_cap) and unit.allotted_kw < state.rated_kw
+            may_be_at_its_cap = unit.wants_more or unit.may_be_at_its_cap or unit.may_rest_short
+            is_held_back = may_be_at_its_cap and unit.allotted_kw < state.rated_kw
             is_held_back |= unit.allotted_kw == 0
-            can_move = state.controllable and unit.can_spare_writes and not state.levels_kw
+            obeys = state.controllable and unit.curve.follows and not unit.curve.may_ignore_its_cap
+            can_move = obeys and unit.can_spare_writes and not state.levels_kw
             p_kw = state.p_kw if can_move else None
             is_busy = unit.is_being_identified or unit.probe.cap_kw is not None or (unit.is_over and unit.curve.follows)
+            is_busy |= unit.is_responding and not unit.is_at_its_cap and unit.weather_kw > unit.allowed_kw
             units[name] = Testable(
-                p_kw, unit.curve.floor_kw, state.step_kw, unit.allotted_kw, is_held_back, unit.is_at_its_cap, is_busy
+                p_kw,
+                unit.curve.floor_kw,
+                unit.curve.step_kw,
+                unit.allotted_kw,
+                is_held_back,
+                unit.is_at_its_cap,
+                is_busy,
             )
         for name, battery in self.batteries.items() if with_batteries else ():
             state = battery.state

@@ -31,7 +31,7 @@ class ReactivePower:
 
     def __init__(self, max_power_kw: float, feedback: Feedback) -> None:
         self._max_kw, self._feedback = max_power_kw, feedback
-        self._units, self._meter, self._told_sum = Rest(), Rest(), Rest()
+        self._units, self._meter, self._told_sum, self._told_exactly = Rest(), Rest(), Rest(), Rest()
         self._told: dict[str, float] = {}
         self._gaps_kvar: deque[float] = deque(maxlen=_READINGS_AVERAGED)
         self._seen_gap_kvar = 0.0
@@ -57,9 +57,10 @@ class ReactivePower:
         given_kvar = sum(self._told.get(name, 0) if s.q_kvar is None else s.q_kvar for name, s in states.items())
         self._idle = {name for name in self._idle if name in states and not _gives(states[name], self._told.get(name))}
         self._told_sum.add(now, told_kvar, band_kvar)
+        self._told_exactly.add(now, told_kvar, 0)
         self._units.add(now, given_kvar, band_kvar)
         units_rest = now - self._units.since >= steady.quiet_s
-        have_had_their_time = now - self._told_sum.since >= units_delay_s + steady.quiet_s
+        have_had_their_time = now - self._told_exactly.since >= units_delay_s + steady.quiet_s
         if units_rest and have_had_their_time and abs(told_kvar) > 2 * band_kvar:
             self._note_shortfall(states)
 

@@ -57,7 +57,7 @@ class Share(NamedTuple):
 def share_out(budget_kw: float, shares: Mapping[str, Share]) -> dict[str, float]:
     """The caps to write now. Repeated as the plant responds, it ends at the ideal division."""
     budget_kw = max(0.0, budget_kw)
-    ideal = _ideal(budget_kw, shares)
+    ideal = ideal_shares(budget_kw, shares)
     caps = {name: share.cap for name, share in shares.items()}
     over = sum(caps.values()) > budget_kw + 1e-6
     # Moving headroom about is pointless while nobody could use it.
@@ -90,21 +90,21 @@ def _waits_for_a_step(share: Share, ideal_kw: float) -> bool:
     return is_coarse and share.at_cap and ideal_kw - share.cap >= _worth(share)
 
 
-def _ideal(budget_kw: float, shares: Mapping[str, Share]) -> dict[str, float]:
+def ideal_shares(budget_kw: float, shares: Mapping[str, Share]) -> dict[str, float]:
     """By rating, up to each one's demand. What is left goes first to those that could use it."""
     if stepped := next((name for name, share in shares.items() if share.levels), None):
         others = {name: share for name, share in shares.items() if name != stepped}
-        level = _level(shares[stepped], exact_shares(budget_kw, shares)[stepped], budget_kw, others)
-        return {stepped: level} | _ideal(budget_kw - level, others)
+        level = _level(shares[stepped], _exact_shares(budget_kw, shares)[stepped], budget_kw, others)
+        return {stepped: level} | ideal_shares(budget_kw - level, others)
     # What coarse inverters lose in rounding is passed on to finer ones.
-    exact, ideal, carried = exact_shares(budget_kw, shares), {}, 0.0
+    exact, ideal, carried = _exact_shares(budget_kw, shares), {}, 0.0
     for name in sorted(shares, key=lambda name: (shares[name].at_cap, -shares[name].step)):
         share = shares[name]
         ideal[name] = share.round_down(min(exact[name] + carried * share.at_cap, share.most))
         carried += exact[name] - ideal[name]
     if freed := _better_without_a_cap(budget_kw, shares, ideal):
         others = {name: share for name, share in shares.items() if name != freed}
-        return {freed: shares[freed].rated} | _ideal(budget_kw - shares[freed].rated, others)
+        return {freed: shares[freed].rated} | ideal_shares(budget_kw - shares[freed].rated, others)
     return ideal
 
 
@@ -130,7 +130,7 @@ def _level(share: Share, exact_kw: float, budget_kw: float, others: Mapping[str,
     return above if share.at_cap and (wasteful or (share.stays and share.cap >= above)) else below
 
 
-def exact_shares(budget_kw: float, shares: Mapping[str, Share]) -> dict[str, float]:
+def _exact_shares(budget_kw: float, shares: Mapping[str, Share]) -> dict[str, float]:
     """Before rounding. Each round gives out what the one before has left."""
     names = list(shares)
     exact = {name: share.least for name, share in shares.items()}
@@ -138,6 +138,7 @@ def exact_shares(budget_kw: float, shares: Mapping[str, Share]) -> dict[str, flo
         [min(share.demand, share.most) for share in shares.values()],
         [min(share.could_use if share.at_cap else share.demand, share.most) for share in shares.values()],
         [min(share.could_use if share.running else share.demand, share.most) for share in shares.values()],
+        [share.most if share.running and share.may_be_at_cap else 0 for share in shares.values()],
         [share.most if share.running else min(share.demand, share.most) for share in shares.values()],
         [share.most for share in shares.values()],
     ):

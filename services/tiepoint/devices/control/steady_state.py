@@ -10,7 +10,7 @@ from collections import deque
 from statistics import fmean
 from typing import NamedTuple
 
-from tiepoint.devices.control.filters import History, NoiseGauge, RefreshTimer, Rest, SpikeFilter
+from tiepoint.devices.control.filters import History, NoiseGauge, RefreshTimer, Rest, Span, SpikeFilter
 
 UNMEASURED_DELAY_S = 10.0
 
@@ -23,6 +23,9 @@ _WILD_BY = 0.05
 _AT_REST_AFTER_S = 2.0
 _READINGS_AVERAGED = 8
 _MUCH_SLOWER = 3
+_HIGHEST_RATIO = 2
+_CLEAR_OF_THE_NOISE = 25
+"""Standard deviations."""
 _TIMED_FROM_BANDS, _END_OF_A_MOVE_S = 10, 5.0
 _COMMAND_SHOWS_WITHIN_S = 20.0
 
@@ -66,6 +69,8 @@ class Move(NamedTuple):
     """Whether new caps began it. Then no change of load or weather is likely to have come with it."""
     meter_later_s: float
     """By how much the meter came to rest after the units."""
+    is_disturbed: bool
+    """Whether the meter made a detour on the way, which the units did not make."""
 
     @property
     def units_kw(self) -> float:
@@ -104,9 +109,12 @@ class SteadyState:
         """The meter is lost. Nothing that comes later is compared with what came before."""
         self.point = None
         self._last_point: OperatingPoint | None = None
+        self._is_starting = True
         self._left_on_command = False
         self._spikes = SpikeFilter()
         self._units, self._unseen, self._meter = Rest(), Rest(), Rest()
+        self._units_span, self._meter_span = Span(), Span()
+        """Since the last operating point."""
         self._gaps_kw: deque[tuple[float, float]] = deque(maxlen=_READINGS_AVERAGED)
         """Each with its blur."""
         self._noise.interrupt()
@@ -132,7 +140,12 @@ class SteadyState:
     @property
     def least_move_kw(self) -> float:
         """A smaller move says nothing about the meter."""
-        return max(_LEAST_MOVE * self._max_kw, 25 * self.noise_kw)
+        return max(_LEAST_MOVE * self._max_kw, _CLEAR_OF_THE_NOISE * self.noise_kw)
+
+    @property
+    def telling_move_kw(self) -> float:
+        """One that will still be large enough once the noise has been measured."""
+        return max(self.least_move_kw, _CLEAR_OF_THE_NOISE * (self.noise_at_most_kw or 0))
 
     @property
     def measured_delay_s(self) -> float | None:
@@ -167,14 +180,17 @@ class SteadyState:
         self._units.add(now, production.reported_kw, _REST_BAND * self._max_kw)
         self._unseen.add(now, production.unseen_kw, _REST_BAND * self._max_kw)
         self._meter.add(now, self.meter_kw, self.band_kw)
+        self._units_span.add(production.reported_kw)
+        self._meter_span.add(self.meter_kw)
         self._note_command(production, now)
         self._allotted_kw.add(now, production.allotted_kw)
         self._reported_kw.add(now, production.reported_kw)
         if is_renewed:
             self._gauge_the_noise(reading_kw, now)
 
-        if self._last_point is None:
-            # A start is seldom long before the first limit. Its first reading stands in for an operating point.
+        has_found_a_unit = self._is_starting and self._last_point and production.unseen_kw < self._last_point.unseen_kw
+        if self._last_point is None or has_found_a_unit:
+            # A start is seldom long before the first limit. Its first whole reading stands in for an operating point.
             self._last_point = OperatingPoint(production.reported_kw, self.meter_kw, production.unseen_kw)
         if not self._is_at_rest(production, now):
             if self.point:
@@ -183,18 +199,27 @@ class SteadyState:
             self._gaps_kw.clear()
             return None
 
-        if is_renewed or not self._gaps_kw:
-            self._gaps_kw.append((production.reported_kw - self.meter_kw, self._moved_kw(now - self.lag_s, now)))
+        blur_kw = self._moved_kw(now - self.lag_s, now)
+        if is_renewed or not self._gaps_kw or blur_kw < self._gaps_kw[-1][1] - _REST_BAND * self._max_kw / 2:
+            self._gaps_kw.append((production.reported_kw - self.meter_kw, blur_kw))
         gap_kw, blur_kw = self._mean_gap_kw()
         point = OperatingPoint(production.reported_kw, production.reported_kw - gap_kw, production.unseen_kw, blur_kw)
         move = None
         if self.point is None:
-            self._at_rest_since = now
-            move = Move(self._last_point, point, self._left_on_command, self._meter.since - self._units.since)
+            self._at_rest_since, self._is_starting = now, False
+            move = self._move(self._last_point, point)
         if self.point is None or now - self.commanded_at > _COMMAND_SHOWS_WITHIN_S or self._is_undisturbed(point):
             self._last_point = point
+            self._units_span, self._meter_span = Span(), Span()
         self.point = point
         return move
+
+    def _move(self, start: OperatingPoint, end: OperatingPoint) -> Move:
+        units_detour_kw = self._units_span.beyond(start.units_kw, end.units_kw)
+        meter_detour_kw = self._meter_span.beyond(start.meter_kw, end.meter_kw)
+        explained_kw = _HIGHEST_RATIO * units_detour_kw + self.band_kw + _WILD_BY * self._max_kw
+        later_s = self._meter.since - self._units.since
+        return Move(start, end, self._left_on_command, later_s, is_disturbed=meter_detour_kw > explained_kw)
 
     def has_settled(self, now: float) -> bool:
         """Whether the plant is at rest, and is not merely in the dead time of a command."""

@@ -72,7 +72,7 @@ class StepTest:
         first_kw: float = purpose.value * self._max_kw
         if purpose is Purpose.IS_THE_METER_ALIVE:
             return first_kw
-        above_the_noise_kw = 1.5 * self._steady.least_move_kw
+        above_the_noise_kw = 1.5 * self._steady.telling_move_kw
         step_kw = max(first_kw * 2.0**self._unsettled, above_the_noise_kw * math.sqrt(2) ** self._unsettled)
         return min(step_kw, max(above_the_noise_kw, _LARGEST_STEP * self._max_kw))
 
@@ -136,12 +136,13 @@ class StepTest:
 
 
 def _least_disturbing(units: Mapping[str, Testable], step_kw: float) -> dict[str, Testable]:
-    """For a small step: those at their caps that can take it finely, or else the one with the finest step."""
+    """For a small step: those that can take it finely, or else the one with the finest step. Capped ones first."""
     capped = {name: unit for name, unit in units.items() if unit.is_held_back and unit.is_at_its_cap}
     if not capped and any(unit.is_held_back for unit in units.values()):
         return {}  # They are on their way up, which will tell as much.
-    fine = {name: unit for name, unit in capped.items() if unit.step_kw <= step_kw / 2}
-    if sum(unit.movable_kw for unit in fine.values()) >= step_kw:
-        return fine
+    for candidates in (capped, units):
+        fine = {name: unit for name, unit in candidates.items() if unit.step_kw <= step_kw / 2}
+        if sum(unit.movable_kw for unit in fine.values()) >= step_kw:
+            return fine
     able = sorted((unit.step_kw, name) for name, unit in capped.items() if unit.movable_kw >= step_kw)
     return {able[0][1]: capped[able[0][1]]} if able else dict(units)

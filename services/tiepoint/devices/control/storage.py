@@ -1,5 +1,6 @@
 """What the batteries are to do beside the generation, so that both stay under a limit. Pure."""
 
+import math
 from collections.abc import Collection
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ from tiepoint_proto.station import Station
 
 _TAPER_S = 20.0
 """Power is cut back so that what is left of the charge, or of the room, would last this long."""
-_FIRST_STEP, _LARGEST_STEP = 0.02, 0.16
+_FIRST_STEP, _LARGEST_STEP = 0.02, 0.32
 """Shares of the generation's rating."""
 
 
@@ -61,10 +62,15 @@ class Storage:
         capped = [unit for unit in generators if unit.state.cap_kw is not None and unit.state.p_kw is not None]
         if not any(unit.wants_more for unit in capped):
             unexplained_kw = sum(unit.allowed_kw - (unit.state.p_kw or 0) for unit in capped if unit.may_rest_short)
-            self._possible_kw, self._step = made_kw + unexplained_kw, _FIRST_STEP
+            self._possible_kw = made_kw + unexplained_kw
+            self._step = self._step if unexplained_kw else _FIRST_STEP
         elif made_kw > self._possible_kw - _FIRST_STEP / 2 * rated_kw:
             self._possible_kw = min(made_kw + self._step * rated_kw, rated_kw)
-            self._step = min(2 * self._step, _LARGEST_STEP)
+            self._step = min(3 * self._step, _LARGEST_STEP)
+        last_seen_kw = sum(
+            unit.weather_kw if unit.weather_kw < math.inf else unit.state.p_kw or 0 for unit in generators
+        )
+        self._possible_kw = max(self._possible_kw, last_seen_kw)
         return self._possible_kw + _FIRST_STEP / 2 * rated_kw
 
     def wanted_kw(

@@ -1,6 +1,7 @@
 """One Modbus unit, read and written by the names in its model."""
 
 import contextlib
+from collections import Counter
 from collections.abc import AsyncIterator, Callable
 
 from pymodbus.pdu import ModbusPDU, bit_message, register_message
@@ -21,6 +22,9 @@ _READS: dict[Table, type[ModbusPDU]] = {
     "holding": register_message.ReadHoldingRegistersRequest,
     "input": register_message.ReadInputRegistersRequest,
 }
+_REFUSALS_IN_A_ROW, _THEN_ASKED_EVERY = 3, 30
+"""Polls. A control that cannot be read would otherwise cost a request in each."""
+_ALL_ONES = 0xFFFF
 
 
 class ModbusUnit(Unit):
@@ -41,6 +45,8 @@ class ModbusUnit(Unit):
         """The one that it has been seen to take, where that is not its model's."""
         self._is_blank = False
         """Its last long answer was all ones, as in a reboot. That would pass for a scale factor of -1."""
+        self._unread: Counter[Register] = Counter()
+        """For how many polls in a row each control has been refused."""
         self._units: dict[Register, float | None] = {}
         self._last: dict[tuple[Table, range], tuple[Block, list[int], Readings]] = {}
 
@@ -97,7 +103,7 @@ class ModbusUnit(Unit):
         if len(words) != len(span):
             raise DeviceError(f"it answered with {len(words)} values where {len(span)} were asked for")
         if len(words) > 2:
-            self._is_blank = words.count(0xFFFF) == len(words)
+            self._is_blank = words.count(_ALL_ONES) == len(words)
         return list(words)
 
     async def read(self, blocks: list[Block], priority: Priority = Priority.POLL) -> Readings:
@@ -107,6 +113,10 @@ class ModbusUnit(Unit):
         fresh = {} if self._needed is not None else self._take_what_was_just_read()
         while index < len(blocks):
             block = blocks[index]
+            if self._unread and self._is_skipped(block):
+                readings |= dict.fromkeys(block.registers)
+                index += 1
+                continue
             try:
                 if fresh and block.table == "holding" and all(address in fresh for address in block.span):
                     words = [fresh[address] for address in block.span]
@@ -121,13 +131,24 @@ class ModbusUnit(Unit):
                     continue
                 refusals.append(refusal)
                 readings |= dict.fromkeys(block.registers)
+                self._unread.update(each for each in block.registers.values() if isinstance(each, Step))
                 self._complain(f"{next(iter(block.registers))} cannot be read: {refusal}")
             else:
                 readings |= self._decoded(block, words)
+                for register in block.registers.values() if self._unread else ():
+                    del self._unread[register]
             index += 1
         if blocks and len(refusals) == len(blocks):
             raise refusals[0]
         return readings
+
+    def _is_skipped(self, block: Block) -> bool:
+        register, *others = block.registers.values()
+        polls = self._unread[register]
+        if others or polls < _REFUSALS_IN_A_ROW or polls % _THEN_ASKED_EVERY == 0:
+            return False
+        self._unread[register] += 1
+        return True
 
     def _take_what_was_just_read(self) -> dict[int, int]:
         fresh, self._just_read = self._just_read, {}
@@ -176,7 +197,7 @@ class ModbusUnit(Unit):
         if register.scale_factor is not None and register not in self._units and not self._is_blank:
             factor = register.scale_factor
             try:
-                words = await self.words(register.table, range(factor, factor + 1), priority)
+                words = await self._scale_factor(register.table, factor, priority)
             except RefusedError:
                 # No factor of a percentage is above 0, so this can only err low.
                 self._complain(f"the scale factor of register {register.address} cannot be read, and is taken to be 0")
@@ -186,6 +207,16 @@ class ModbusUnit(Unit):
         if (count := self.count_is(register)) is None:
             raise DeviceError(f"register {register.address} has no valid scale factor")
         return count
+
+    async def _scale_factor(self, table: Table, address: int, priority: Priority) -> list[int]:
+        """Alone, -1 looks just like the all ones of a reboot. It counts only before and after a sound long answer."""
+        words = await self.words(table, range(address, address + 1), priority)
+        if words != [_ALL_ONES] or not self._last:
+            return words
+        await self.words(*max(self._last, key=lambda place: len(place[1])), priority)
+        if self._is_blank:
+            raise DeviceError("it answers with all ones")
+        return await self.words(table, range(address, address + 1), priority)
 
 
 def _write_request(function: int, words: list[int]) -> ModbusPDU:

@@ -34,7 +34,9 @@ _BLIND_RENEWAL_S = 60.0
 _CLEARLY_PERCENT = 0.5
 _RETRY_EVERY_S = 2.0
 _REWRITE_EVERY_S = 10.0
-_Q_SHOWS_WITHIN_S = 12.0
+_Q_SHOWS_WITHIN_S, _Q_ACTS_WITHIN_S = 12.0, 20.0
+_NEXT_TO_NO_Q = 0.1
+"""Of its set-point."""
 _Q_ROUNDING = 0.01
 """Of its rating."""
 _PLAUSIBLE_RATING = 5
@@ -101,7 +103,7 @@ class InverterMachine:
         self._rated_kvar = device.rated_kvar or 0.0
         self._told = dict.fromkeys(Control, Told())
         self._reactive_is_on = False
-        self._must_rewrite = False
+        self._must_rewrite = self._has_repeated_q = False
         self._rewrite_asked_at = self._failed_at = -math.inf
         self._writes_this_hour: deque[float] = deque()
 
@@ -149,6 +151,7 @@ class InverterMachine:
             floor_kw=self.limit.floor * kw_per_percent,
             writes_left=self._writes_left(),
             reports_power="active_power" in self._readings or self.status is Status.UNREACHABLE,
+            cap_is_awaited=self.limit.is_awaited,
         )
 
     def read(self, model: DeviceModel, ratings: Readings, readings: Readings, now: float) -> None:
@@ -157,6 +160,7 @@ class InverterMachine:
             self._writes_this_hour.popleft()
         if self.status is Status.UNREACHABLE and not self._meet(ratings):
             return
+        self._has_repeated_q = self._has_repeated_q and self._gives_no_q
         shown = self._shown(Control.LIMIT)
         if shown.amount is not None and shown.amount < 0:
             self._complain("its limit reads below zero, and is not believed; check the register and its type")
@@ -304,9 +308,17 @@ class InverterMachine:
             is_there = is_shown or now - told.at < _Q_SHOWS_WITHIN_S
             if not is_there and shown.amount is not None:
                 self.foreign_write_at = now
+        if is_there and self._gives_no_q and not self._has_repeated_q and now - told.at > _Q_ACTS_WITHIN_S:
+            is_there, self._has_repeated_q = False, True  # After a restart, some only show their set-point.
         if (is_there and now - told.at < self._renew_after_s("q_revert_s")) or self._writes_left() == 0:
             return None
         return self._setting(Control.REACTIVE, q_kvar)
+
+    @property
+    def _gives_no_q(self) -> bool:
+        told_kvar, q_kvar = self._told[Control.REACTIVE].amount or 0, self._readings.get("reactive_power")
+        is_asked = abs(told_kvar) > _Q_ROUNDING * self._ratings.kw and self.is_running
+        return is_asked and q_kvar is not None and abs(q_kvar) < _NEXT_TO_NO_Q * abs(told_kvar)
 
     def _function_due(self, control: Control, percent: float, now: float) -> Write | None:
         """One of the device's own fast responses. They are not read back."""

@@ -122,10 +122,15 @@ class LimitRegister:
             return self._told
         return self._ours if self.phase is Phase.UNREAD else self._shown
 
+    @property
+    def is_awaited(self) -> bool:
+        """Whether the last write has yet to show, in a register that is known to show them."""
+        return self.phase in (Phase.AWAITING, Phase.MISSED) and self._read_back_s is not None
+
     def to_hold(self, wanted: float | None) -> float | None:
         """The lower of ours and theirs, so that theirs is never raised and comes back after ours."""
         if wanted is not None:
-            wanted = max(wanted, self._refuses_below)
+            wanted = max(self._on_the_way_to(wanted), self._refuses_below)
         return min((percent for percent in (wanted, self.outside) if percent is not None), default=None)
 
     def lowers(self, percent: float | None) -> bool:
@@ -198,6 +203,18 @@ class LimitRegister:
             self._see_another_cause(level, now, fallback, is_first=is_first)
         self._lowest_shown = min(self._lowest_shown, level)
         self.phase = self._phase_after(level, now)
+
+    def _on_the_way_to(self, percent: float) -> float:
+        """A device that rounds may have a coarser step than it has shown yet, and round a rise up past the limit.
+
+        It is first given a value that shows its step, and that no step could round to more than `percent`.
+        """
+        coarsest = max(self._possible_steps, default=0)
+        is_a_rise = self.accepted is not None and percent > self.accepted
+        if not (is_a_rise and 0 < self.step < coarsest) or _is_a_multiple(percent, coarsest):
+            return percent
+        trial = math.floor(percent / coarsest) * coarsest - self.step
+        return percent if trial <= 0 or self._may_be_its_floor(trial) else trial
 
     def _see_a_write(self, level: float, now: float) -> bool:
         """Returns whether a write of ours explains the new value."""

@@ -73,6 +73,9 @@ class Oracle:
         self._rounding_kw = self._lost_in_rounding_kw()
         self._surprises = sorted([*self._timeline.disturbances(), *run.truth.surprises])
         self._windows = list(self._settled_windows())
+        self._verdicts: list[tuple[float, str | None]] = [
+            (each.mono, each.event.meter_fault) for each in run.record if isinstance(each.event, DeviceChanged)
+        ]
 
     def violations(self) -> list[Violation]:
         """The first of each invariant."""
@@ -174,19 +177,22 @@ class Oracle:
 
     def _may_raise_every_cap(self, at_s: float) -> bool:
         """Not one that may be someone else's, nor one in flash that has used up most of its writes."""
-        for name, unit in self._world.inverters.items():
-            truth = self._run.truth.units[name]
-            writes = sum(written_at_s < at_s for written_at_s, *_ in truth.device.writes)
-            if truth.in_doubt_since <= at_s or (unit.model == IN_FLASH and writes >= 0.7 * WRITES_PER_DAY / 24):
-                return False
-        return True
+        units, names = self._run.truth.units, self._world.inverters
+        return not any(units[name].in_doubt_since <= at_s or self._is_short_of_writes(name, at_s) for name in names)
+
+    def _is_short_of_writes(self, name: str, at_s: float) -> bool:
+        writes = sum(written_at_s < at_s for written_at_s, *_ in self._run.truth.units[name].device.writes)
+        return self._world.inverters[name].model == IN_FLASH and writes >= 0.7 * WRITES_PER_DAY / 24
+
+    def _meter_is_called(self, at_s: float) -> str | None:
+        return next((named for named_at_s, named in reversed(self._verdicts) if named_at_s <= at_s), None)
 
     def _not_released(self) -> Iterator[Violation]:
         for stretch in self._timeline.stretches:
             if stretch.limit_kw == math.inf and stretch.to_s - stretch.from_s >= DEADLINE_S:
                 frames = self._frames[round(stretch.from_s / FRAME_S) : int(stretch.to_s / FRAME_S)]
-                # While the meter is wrong, a test may take the plant down for a moment.
-                is_limited = all(frame.limited for frame in frames) if stretch.meter_fault else frames[-1].limited
+                may_be_tested = stretch.meter_fault or self._meter_is_called(stretch.to_s)
+                is_limited = all(frame.limited for frame in frames) if may_be_tested else frames[-1].limited
                 if is_limited:
                     yield Violation("d: released", stretch.to_s, "a unit is still limited")
 
@@ -216,17 +222,16 @@ class Oracle:
                 yield Violation("f: write budget", writes[-1][0], f"{name} took {len(writes)} writes")
 
     def _meter_misjudged(self) -> Iterator[Violation]:
-        record = self._run.record
-        verdicts = [(each.mono, each.event.meter_fault) for each in record if isinstance(each.event, DeviceChanged)]
         faulty = [each for each in self._timeline.stretches if each.meter_fault]
-        for (_, named_before), (at_s, named) in pairwise([(0, None), *verdicts]):
+        for (_, named_before), (at_s, named) in pairwise([(0, None), *self._verdicts]):
             was_just_faulty = any(each.from_s <= at_s < each.to_s + self._timeline.settles_s for each in faulty)
             if named and named != named_before and not was_just_faulty:
                 yield Violation("g: the meter", at_s, f"a healthy one is called {named}")
         for stretch, frames in self._windows:
             last = frames[-1]
-            named = next((named for at_s, named in reversed(verdicts) if at_s <= last.at_s), None)
+            named = self._meter_is_called(last.at_s)
             can_move = last.p_kw - last.least_kw > _PLAINLY_WRONG * self._max_kw
+            can_move &= not any(self._is_short_of_writes(name, last.at_s) for name in self._world.inverters)
             is_plainly_wrong = abs(last.meter_kw - last.p_kw) > _PLAINLY_WRONG * self._max_kw
             is_held_back = last.most_kw > stretch.limit_kw
             if stretch.meter_fault == "silent" or not (can_move and is_held_back) or self._has_clouds:

@@ -32,21 +32,21 @@ class Stretch(NamedTuple):
 
 def loop_s(world: World, habits: Iterable[Step]) -> float:
     """How long this plant takes from a write to the last reading that shows it, beyond what a quick one takes."""
-    of_the_meter_s, of_a_unit_s = 2 * max(0.0, world.poll_s - 1), dict[str, float]()
+    of_the_meter_s, on_the_line_s, of_a_unit_s = 2 * max(0.0, world.poll_s - 1), 0.0, dict[str, float]()
     for step in habits:
         is_a_lag = step.what in ("refreshes-every", "averages-over", "dead-time", "late-read-back")
         seconds = step.amount * is_a_lag
         if step.what == "slow-ramp":
             seconds = 50 / step.amount
-        elif step.what == "late":
-            seconds = _REQUESTS_IN_A_LOOP * step.amount
-        if step.what == "slow-endpoint":
-            of_the_meter_s += _REQUESTS_IN_A_LOOP * step.amount * min(len(world.units), UNITS_AT_ONE_ENDPOINT)
+        if step.what == "late":  # Units at one address may share a serial line, so they are asked in turn.
+            on_the_line_s += _REQUESTS_IN_A_LOOP * step.amount
+        elif step.what == "slow-endpoint":
+            on_the_line_s += _REQUESTS_IN_A_LOOP * step.amount * min(len(world.units), UNITS_AT_ONE_ENDPOINT)
         elif step.who == METER:
             of_the_meter_s += seconds
         else:
             of_a_unit_s[step.who] = of_a_unit_s.get(step.who, 0) + seconds
-    return of_the_meter_s + max(of_a_unit_s.values(), default=0)
+    return of_the_meter_s + on_the_line_s + max(of_a_unit_s.values(), default=0)
 
 
 def settling_s(world: World, habits: Sequence[Step]) -> float:

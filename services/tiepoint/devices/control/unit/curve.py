@@ -11,12 +11,14 @@ limit when the cloud has gone.
 | ---------------------------------------------------------- | ----------------------------------------------- |
 | rests up to 30 % above its cap                             | have a gain, such as a percentage of other base |
 | rests short of two caps by the same share                  | have a gain below 1                             |
+| rests in proportion to two caps, once those are rounded    | have a step that its register does not show     |
 | rests at a quarter of its rating or less, whatever the cap | have a floor                                    |
 | stays above its cap in any other way                       | not follow, until it is seen to rest at its cap |
 """
 
 from typing import NamedTuple
 
+from tiepoint.devices.control.unit.rounding import hidden_step_kw, nearest, rounded_down
 from tiepoint.devices.process_image import InverterState
 
 LOWEST_GAIN, HIGHEST_GAIN = 0.75, 1.3
@@ -24,6 +26,7 @@ _HIGH_GAIN = 1.07
 
 # Shares of the unit's rating
 AT_CAP_WITHIN = 0.0025
+_MAY_BE_ROUNDING = 0.0055
 CLEAR_STEP = 0.01
 WELL_OVER = 0.02
 _HIGHEST_FLOOR = 0.25
@@ -59,16 +62,41 @@ class Curve:
         self._gain_while_it_followed = 1.0
         self._gain_seen_at_kw: float | None = None
         """While its gain is above 1, and has shown under only this one cap."""
-        self._seen_floor_kw = 0.0
+        self._seen_floor_kw = self._hidden_step_kw = 0.0
+
+    @property
+    def step_kw(self) -> float:
+        """Its caps are to be multiples of this."""
+        return max(self.state.step_kw, self._hidden_step_kw)
+
+    @property
+    def accepted_kw(self) -> float:
+        """The cap that it has taken, as it acts on it."""
+        if self.state.cap_kw is None:
+            return self.state.rated_kw
+        return max(nearest(self.state.cap_kw, self._hidden_step_kw), self.state.floor_kw)
 
     @property
     def floor_kw(self) -> float:
         return max(self._seen_floor_kw, self.gain * self.state.floor_kw) if self.state.running else 0
 
     @property
+    def gain_is_unconfirmed(self) -> bool:
+        """It has rested above only one cap, which may also have been for its floor or a rounding."""
+        return self._gain_seen_at_kw is not None
+
+    @property
     def may_ignore_its_cap(self) -> bool:
-        """A high gain that was seen under only one cap may be the weather, over a unit that heeds none."""
-        return self._gain_seen_at_kw is not None and self.gain > _HIGH_GAIN
+        """A high gain that was seen under only one cap may be the weather, over a unit that heeds none.
+
+        Lower down it may as well be a floor or a rounding, and is given the benefit of the doubt as those are.
+        """
+        return self.gain > _HIGH_GAIN and self.gain * (self._gain_seen_at_kw or 0) > self.share(_HIGHEST_FLOOR)
+
+    @property
+    def has_ignored_a_cut(self) -> bool:
+        """One more, and it is taken not to follow."""
+        return self.may_ignore_its_cap and self.gain >= HIGHEST_GAIN
 
     def output_kw(self, cap_kw: float) -> float:
         """The most that it makes under that cap."""
@@ -82,6 +110,10 @@ class Curve:
 
     def is_below(self, p_kw: float, cap_kw: float) -> bool:
         return p_kw < self.output_kw(cap_kw) - self.share(AT_CAP_WITHIN)
+
+    def is_short(self, point: RestPoint) -> bool:
+        """By more than a rounding that has not been found yet would explain."""
+        return point.p_kw < self.output_kw(point.cap_kw) - self.share(_MAY_BE_ROUNDING)
 
     def is_just_at(self, p_kw: float, cap_kw: float) -> bool:
         """Whether it makes what that cap gives, with its gain or with none. The weather seldom hits that."""
@@ -98,17 +130,24 @@ class Curve:
     def share(self, of_the_rating: float) -> float:
         return of_the_rating * self.state.rated_kw
 
+    def settable_kw(self, cap_kw: float) -> float:
+        """The highest cap up to that one which the unit can take."""
+        return cap_kw if cap_kw >= self.state.rated_kw else rounded_down(cap_kw, self.step_kw)
+
     def cap_for(self, output_kw: float) -> float:
         """The cap under which it makes at most that much."""
-        return min(output_kw / self.gain, output_kw + self._most_shortfall_kw, self.state.rated_kw)
+        cap_kw = min(output_kw / self.gain, output_kw + self._most_shortfall_kw, self.state.rated_kw)
+        return rounded_down(cap_kw, self._hidden_step_kw)
 
     @property
     def _most_shortfall_kw(self) -> float:
         """Beyond where a low gain was found, the shortfall is taken to grow no further."""
         return max(0.0, 1 - self.gain) * self.known_up_to_kw
 
-    def forget_the_gain(self) -> None:
-        self._assume_gain(1)
+    def allow_for_a_new_step(self, cap_kw: float) -> None:
+        """A small gain may have been found against a cap that the unit had rounded."""
+        if abs(self.gain - 1) * cap_kw <= self.state.step_kw:
+            self._assume_gain(1)
         self.last_point = None
 
     def learn_at_rest(self, point: RestPoint, rested_s: float) -> None:
@@ -119,6 +158,8 @@ class Curve:
         if self.is_near(point) and self._highest_kw(point.cap_kw) < self._seen_floor_kw:
             self._seen_floor_kw = 0
         if not self.state.floor_kw < point.cap_kw < self.state.rated_kw:
+            return
+        if before and self._shows_a_hidden_step(before, point):
             return
         if not self.is_above(point.p_kw, point.cap_kw):
             is_above_its_floor = point.p_kw > self._seen_floor_kw + self.share(AT_CAP_WITHIN)
@@ -147,6 +188,20 @@ class Curve:
             self._assume_gain(1)
             self.follows, self._seen_floor_kw = False, 0.0
 
+    def _shows_a_hidden_step(self, before: RestPoint, point: RestPoint) -> bool:
+        """If so, its step and its gain are now known."""
+        if before.cap_kw == point.cap_kw or not (self.is_near(before) and self.is_near(point)):
+            return False
+        step_kw = hidden_step_kw(before[:2], point[:2], self.state.rated_kw)
+        if step_kw <= self.step_kw:
+            return False
+        self._hidden_step_kw = step_kw
+        higher = max(before, point)
+        self._assume_gain(1)
+        self._adopt_gain(higher._replace(cap_kw=nearest(higher.cap_kw, step_kw)), is_proven=True)
+        self._gain_seen_at_kw = self.last_point = None
+        return True
+
     def _is_back_at_its_cap(self, before: RestPoint | None, point: RestPoint, rested_s: float) -> bool:
         """Merely near it is not enough, as a cloud may have brought it there."""
         expected_kw = (gain * max(point.cap_kw, self.state.floor_kw) for gain in (1, self._gain_while_it_followed))
@@ -160,7 +215,8 @@ class Curve:
 
     def _is_held_by_its_cap(self, before: RestPoint | None, point: RestPoint, rested_s: float) -> bool:
         """Whether it was the cap, and not the weather, that moved the output to this point."""
-        if abs(point.p_kw - self.output_kw(point.cap_kw)) <= self.share(AT_CAP_WITHIN) / 2:
+        expected_kw = self.output_kw(point.cap_kw), self.gain * point.cap_kw
+        if any(abs(point.p_kw - each_kw) <= self.share(AT_CAP_WITHIN) / 2 for each_kw in expected_kw):
             return True
         is_just_at_its_cap = self.is_just_at(point.p_kw, point.cap_kw) and rested_s >= _FOLLOWS_AGAIN_AFTER_S
         if is_just_at_its_cap and self._gain_seen_at_kw is not None:

@@ -7,6 +7,7 @@ it will make under what it was last told (`allotted_kw`), and whether it could u
 """
 
 import math
+from typing import NamedTuple
 
 from tiepoint.devices.control.unit.caps import Caps
 from tiepoint.devices.control.unit.curve import (
@@ -30,6 +31,13 @@ _LONG_AT_REST_S = 20.0
 _WRITES_IN_RESERVE = 3
 
 
+class _Test(NamedTuple):
+    """What a step test holds a unit to."""
+
+    output_kw: float
+    cap_kw: float
+
+
 class InverterModel:
     """One inverter's response to its cap, and what it was last told."""
 
@@ -42,8 +50,9 @@ class InverterModel:
         """Until its own has been measured."""
         self.weather_kw = math.inf
         """What it last made while below its cap, until it has made clearly more."""
-        self._caps, self._excess, self._timer = Caps(_accepted_kw(state)), Excess(), DelayTimer()
+        self._caps, self._excess, self._timer = Caps(self.curve.accepted_kw), Excess(), DelayTimer()
         self._stated_delay_s = delay_s
+        self._test: _Test | None = None
         self._cap_when_rest_began_kw = self._caps.cap_kw
         self._now = self._below_its_cap_at = state.read_at
         self._raised_at = -math.inf
@@ -71,10 +80,9 @@ class InverterModel:
     @property
     def allotted_kw(self) -> float:
         """The most that it will make once it acts on what it was last told."""
-        cap_kw, step_kw = self._caps.cap_kw if self.told_kw is None else self.told_kw, self.state.step_kw
-        if step_kw and self.told_kw is not None and cap_kw < self.state.rated_kw:
-            cap_kw = math.floor(cap_kw / step_kw + 1e-6) * step_kw
-        return self.curve.output_kw(cap_kw)
+        if self.told_kw is None:
+            return self.curve.output_kw(self._caps.cap_kw)
+        return self.curve.output_kw(self.curve.settable_kw(self.told_kw))
 
     @property
     def allowed_kw(self) -> float:
@@ -87,7 +95,8 @@ class InverterModel:
         """The most that it may be making now, if the sky has just cleared."""
         state, curve = self.state, self.curve
         if not (state.controllable and curve.follows) or curve.may_ignore_its_cap:
-            return state.rated_kw if state.running else max(state.p_kw or 0, 0)
+            is_dark = state.p_kw is not None and state.p_kw <= 0 and state.controllable
+            return state.rated_kw if state.running and not is_dark else max(state.p_kw or 0, 0)
         most_kw = curve.output_kw(self._caps.highest_kw)
         return state.p_kw if state.p_kw is not None and state.p_kw > most_kw + curve.share(AT_CAP_WITHIN) else most_kw
 
@@ -115,6 +124,8 @@ class InverterModel:
             return state.running and not state.reports_power
         # No cut can show the gain of one that is at its floor.
         least_kw = LOWEST_GAIN * self.allowed_kw if self.allowed_kw <= self.curve.floor_kw else self.allowed_kw
+        if self.curve.gain_is_unconfirmed:
+            least_kw = min(least_kw, self.allowed_kw / self.curve.gain)
         return bool(state.levels_kw) or state.p_kw >= least_kw - self.curve.share(AT_CAP_WITHIN)
 
     @property
@@ -154,14 +165,29 @@ class InverterModel:
             return False
         point, changed_at = self.curve.last_point, self._caps.changed_at
         has_rested = point is not None and point.at > changed_at
-        return not has_rested and self._now - changed_at < self.delay_s + self.output.quiet_s + AT_REST_AFTER_S
+        answered_at = changed_at + self.delay_s
+        came_to_rest_at = min(max(answered_at, self.output.at_rest_since), answered_at + self.delay_s)
+        return not has_rested and self._now - came_to_rest_at < self.output.quiet_s + AT_REST_AFTER_S
+
+    def hold_for_a_test(self, output_kw: float | None) -> float:
+        """Returns the most that it may be allotted meanwhile. None ends the test.
+
+        The cap is worked out once. Were it to follow what is learnt during the test, the plant would not come to rest.
+        """
+        if output_kw is None:
+            self._test = None
+            return math.inf
+        if self._test is None or self._test.output_kw != output_kw:
+            self._test = _Test(output_kw, self.curve.cap_for(output_kw))
+            self.probe.cap_kw = None
+        return self.curve.output_kw(self._test.cap_kw)
 
     def observe(self, state: InverterState, now: float) -> None:
         before, self.curve.state = self.state, state
         if state.step_kw > max(before.step_kw, self.curve.share(CLEAR_STEP)):
-            self.curve.forget_the_gain()  # It was found against caps that the unit had rounded.
-        if _accepted_kw(state) != self._caps.cap_kw:
-            self._note_a_new_cap(_accepted_kw(state), before, now)
+            self.curve.allow_for_a_new_step(self._caps.cap_kw)
+        if (cap_kw := self.curve.accepted_kw) != self._caps.cap_kw:
+            self._note_a_new_cap(cap_kw, before, now)
         self._caps.expire(now - self._old_cap_acts_for_s)
         self.probe.expire(now)
         self._now = now
@@ -169,7 +195,7 @@ class InverterModel:
             self._lose_sight()
         elif state.read_at > self.output.read_at:
             self._note_a_reading(state.p_kw, state.read_at)
-        if not self.is_at_its_cap:
+        if self._test or not self.is_at_its_cap:
             self._below_its_cap_at = now
         self._note_the_weather()
 
@@ -185,7 +211,8 @@ class InverterModel:
         elif abs(step_kw) > self.curve.share(CLEAR_STEP):
             self._timer.countermand(step_kw)
         is_on_its_way = self.is_responding and step_kw > self.curve.share(WELL_OVER)
-        if step_kw > 0 and before.running and (self._is_held_back(before.p_kw) or is_on_its_way):
+        may_be_held_back = self._is_held_back(before.p_kw) or self.may_rest_short
+        if step_kw > 0 and before.running and (may_be_held_back or is_on_its_way):
             self._raised_at = now
         self._caps.change(cap_kw, now)
 
@@ -217,16 +244,22 @@ class InverterModel:
         point, rested_s = RestPoint(caps.cap_kw, p_kw, at), at - output.at_rest_since
         if rested_s >= AT_REST_AFTER_S and curve.is_far_above(point):
             self._timer.reopen(p_kw, at)
-        if at - caps.changed_at >= self.delay_s and rested_s >= output.quiet_s:
+        if at - caps.changed_at >= self.delay_s and rested_s >= output.quiet_s and not self.state.cap_is_awaited:
             if not self._may_be_under_its_previous_cap(point):
-                curve.learn_at_rest(point, rested_s)
-                self.probe.at_rest(point, self._cap_when_rest_began_kw, caps.changed_at)
+                self._learn_at_rest(point, rested_s)
             elif not self._timer.is_running:
                 self._timer.start(caps.changed_at, p_kw, caps.cap_kw - caps.previous_kw)
         self._excess.add(p_kw, at, curve, caps)
         if self._excess.is_stuck(at, self.delay_s, output.refresh.period_s):
             curve.learn_while_stuck(point)
             self._excess.add(p_kw, at, curve, caps)
+
+    def _learn_at_rest(self, point: RestPoint, rested_s: float) -> None:
+        curve, before = self.curve, self.curve.last_point
+        curve.learn_at_rest(point, rested_s)
+        self.probe.at_rest(point, self._cap_when_rest_began_kw, self._caps.changed_at, may_begin=not self._test)
+        if before and point.cap_kw < before.cap_kw <= curve.known_up_to_kw and curve.is_short(before):
+            self.weather_kw = before.p_kw  # The lower cap has shown its gain, which does not explain that.
 
     def _may_be_under_its_previous_cap(self, point: RestPoint) -> bool:
         """Then its delay is longer than was measured, as when a cloud passed for its answer."""
@@ -239,7 +272,11 @@ class InverterModel:
         p_kw = self.state.p_kw
         if p_kw is None or not self.state.running or p_kw > self.weather_kw + self.curve.share(PROBE_STEP):
             self.weather_kw = math.inf
-        elif not (self.wants_more or self.may_rest_short):
+            return
+        is_below_its_cap = self.curve.is_short(RestPoint(self._caps.cap_kw, p_kw, self._now))
+        a_cut_may_be_acting = self.is_at_its_cap and self.weather_kw < math.inf
+        is_in_doubt = self.is_responding or self.may_rest_short or a_cut_may_be_acting
+        if is_below_its_cap and not (is_in_doubt or self.state.levels_kw):
             self.weather_kw = p_kw
 
     def _is_held_back(self, p_kw: float | None) -> bool:
@@ -252,7 +289,3 @@ class InverterModel:
         if not self.state.running:
             return AT_REST_AFTER_S
         return self.delay_s + AT_REST_AFTER_S * (self.state.p_kw is None)
-
-
-def _accepted_kw(state: InverterState) -> float:
-    return state.rated_kw if state.cap_kw is None else state.cap_kw

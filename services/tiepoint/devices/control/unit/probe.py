@@ -31,6 +31,8 @@ class Probe:
         curve = self._curve
         if not curve.known_up_to_kw < cap_kw < curve.state.rated_kw or curve.state.levels_kw or not curve.follows:
             return False
+        if cap_kw - curve.share(PROBE_STEP) <= curve.floor_kw:
+            return False
         is_the_weather = abs(p_kw - self._weather_kw) <= curve.share(WELL_OVER)
         return not is_the_weather and p_kw >= LOWEST_GAIN * cap_kw and curve.is_below(p_kw, cap_kw)
 
@@ -38,7 +40,7 @@ class Probe:
         if now - self._began_at > STEP_LASTS_S:
             self.cap_kw = None
 
-    def at_rest(self, point: RestPoint, first_cap_kw: float, cap_changed_at: float) -> None:
+    def at_rest(self, point: RestPoint, first_cap_kw: float, cap_changed_at: float, *, may_begin: bool) -> None:
         """Ends a probe that has had its effect, or begins one. The unit came to this rest under `first_cap_kw`."""
         curve = self._curve
         has_ignored_a_change = abs(point.cap_kw - first_cap_kw) >= curve.share(2 * AT_CAP_WITHIN)
@@ -47,13 +49,14 @@ class Probe:
         if cap_changed_at >= self._began_at:
             self.cap_kw = None
         may_follow_again = not curve.follows and curve.is_near(point) and point.cap_kw > curve.share(PROBE_STEP)
-        is_above_in_doubt = curve.may_ignore_its_cap and curve.is_just_at(point.p_kw, point.cap_kw)
+        is_above_in_doubt = curve.may_ignore_its_cap and point.p_kw > curve.share(2 * PROBE_STEP)
         if not (self.is_called_for(point.p_kw, point.cap_kw) or may_follow_again or is_above_in_doubt):
             self._unsettled = 0 if curve.follows else self._unsettled
             return
         if may_follow_again and point.at - cap_changed_at < _WAITS_FOR_IT_TO_FOLLOW_S:
             return
         may_try = self._unsettled < _MOST_IN_A_ROW or point.at - self._began_at > _TRIES_AGAIN_AFTER_S
-        if self.cap_kw is None and may_try and curve.state.writes_left != 0:
-            self.cap_kw = point.cap_kw - max(curve.share(PROBE_STEP), curve.state.step_kw)
+        if self.cap_kw is None and may_try and may_begin and curve.state.writes_left != 0:
+            holding_cap_kw = min(point.cap_kw, point.p_kw / curve.gain) if is_above_in_doubt else point.cap_kw
+            self.cap_kw = holding_cap_kw - max(curve.share(PROBE_STEP), curve.step_kw)
             self._began_at, self._unsettled = point.at, self._unsettled + 1
