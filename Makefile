@@ -29,10 +29,10 @@ soak: install
 	$(BIN)/python -m tests.benchmarks.soak
 
 scenarios: install
-	$(BIN)/python -m tiepoint.testbench.scenarios $(SEEDS)
+	$(BIN)/python -m tiepoint.simulator.scenarios $(SEEDS)
 
 station-scenarios: install
-	$(BIN)/python -m tiepoint.testbench.scenarios.station $(SEEDS)
+	$(BIN)/python -m tiepoint.simulator.scenarios.station $(SEEDS)
 
 sabotage: install
 	$(BIN)/python -m tests.sabotage

@@ -158,7 +158,7 @@ services:
       <<: *environment
       TIEPOINT_NATS: tls://aggregator@${NATS_SERVERS:-nats:4222}?ca=/run/secrets/ca.pem&password_file=/run/secrets/nats-aggregator.password
     secrets: [ca.pem, nats-aggregator.password]
-    volumes: ["state:/var/lib/tiepoint", "${PORTFOLIO:-./services/tiepoint/testbench/portfolio/example}:/etc/tiepoint/portfolio:ro"]
+    volumes: ["state:/var/lib/tiepoint", "${PORTFOLIO:-./services/tiepoint/simulator/demo/example}:/etc/tiepoint/portfolio:ro"]
     healthcheck: {<<: *often, test: [CMD, tiepoint, health, aggregator]}
 
   plant:

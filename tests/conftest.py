@@ -10,8 +10,8 @@ from hypothesis import settings
 from tests.rig import Rig
 from tests.stations import make_station
 from tiepoint.audit.store import database
-from tiepoint.runtime import embedded
-from tiepoint.runtime.data_folder import DataFolder
+from tiepoint.stack import embedded
+from tiepoint.stack.data_folder import DataFolder
 
 OUTSIDE_DATA = Path(os.environ.get("TIEPOINT_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
 

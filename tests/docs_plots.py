@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from tests.devices.story import Story
-from tiepoint.testbench.scenarios.timeline import Timeline
+from tiepoint.simulator.scenarios.timeline import Timeline
 
 DOCS = Path(__file__).parents[1] / "docs"
 WIDTH, HEIGHT, LEFT, RIGHT, TOP, BOTTOM = 760, 320, 64, 20, 34, 40

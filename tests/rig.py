@@ -11,21 +11,21 @@ import httpx
 
 from tests.iec104 import Master, until
 from tests.stations import TOKEN, make_station
-from tiepoint.runtime import access
-from tiepoint.runtime.access import TokenMade, digest
-from tiepoint.runtime.bus import Bus
-from tiepoint.runtime.embedded import url_of_service
-from tiepoint.runtime.heartbeats import EVERY_SERVICE, Roll
-from tiepoint.runtime.log import Switchboard
-from tiepoint.runtime.replica import Replica
+from tiepoint.masters import master_for
+from tiepoint.masters.point_list import PointList
+from tiepoint.masters.third_party import ThirdParty
+from tiepoint.runtime.bus.connection import Bus
+from tiepoint.runtime.fleet import access
+from tiepoint.runtime.fleet.access import TokenMade, digest
+from tiepoint.runtime.fleet.heartbeats import EVERY_SERVICE, Roll
+from tiepoint.runtime.fleet.settings import History
+from tiepoint.runtime.log.station_log import Switchboard
+from tiepoint.runtime.replicas.replica import Replica
 from tiepoint.runtime.service import Context
-from tiepoint.runtime.settings import History
 from tiepoint.runtime.sockets import free_port
-from tiepoint.testbench.faults import fault
-from tiepoint.testbench.masters import master_for
-from tiepoint.testbench.point_list import PointList
-from tiepoint.testbench.site import SimulatedSite
-from tiepoint.testbench.third_party import ThirdParty
+from tiepoint.simulator.faults import fault
+from tiepoint.simulator.site import SimulatedSite
+from tiepoint.stack.embedded import url_of_service
 from tiepoint_proto.events import ARBITER_INPUTS, TargetDecided
 from tiepoint_proto.values import HostPort
 

@@ -2,8 +2,8 @@
 
 import tomllib
 
-from tiepoint.testbench.demo import station_text
-from tiepoint_proto.profile_file import profile_names
+from tiepoint.simulator.demo.station import station_text
+from tiepoint_proto.files.profile_file import profile_names
 from tiepoint_proto.station_file import parse_station
 
 TOKEN = "token-of-the-trader"

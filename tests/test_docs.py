@@ -12,7 +12,7 @@ from msgspec import inspect
 from tests import docs_reference
 from tiepoint.aggregator.portfolio import Portfolio
 from tiepoint.cli.app import app
-from tiepoint.testbench.faults import FAULTS
+from tiepoint.simulator.faults import FAULTS
 from tiepoint_proto.device_model import DeviceModel
 from tiepoint_proto.station import Station
 
@@ -35,7 +35,7 @@ def test_every_link_leads_to_a_file_and_a_heading_and_the_readme_lists_every_pag
 
 
 def test_every_test_that_the_manual_names_is_there():
-    named = re.findall(r"`(?:tests/)?(\w+/test_\w+\.py)`", MANUAL)
+    named = re.findall(r"`(?:tests/)?([\w/]+/test_\w+\.py)`", MANUAL)
     assert named
     assert [name for name in named if not (ROOT / "tests" / name).is_file()] == []
 

@@ -8,15 +8,15 @@ from typing import Any
 
 from msgspec.structs import asdict, replace
 
-from tiepoint_proto.device_file import OF_THE_STATION, input_of, model_files, parse_devices, signals_read
 from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.events import encode
-from tiepoint_proto.fitting import check_fit, fit
-from tiepoint_proto.leniency import leniencies
+from tiepoint_proto.files.device_file import OF_THE_STATION, input_of, model_files, parse_devices, signals_read
+from tiepoint_proto.files.leniency import leniencies
+from tiepoint_proto.files.plant_profile import check_fit, fit
+from tiepoint_proto.files.profile_file import profile_files, read_profile
+from tiepoint_proto.files.toml_file import convert, lower_keys, read_toml
 from tiepoint_proto.profile import Profile
-from tiepoint_proto.profile_file import profile_files, read_profile
 from tiepoint_proto.station import SHED, Station
-from tiepoint_proto.toml_file import convert, lower_keys, read_toml
 from tiepoint_proto.values import Duration, HostPort
 from tiepoint_proto.vocabulary import UNITS, WEATHER, Output, Signal
 

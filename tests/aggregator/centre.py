@@ -8,10 +8,10 @@ import numpy as np
 from tests.aggregator.portfolios import iso
 from tests.iec104 import until
 from tests.rig import CONTROL
-from tiepoint.aggregator.quantiles import forecast_text
+from tiepoint.aggregator.forecasting.quantiles import forecast_text
 from tiepoint.aggregator.series import Series
-from tiepoint.testbench.portfolio.reference import write_reference
-from tiepoint.testbench.site import SimulatedSite
+from tiepoint.simulator.demo.reference_portfolio import write_reference
+from tiepoint.simulator.site import SimulatedSite
 from tiepoint_proto.station_file import load_stations
 
 HOURS = 8

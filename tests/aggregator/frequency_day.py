@@ -7,11 +7,11 @@ import numpy as np
 from tests.aggregator.portfolios import START, portfolio_of
 from tests.devices.loop import Loop
 from tests.stations import with_devices
-from tiepoint.aggregator.dispatch import Dispatcher, View
-from tiepoint.aggregator.planner import merit_order
+from tiepoint.aggregator.dispatch.merit_order import Dispatcher, View
+from tiepoint.aggregator.planning.planner import merit_order
 from tiepoint.audit.judge.delivery import DeliveryWatch
 from tiepoint.audit.judge.in_force import InForce
-from tiepoint.testbench.physics import SimulatedBattery, SimulatedInverter
+from tiepoint.simulator.physics import SimulatedBattery, SimulatedInverter
 from tiepoint_proto.events import CommandConfirmed, Envelope, Standing
 from tiepoint_proto.market import Asset, Duties
 from tiepoint_proto.plans import Step

@@ -4,11 +4,11 @@ from datetime import UTC, datetime, timedelta
 
 import numpy as np
 
-from tiepoint.aggregator.outlook import look_ahead
-from tiepoint.aggregator.planning import checked_plan
+from tiepoint.aggregator.planning.outlook import look_ahead
+from tiepoint.aggregator.planning.run import checked_plan
 from tiepoint.aggregator.portfolio import Portfolio
 from tiepoint.aggregator.series import Series
-from tiepoint_proto.toml_file import convert
+from tiepoint_proto.files.toml_file import convert
 
 START = datetime(2027, 1, 4, tzinfo=UTC)
 T0 = START.timestamp()

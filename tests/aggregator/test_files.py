@@ -7,9 +7,9 @@ import pytest
 
 from tests.aggregator.portfolios import BATTERY, LOAD, T0, WIND, iso, portfolio_of
 from tests.system.stack import tiepoint
-from tiepoint.aggregator.manual import read_manual_plan
-from tiepoint.aggregator.prices import read_prices
-from tiepoint.aggregator.quantiles import LEVELS, corrected, forecast_text, read_forecast, scenarios
+from tiepoint.aggregator.forecasting.quantiles import LEVELS, corrected, forecast_text, read_forecast, scenarios
+from tiepoint.aggregator.planning.manual import read_manual_plan
+from tiepoint.aggregator.planning.prices import read_prices
 from tiepoint.aggregator.series import Series
 from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.market import Duties

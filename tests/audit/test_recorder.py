@@ -7,7 +7,7 @@ from tests.iec104 import until
 from tiepoint.audit.service import catch_up
 from tiepoint.audit.store import database
 from tiepoint.audit.store.recorder import OvertakenError, Recorder
-from tiepoint.runtime.pull import Message
+from tiepoint.runtime.bus.consumer import Message
 from tiepoint_proto import events
 from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.events import Envelope, Lane, LinkChanged, Sampled

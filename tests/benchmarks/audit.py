@@ -15,13 +15,12 @@ from statistics import median
 from tests.audit.story import PUBLIC, START, Story
 from tests.benchmarks.bars import Bars
 from tests.conftest import data_folder
-from tiepoint.audit import folder
 from tiepoint.audit.evidence.excerpt import BATCH, Question
 from tiepoint.audit.evidence.reading import Reading
 from tiepoint.audit.examine import examine
 from tiepoint.audit.store import database, stored
 from tiepoint.cli.record import progress_bar
-from tiepoint.runtime import embedded
+from tiepoint.stack import embedded, record
 from tiepoint_proto import events
 
 SIGNALS = {
@@ -94,7 +93,7 @@ async def main(scratch):
     server = await embedded.postgres_server(data)
     await server.start()
     try:
-        await folder.prepare(data, month := server.url)
+        await record.prepare(data, month := server.url)
         async with database.connect(month) as db:
             await db.execute("CREATE DATABASE short")
         await generate(short := month.replace("/postgres?", "/short?"), 3)

@@ -3,7 +3,7 @@
 import asyncio
 import struct
 
-from tiepoint.testbench.site import SimulatedSite
+from tiepoint.simulator.site import SimulatedSite
 
 
 def bare_site(station):

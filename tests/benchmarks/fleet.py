@@ -20,8 +20,8 @@ from tests.benchmarks.bars import Bars
 from tests.iec104 import Master, i_frame, set_point, until
 from tests.stations import TOKEN
 from tests.system.stack import Up
-from tiepoint.testbench.demo import station_text
-from tiepoint.testbench.site import SimulatedSite
+from tiepoint.simulator.demo.station import station_text
+from tiepoint.simulator.site import SimulatedSite
 from tiepoint_proto.station_file import load_stations
 
 WATCH_S = 30

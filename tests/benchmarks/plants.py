@@ -13,9 +13,9 @@ from tests.devices import shaded
 from tests.iec104 import Master, set_point, until
 from tests.stations import TOKEN
 from tests.system.stack import Up
-from tiepoint.testbench.demo import station_text
-from tiepoint.testbench.faults import fault
-from tiepoint.testbench.site import SimulatedSite
+from tiepoint.simulator.demo.station import station_text
+from tiepoint.simulator.faults import fault
+from tiepoint.simulator.site import SimulatedSite
 from tiepoint_proto.station_file import load_stations
 
 

@@ -13,10 +13,10 @@ from tests.benchmarks.bars import Bars
 from tests.conftest import OUTSIDE_DATA, data_folder
 from tests.iec104 import until
 from tests.rig import Rig
-from tiepoint.aggregator.planning import plan_from_files
+from tiepoint.aggregator.planning.run import plan_from_files
 from tiepoint.aggregator.portfolio import load_portfolio
-from tiepoint.runtime import embedded
-from tiepoint.testbench.portfolio.reference import write_reference
+from tiepoint.simulator.demo.reference_portfolio import write_reference
+from tiepoint.stack import embedded
 
 
 async def seconds_until(holds):

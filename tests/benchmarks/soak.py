@@ -19,8 +19,8 @@ from tests.benchmarks.fleet import usage, write_stations
 from tests.iec104 import Master, set_point, until
 from tests.stations import TOKEN
 from tests.system.stack import Up
-from tiepoint.runtime.heartbeats import SERVICES
-from tiepoint.testbench.third_party import ThirdParty
+from tiepoint.masters.third_party import ThirdParty
+from tiepoint.runtime.fleet.heartbeats import SERVICES
 from tiepoint_proto.values import HostPort
 
 STATIONS, LOOKS = 50, 60

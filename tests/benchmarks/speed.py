@@ -19,8 +19,8 @@ from tests.iec104 import Master, i_frame, set_point, until
 from tests.system.stack import Up
 from tiepoint.audit.store import database
 from tiepoint.audit.store.recorder import Recorder
-from tiepoint.runtime.pull import Message
-from tiepoint.testbench.site import SimulatedSite
+from tiepoint.runtime.bus.consumer import Message
+from tiepoint.simulator.site import SimulatedSite
 from tiepoint_proto.events import Lane
 
 COMMANDS, PAUSE_S = 300, 0.15

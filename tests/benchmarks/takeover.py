@@ -17,8 +17,8 @@ from tests.system.compose import Compose
 from tests.system.spares import Spares
 from tests.system.stack import Up, command, station_files
 from tests.system.test_compose import admin_url
-from tiepoint.runtime.bus import Bus
-from tiepoint.testbench.site import SimulatedSite
+from tiepoint.runtime.bus.connection import Bus
+from tiepoint.simulator.site import SimulatedSite
 from tiepoint_proto.events import Lane
 
 STATIONS, ROUNDS, BAR_S = 12, 3, 10

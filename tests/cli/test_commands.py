@@ -8,7 +8,7 @@ import pytest
 
 from tests.stations import TOKEN
 from tests.system.stack import TIEPOINT, tiepoint
-from tiepoint.testbench.demo import station_text
+from tiepoint.simulator.demo.station import station_text
 
 
 def test_check_passes_a_good_file_and_names_the_key_of_a_bad_one(tmp_path):

@@ -10,7 +10,7 @@ from tests.audit.story import PUBLIC, a_good_day
 from tests.stations import TOKEN
 from tests.system.stack import tiepoint
 from tiepoint.audit.store import database
-from tiepoint.testbench.demo import station_text
+from tiepoint.simulator.demo.station import station_text
 from tiepoint_proto.events import DeviceChanged
 
 

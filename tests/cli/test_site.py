@@ -10,8 +10,8 @@ import pytest
 from tests.stations import make_station
 from tests.system.stack import tiepoint
 from tiepoint.runtime.sockets import free_port
-from tiepoint.testbench import skies
-from tiepoint.testbench.site import SimulatedSite
+from tiepoint.simulator import skies
+from tiepoint.simulator.site import SimulatedSite
 from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.station_file import load_stations
 

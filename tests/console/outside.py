@@ -1,6 +1,6 @@
 """A stand-in for the devices service, on the real bus, whose inverters of 1,000 kW have limits from outside."""
 
-from tiepoint.runtime import calls
+from tiepoint.runtime.bus import calls
 from tiepoint_proto.questions import DeviceReading, Devices
 
 

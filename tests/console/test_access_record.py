@@ -1,6 +1,6 @@
 from tests.iec104 import until
-from tiepoint.runtime import access
-from tiepoint.runtime.access import SignedIn, TokenMade, TokenRevoked
+from tiepoint.runtime.fleet import access
+from tiepoint.runtime.fleet.access import SignedIn, TokenMade, TokenRevoked
 from tiepoint_proto import events
 from tiepoint_proto.events import AccessChanged
 

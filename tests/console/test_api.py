@@ -9,8 +9,8 @@ import httpx
 from tests.iec104 import set_point, until
 from tests.stations import TOKEN, make_station
 from tests.system.stack import json_of, tiepoint
-from tiepoint.runtime import access
-from tiepoint.runtime.heartbeats import SERVICES
+from tiepoint.runtime.fleet import access
+from tiepoint.runtime.fleet.heartbeats import SERVICES
 from tiepoint.runtime.sockets import free_port
 from tiepoint_proto.events import AlarmsChanged, LocalModeChanged, RequestReceived, ScheduleChanged
 

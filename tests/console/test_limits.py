@@ -7,7 +7,7 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 from tests.iec104 import until
-from tiepoint.runtime.calls import RefusalError, ask
+from tiepoint.runtime.bus.calls import RefusalError, ask
 from tiepoint_proto.events import CommandExpired, RequestReceived, ScheduleChanged, Scheduled, StationConfigured
 from tiepoint_proto.questions import HandIn, Schedule
 from tiepoint_proto.vocabulary import OPERATOR, Command, Control

@@ -5,7 +5,7 @@ import json
 
 from tests.console.outside import devices_with_outside_limits
 from tests.system.stack import tiepoint
-from tiepoint.runtime import settings
+from tiepoint.runtime.fleet import settings
 from tiepoint_proto.events import OutsideLimitCleared
 from tiepoint_proto.questions import ClearOutsideLimit
 from tiepoint_proto.wording import event_in_words

@@ -12,7 +12,7 @@ from tests.aggregator.portfolios import iso
 from tests.console.outside import devices_with_outside_limits
 from tests.iec104 import set_point
 from tests.system.stack import json_of
-from tiepoint.runtime.heartbeats import SERVICES
+from tiepoint.runtime.fleet.heartbeats import SERVICES
 from tiepoint_proto.events import CommandConfirmed, RequestReceived
 from tiepoint_proto.questions import ClearOutsideLimit
 from tiepoint_proto.vocabulary import OUTSIDE, Command, Control

@@ -5,7 +5,7 @@ import math
 from tests.stations import make_station
 from tiepoint.devices.control.regulator import Regulator
 from tiepoint.devices.process_image import InverterState
-from tiepoint.testbench.physics import SimulatedInverter, SimulatedPlant
+from tiepoint.simulator.physics import SimulatedInverter, SimulatedPlant
 from tiepoint_proto.vocabulary import OPERATOR, Signal, Target
 
 

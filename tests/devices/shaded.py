@@ -5,8 +5,8 @@ import random
 from typing import NamedTuple
 
 from tests.devices.loop import Loop, limit
-from tiepoint.testbench import skies
-from tiepoint.testbench.physics import SimulatedInverter
+from tiepoint.simulator import skies
+from tiepoint.simulator.physics import SimulatedInverter
 
 LIMIT_KW, SETTLING_S = 1000, 60
 

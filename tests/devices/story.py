@@ -2,9 +2,9 @@
 
 import math
 
-from tiepoint.testbench.scenarios.oracle import Oracle
-from tiepoint.testbench.scenarios.run import run
-from tiepoint.testbench.scenarios.world import Step, Unit, World
+from tiepoint.simulator.scenarios.oracle import Oracle
+from tiepoint.simulator.scenarios.run import run
+from tiepoint.simulator.scenarios.world import Step, Unit, World
 from tiepoint_proto.events import DeviceChanged
 
 UNITS = (Unit(1200), Unit(800))

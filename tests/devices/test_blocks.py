@@ -5,8 +5,8 @@ from msgspec.structs import replace
 
 from tests.devices.loop import Loop, limit
 from tests.stations import BATTERY, with_devices
-from tiepoint.testbench.physics import SimulatedBattery, SimulatedInverter
-from tiepoint.testbench.skies import clouds
+from tiepoint.simulator.physics import SimulatedBattery, SimulatedInverter
+from tiepoint.simulator.skies import clouds
 from tiepoint_proto.vocabulary import OPERATOR, Claim, Control, Ramp, Target
 
 NAMES = "inverter-1", "inverter-2", "battery"

@@ -14,9 +14,9 @@ from tests.rig import CONTROL
 from tiepoint.devices.drivers.errors import DeviceError
 from tiepoint.devices.drivers.line import Line
 from tiepoint.devices.drivers.modbus_unit import ModbusUnit
-from tiepoint.runtime.notebook import Notebook
+from tiepoint.runtime.log.local_copy import Notebook
 from tiepoint.runtime.sockets import free_port
-from tiepoint.testbench import faults
+from tiepoint.simulator import faults
 from tiepoint_proto.events import CustodyChanged, DeviceChanged, OutsideLimitCleared, Sampled
 from tiepoint_proto.station import Device
 from tiepoint_proto.values import Duration, Endpoint

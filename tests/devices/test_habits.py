@@ -3,10 +3,10 @@
 import pytest
 
 from tests.devices.story import Story
-from tiepoint.testbench.scenarios.generator import draw
-from tiepoint.testbench.scenarios.oracle import Oracle
-from tiepoint.testbench.scenarios.run import run
-from tiepoint.testbench.scenarios.world import IN_FLASH, Unit
+from tiepoint.simulator.scenarios.generator import draw
+from tiepoint.simulator.scenarios.oracle import Oracle
+from tiepoint.simulator.scenarios.run import run
+from tiepoint.simulator.scenarios.world import IN_FLASH, Unit
 from tiepoint_proto.events import CustodyChanged, TargetDecided
 
 HABITS = [

@@ -2,7 +2,7 @@ import asyncio
 
 from tiepoint.devices.equipment.field import Field
 from tiepoint.devices.process_image import SetPoint
-from tiepoint.testbench.site import SimulatedSite
+from tiepoint.simulator.site import SimulatedSite
 
 
 async def test_a_limit_between_two_counts_of_the_register_is_rounded_down(station):

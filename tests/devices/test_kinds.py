@@ -13,7 +13,7 @@ from tests.stations import make_station
 from tiepoint.devices.equipment.field import Field
 from tiepoint.devices.survey import survey
 from tiepoint.runtime.sockets import free_port
-from tiepoint.testbench.site import SimulatedSite
+from tiepoint.simulator.site import SimulatedSite
 from tiepoint_proto.events import Sampled
 from tiepoint_proto.vocabulary import Signal
 

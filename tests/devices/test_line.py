@@ -9,8 +9,8 @@ from tiepoint.devices.drivers.errors import DeviceError
 from tiepoint.devices.drivers.line import Line
 from tiepoint.devices.drivers.schedule import Priority, Timing
 from tiepoint.runtime.sockets import free_port
-from tiepoint.testbench.modbus_server import ModbusEndpoint
-from tiepoint.testbench.registers import SimulatedDevice
+from tiepoint.simulator.devices.modbus_server import ModbusEndpoint
+from tiepoint.simulator.devices.registers import SimulatedDevice
 from tiepoint_proto.values import Endpoint
 
 

@@ -12,8 +12,8 @@ from tests.devices.loop import Loop, limit
 from tests.stations import make_station
 from tiepoint.devices.control.frequency import Droop
 from tiepoint.devices.control.shedding import Shedding
-from tiepoint.testbench import skies
-from tiepoint.testbench.physics import SimulatedInverter
+from tiepoint.simulator import skies
+from tiepoint.simulator.physics import SimulatedInverter
 from tiepoint_proto.vocabulary import OPERATOR, Control, Function, Reactive, Signal, Target
 
 ALL_MODES = (Control.LFSM_O_ON, Control.FSM_ON, Control.LFSM_U_ON)

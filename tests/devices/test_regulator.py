@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from tests.devices.loop import Loop, limit
 from tiepoint.devices.control.share_out import Share, share_out
-from tiepoint.testbench.physics import SimulatedInverter
+from tiepoint.simulator.physics import SimulatedInverter
 from tiepoint_proto.vocabulary import OPERATOR, Function, Reactive, Target
 
 

@@ -9,8 +9,8 @@ from tests.stations import make_station
 from tiepoint.devices.drivers.scan import scan
 from tiepoint.devices.equipment.field import Field
 from tiepoint.runtime.sockets import free_port
-from tiepoint.testbench.modbus_server import ModbusEndpoint
-from tiepoint.testbench.registers import SimulatedDevice
+from tiepoint.simulator.devices.modbus_server import ModbusEndpoint
+from tiepoint.simulator.devices.registers import SimulatedDevice
 from tiepoint_proto.values import Duration, Endpoint
 
 IMAGES = {

@@ -11,27 +11,27 @@ from types import SimpleNamespace
 from zoneinfo import ZoneInfo
 
 from tests.aggregator.portfolios import BATTERY, portfolio_of
-from tests.gateway.test_ft12 import CLASS_1, FCB, RESET, SEND, frame
+from tests.gateway.iec60870.test_ft12 import CLASS_1, FCB, RESET, SEND, frame
 from tests.iec104 import STARTDT, double, i_frame, set_point, u_frame
 from tests.stations import TOKEN, make_station
-from tiepoint.aggregator.manual import read_manual_plan
-from tiepoint.aggregator.prices import read_prices
-from tiepoint.aggregator.quantiles import read_forecast
+from tiepoint.aggregator.forecasting.quantiles import read_forecast
+from tiepoint.aggregator.planning.manual import read_manual_plan
+from tiepoint.aggregator.planning.prices import read_prices
 from tiepoint.audit.evidence.file import EvidenceFile
 from tiepoint.audit.evidence.reading import DamagedError, Reading
 from tiepoint.audit.examine import examine
 from tiepoint.cli.times import parse_time
-from tiepoint.console.trader_server import TraderServer
-from tiepoint.gateway.apci import Link, LinkError
-from tiepoint.gateway.asdu import MalformedError
-from tiepoint.gateway.ft12 import Secondary
+from tiepoint.console.traders.server import TraderServer
+from tiepoint.gateway.iec60870.apci import Link, LinkError
+from tiepoint.gateway.iec60870.asdu import MalformedError
+from tiepoint.gateway.iec60870.ft12 import Secondary
+from tiepoint.gateway.iec60870.session import Commanded, Session
 from tiepoint.gateway.image import Image
-from tiepoint.gateway.session import Commanded, Session
-from tiepoint.testbench import skies
-from tiepoint.testbench.demo import station_text
+from tiepoint.simulator import skies
+from tiepoint.simulator.demo.station import station_text
 from tiepoint_proto import events
-from tiepoint_proto.device_file import read_model
 from tiepoint_proto.errors import BadInputError
+from tiepoint_proto.files.device_file import read_model
 from tiepoint_proto.station_file import load_stations
 
 NOW = datetime(2027, 1, 4, tzinfo=UTC)

@@ -9,7 +9,7 @@ import pytest
 from tests.iec104 import until
 from tests.rig import CONTROL
 from tests.stations import BATTERY, with_devices
-from tiepoint.testbench.masters import master_for
+from tiepoint.masters import master_for
 from tiepoint_proto.events import CommandConfirmed, LinkChanged
 
 

@@ -16,7 +16,7 @@ from tests.iec104 import (
     u_frame,
     until,
 )
-from tiepoint.gateway.connection import Connection
+from tiepoint.gateway.iec60870.connection import Connection
 from tiepoint_proto.events import (
     ClockSynchronised,
     CommandConfirmed,

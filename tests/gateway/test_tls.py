@@ -3,7 +3,7 @@ import ssl
 import pytest
 
 from tests.iec104 import STARTDT, Master, set_point, u_frame, until
-from tiepoint.runtime.certificates import authority, issue
+from tiepoint.stack.certificates import authority, issue
 
 
 def saved(folder, name, identity):

@@ -5,11 +5,11 @@ import pytest
 from msgspec.structs import replace
 
 from tests.stations import make_station, station_table, with_devices
+from tiepoint.commissioning.procedure import load_procedure
 from tiepoint.gateway import counts
-from tiepoint.testbench.commissioning.procedure import load_procedure
 from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.events import StationConfigured, encode
-from tiepoint_proto.profile_file import profile_names
+from tiepoint_proto.files.profile_file import profile_names
 from tiepoint_proto.station_file import parse_station, stand_in
 from tiepoint_proto.values import from_text
 

@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 
 from tests.stations import TOKEN, make_station, station_table
-from tiepoint.testbench.demo import station_text
+from tiepoint.simulator.demo.station import station_text
 from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.station_file import load_stations, parse_station, warnings_for
 

@@ -25,9 +25,9 @@ from tests.stations import TOKEN
 from tests.system.spares import Spares
 from tests.system.stack import Up, alive, station_files, tiepoint
 from tiepoint.audit.store import database
-from tiepoint.runtime.heartbeats import SERVICES
-from tiepoint.testbench.site import SimulatedSite
-from tiepoint.testbench.third_party import ThirdParty
+from tiepoint.masters.third_party import ThirdParty
+from tiepoint.runtime.fleet.heartbeats import SERVICES
+from tiepoint.simulator.site import SimulatedSite
 from tiepoint_proto import events
 from tiepoint_proto.values import HostPort
 from tiepoint_proto.vocabulary import OPERATOR, Control

@@ -17,11 +17,11 @@ import yaml
 
 from tests.iec104 import until
 from tests.system.stack import tiepoint
-from tiepoint.audit import folder as record_folder
-from tiepoint.runtime import embedded
 from tiepoint.runtime.children import Child
-from tiepoint.runtime.data_folder import DataFolder
 from tiepoint.runtime.sockets import free_port
+from tiepoint.stack import embedded
+from tiepoint.stack import record as record_folder
+from tiepoint.stack.data_folder import DataFolder
 from tiepoint_proto.station_file import load_stations
 
 ROOT = Path(__file__).parents[2]

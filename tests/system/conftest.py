@@ -1,7 +1,7 @@
 import pytest
 
 from tests.stations import TOKEN
-from tiepoint.testbench.demo import station_text
+from tiepoint.simulator.demo.station import station_text
 
 
 @pytest.fixture

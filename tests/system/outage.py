@@ -14,8 +14,8 @@ from tests.conftest import data_folder
 from tests.iec104 import Master, set_point, until
 from tests.system.cable import Cable
 from tests.system.stack import Up, json_of, station_files
-from tiepoint.runtime import embedded
-from tiepoint.testbench.site import SimulatedSite
+from tiepoint.simulator.site import SimulatedSite
+from tiepoint.stack import embedded
 
 
 async def outage(folder, seconds):

@@ -5,11 +5,11 @@ import contextlib
 
 from tests.iec104 import until
 from tests.system.stack import TIEPOINT
-from tiepoint.runtime.bus import Bus
+from tiepoint.runtime.bus.connection import Bus
 from tiepoint.runtime.children import Child
-from tiepoint.runtime.embedded import url_of_service
-from tiepoint.runtime.heartbeats import leases
+from tiepoint.runtime.fleet.heartbeats import leases
 from tiepoint.runtime.sockets import free_port
+from tiepoint.stack.embedded import url_of_service
 from tiepoint_proto.values import HostPort
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from tests.iec104 import Master, set_point, until
 from tests.stations import TOKEN
-from tiepoint.testbench.demo import station_text
+from tiepoint.simulator.demo.station import station_text
 from tiepoint_proto.station_file import load_stations
 
 TIEPOINT = str(Path(sys.executable).with_name("tiepoint"))

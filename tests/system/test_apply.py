@@ -5,7 +5,7 @@ import pytest
 
 from tests.iec104 import Master, set_point, until
 from tests.system.stack import Up, command, json_of, station_files, tiepoint
-from tiepoint.testbench.site import SimulatedSite
+from tiepoint.simulator.site import SimulatedSite
 
 
 def edit(file, old, new):

@@ -7,7 +7,7 @@ import pytest
 
 from tests.iec104 import until
 from tests.system.stack import Up, command, json_of, tiepoint
-from tiepoint.testbench.site import SimulatedSite
+from tiepoint.simulator.site import SimulatedSite
 from tiepoint_proto.station_file import load_stations
 
 BACKUP = Path(__file__).parents[1] / "formats" / "backup-1.zip"

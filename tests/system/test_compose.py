@@ -12,9 +12,9 @@ from tests.iec104 import Master, until
 from tests.system.cable import Cable
 from tests.system.compose import ROOT, Compose, model
 from tests.system.stack import Up, command, tiepoint
-from tiepoint.runtime.bus import Bus
-from tiepoint.runtime.heartbeats import SERVICES
-from tiepoint.testbench.site import SimulatedSite
+from tiepoint.runtime.bus.connection import Bus
+from tiepoint.runtime.fleet.heartbeats import SERVICES
+from tiepoint.simulator.site import SimulatedSite
 from tiepoint_proto.events import Lane
 from tiepoint_proto.station_file import load_stations
 

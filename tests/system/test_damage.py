@@ -9,7 +9,7 @@ import pytest
 
 from tests.iec104 import until
 from tests.system.stack import Up, command, json_of, station_files, tiepoint
-from tiepoint.testbench.site import SimulatedSite
+from tiepoint.simulator.site import SimulatedSite
 
 
 @pytest.fixture

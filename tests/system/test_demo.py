@@ -8,7 +8,7 @@ import pytest
 
 from tests.iec104 import until
 from tests.system.stack import TIEPOINT
-from tiepoint.testbench.demo import Demo
+from tiepoint.simulator.demo.station import Demo
 
 
 async def test_the_demo_tells_its_story(tmp_path):

@@ -7,7 +7,7 @@ import pytest
 
 from tests.iec104 import INVALID, Master, set_point, until
 from tests.system.stack import Up, tiepoint
-from tiepoint.testbench.site import SimulatedSite
+from tiepoint.simulator.site import SimulatedSite
 from tiepoint_proto.station_file import load_stations
 
 

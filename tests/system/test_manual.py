@@ -12,19 +12,19 @@ import pytest
 from tests.system.stack import Up, tiepoint
 from tests.test_docs import COMMANDS, ROOT
 from tiepoint.runtime.sockets import free_port
-from tiepoint.testbench.site import SimulatedSite
+from tiepoint.simulator.site import SimulatedSite
 from tiepoint_proto.station_file import load_stations
 
 ELSEWHERE = {
     "demo": "system/test_demo.py",
     "up example": "aggregator/test_ways.py",
-    "commission plant.toml --simulate": "testbench/test_commissioning.py",
+    "commission plant.toml --simulate": "commissioning/test_commissioning.py",
     "run audit --collect": "system/test_compose.py",
     "up stations/ --data ./data --site": "system/test_compose.py",
-    "points plant.toml --scl": "gateway/test_enel.py",
+    "points plant.toml --scl": "gateway/iec61850/test_enel.py",
     "plan portfolio.toml": "aggregator/test_files.py",
-    "forecast": "aggregator/test_forecaster.py",
-    "backtest": "aggregator/test_backtest.py",
+    "forecast": "aggregator/forecasting/test_forecaster.py",
+    "backtest": "aggregator/backtest/test_backtest.py",
     "simulate": "devices/test_faults.py",
 }
 """These take minutes, or other files and servers. What they do is tested there."""

@@ -5,9 +5,9 @@ from pathlib import Path
 from tests.iec104 import until
 from tests.rig import Operator
 from tests.system.stack import Up, json_of
+from tiepoint.masters import master_for
 from tiepoint.runtime.sockets import free_port
-from tiepoint.testbench.masters import master_for
-from tiepoint.testbench.site import SimulatedSite
+from tiepoint.simulator.site import SimulatedSite
 from tiepoint_proto.station_file import load_stations
 
 EXAMPLES = Path(__file__).parents[2] / "deploy" / "stations"

@@ -13,8 +13,8 @@ from tests.iec104 import Master, set_point, until
 from tests.system.compose import ROOT
 from tests.system.stack import Up
 from tiepoint.runtime.otlp import METRICS
-from tiepoint.testbench.faults import fault
-from tiepoint.testbench.site import SimulatedSite
+from tiepoint.simulator.faults import fault
+from tiepoint.simulator.site import SimulatedSite
 from tiepoint_proto.station_file import load_stations
 
 SIGNALS = {

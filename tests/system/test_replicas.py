@@ -10,11 +10,11 @@ from tests.iec104 import until
 from tests.stations import TOKEN
 from tests.system.spares import Spares
 from tests.system.stack import Up, command, json_of, station_files
-from tiepoint.runtime import memory
-from tiepoint.runtime.heartbeats import SERVICES, Heartbeat
-from tiepoint.runtime.leases import should_hold
-from tiepoint.testbench.site import SimulatedSite
-from tiepoint.testbench.third_party import ThirdParty
+from tiepoint.masters.third_party import ThirdParty
+from tiepoint.runtime.fleet.heartbeats import SERVICES, Heartbeat
+from tiepoint.runtime.replicas import saved_state
+from tiepoint.runtime.replicas.leases import should_hold
+from tiepoint.simulator.site import SimulatedSite
 from tiepoint_proto.values import HostPort
 
 NAMES = {"plant-0", "plant-1"}
@@ -40,9 +40,9 @@ async def fleet(tmp_path):
             for name in services:
                 own = {"*"} if name == "audit" else {"plant-0"}
                 await until(lambda name=name: (up.data / "state" / f"{name}-1" / "replica-1.json").exists())
-                seed = seed_that_takes(own, memory.recall(up.data / "state" / f"{name}-1").seed)
-                with memory.own_folder(tmp_path / "spares", name) as folder:
-                    memory.keep(folder, memory.Memory(seed=seed))
+                seed = seed_that_takes(own, saved_state.recall(up.data / "state" / f"{name}-1").seed)
+                with saved_state.own_folder(tmp_path / "spares", name) as folder:
+                    saved_state.keep(folder, saved_state.Memory(seed=seed))
             started = await (await stack.enter_async_context(Spares(up))).start(*services)
             for name in services:
                 await until(lambda name=name: shared_out(started, name))

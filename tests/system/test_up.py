@@ -14,8 +14,8 @@ import pytest
 from tests.iec104 import Master, set_point, until
 from tests.system.stack import Up, alive, tiepoint
 from tiepoint.audit.store import database
-from tiepoint.runtime.heartbeats import SERVICES
-from tiepoint.testbench.site import SimulatedSite
+from tiepoint.runtime.fleet.heartbeats import SERVICES
+from tiepoint.simulator.site import SimulatedSite
 from tiepoint_proto.station_file import load_stations
 
 
@@ -96,7 +96,7 @@ def test_a_folder_with_other_files_is_not_taken_over(file, tmp_path):
 
 def test_a_service_may_open_as_many_files_as_the_hard_limit_allows():
     program = (
-        "import asyncio, resource; from tiepoint.runtime.process import run_until_stopped;"
+        "import asyncio, resource; from tiepoint.runtime.replicas.process import run_until_stopped;"
         "resource.setrlimit(resource.RLIMIT_NOFILE, (64, 512)); run_until_stopped(asyncio.sleep(0));"
         "print(resource.getrlimit(resource.RLIMIT_NOFILE)[0])"
     )

@@ -1,7 +1,7 @@
 import pytest
 
 from tests.stations import make_station
-from tiepoint.telemetry.picture import Picture
+from tiepoint.telemetry.point_values import Picture
 from tiepoint.telemetry.rules import Measurements, Statuses
 from tiepoint_proto.events import Standing
 from tiepoint_proto.market import Duties

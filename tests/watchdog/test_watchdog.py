@@ -3,8 +3,8 @@ from datetime import UTC, datetime, timedelta
 
 from tests.iec104 import INVALID, until
 from tests.stations import make_station
-from tiepoint.runtime.heartbeats import SERVICES, Heartbeat, Roll
-from tiepoint.runtime.log import StationLog
+from tiepoint.runtime.fleet.heartbeats import SERVICES, Heartbeat, Roll
+from tiepoint.runtime.log.station_log import StationLog
 from tiepoint.watchdog.rules import Outage, after_link_change
 from tiepoint_proto.events import HealthChanged, LinkChanged, Moment, RouterPulsed, RouterResetRequested
 

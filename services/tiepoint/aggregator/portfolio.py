@@ -13,9 +13,9 @@ from msgspec import Meta, field
 from msgspec.structs import replace
 
 from tiepoint_proto.errors import BadInputError
+from tiepoint_proto.files.toml_file import convert, read_toml
 from tiepoint_proto.market import OF_ASSET, Asset, Kw, Service
 from tiepoint_proto.station import Id, Positive
-from tiepoint_proto.toml_file import convert, read_toml
 from tiepoint_proto.values import Duration, Section
 
 Share = Annotated[float, Meta(ge=0, le=1)]

@@ -11,8 +11,8 @@ from dateutil import parser
 from numpy.typing import NDArray
 
 from tiepoint_proto.errors import BadInputError
+from tiepoint_proto.files.sheets import Row, Sheet
 from tiepoint_proto.plans import STEP_S
-from tiepoint_proto.sheets import Row, Sheet
 from tiepoint_proto.wording import duration_in_words
 
 Floats = NDArray[np.floating[Any]]

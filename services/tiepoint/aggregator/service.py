@@ -9,18 +9,18 @@ from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
 
-from tiepoint.aggregator.book import Keeper
-from tiepoint.aggregator.courier import Courier
-from tiepoint.aggregator.dispatch import Dispatch, Dispatcher, View
-from tiepoint.aggregator.manual import read_manual_plan
-from tiepoint.aggregator.planning import plan_from_files
+from tiepoint.aggregator.dispatch.merit_order import Dispatch, Dispatcher, View
+from tiepoint.aggregator.dispatch.standing_command import Courier
+from tiepoint.aggregator.dispatch.views import view_of
+from tiepoint.aggregator.planning.manual import read_manual_plan
+from tiepoint.aggregator.planning.run import plan_from_files
 from tiepoint.aggregator.portfolio import Portfolio, Resource, load_portfolio
-from tiepoint.aggregator.views import view_of
-from tiepoint.runtime.bus import Bus, FencedError
-from tiepoint.runtime.calls import RefusalError, answering
-from tiepoint.runtime.heartbeats import FLEET
+from tiepoint.aggregator.state import Keeper
+from tiepoint.runtime.bus.calls import RefusalError, answering
+from tiepoint.runtime.bus.connection import Bus, FencedError
+from tiepoint.runtime.fleet.heartbeats import FLEET
+from tiepoint.runtime.fleet.live_states import Watch
 from tiepoint.runtime.service import Context, Health, Service
-from tiepoint.runtime.watch import Watch
 from tiepoint_proto import questions
 from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.market import OF_ASSET, RESERVES, Asset, Duties

@@ -1,9 +1,9 @@
-"""Mends a log that has gone backwards, from a decision that a witness recalls. `runtime.recall` says how that goes."""
+"""Mends a log that has gone backwards, from a decision that a witness recalls. See `runtime.log.recall`."""
 
 from msgspec.structs import replace
 
 from tiepoint.arbiter.rules import Arbiter
-from tiepoint.runtime.log import StationLog, Stored
+from tiepoint.runtime.log.station_log import StationLog, Stored
 from tiepoint_proto.events import ARBITER_INPUTS, CommandConfirmed, DecisionRecalled, RecordInterrupted, Standing
 from tiepoint_proto.station import Station
 

@@ -7,8 +7,8 @@ from msgspec.structs import replace
 
 from tiepoint.arbiter.mending import latest_to_mend, mend
 from tiepoint.arbiter.rules import Arbiter
-from tiepoint.runtime.log import StationLog, Stored
-from tiepoint.runtime.recall import check_the_log
+from tiepoint.runtime.log.recall import check_the_log
+from tiepoint.runtime.log.station_log import StationLog, Stored
 from tiepoint.runtime.service import Context, Service
 from tiepoint_proto.events import (
     ARBITER_INPUTS,

@@ -15,7 +15,7 @@ from tiepoint.audit.report.page import station_page
 from tiepoint.audit.report.summary import sending
 from tiepoint.audit.store import database, sealer, stored
 from tiepoint.audit.store.database import Connection
-from tiepoint.runtime.calls import RefusalError
+from tiepoint.runtime.bus.calls import RefusalError
 from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.questions import Happening, Period, StateAt, Timeline
 from tiepoint_proto.wording import event_in_words

@@ -12,11 +12,11 @@ from tiepoint.audit.evidence.checkpoints import Key, load_key, public
 from tiepoint.audit.store import bus_retention, database, sealer, witness
 from tiepoint.audit.store.database import Connection
 from tiepoint.audit.store.recorder import OvertakenError, Recorder
-from tiepoint.runtime.bus import Bus, BusLostError
-from tiepoint.runtime.calls import answering
-from tiepoint.runtime.heartbeats import FLEET
-from tiepoint.runtime.holding import leaves
-from tiepoint.runtime.recall import KEPT_ON_THE_BUS
+from tiepoint.runtime.bus.calls import answering
+from tiepoint.runtime.bus.connection import Bus, BusLostError
+from tiepoint.runtime.fleet.heartbeats import FLEET
+from tiepoint.runtime.log.recall import KEPT_ON_THE_BUS
+from tiepoint.runtime.replicas.station_runner import leaves
 from tiepoint.runtime.service import Context, Health, Service
 from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.events import Lane

@@ -8,8 +8,8 @@ import httpx
 from rfc3161_client import HashAlgorithm, TimestampRequestBuilder, decode_timestamp_response
 
 from tiepoint.audit.store import database, stored
-from tiepoint.runtime.bus import Bus
-from tiepoint.runtime.log import Switchboard
+from tiepoint.runtime.bus.connection import Bus
+from tiepoint.runtime.log.station_log import Switchboard
 from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.events import CheckpointWitnessed
 

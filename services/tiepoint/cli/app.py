@@ -10,7 +10,6 @@ import typer
 from tiepoint.cli import (
     audit,
     backup,
-    bench,
     commission,
     credentials,
     fleet,
@@ -19,6 +18,7 @@ from tiepoint.cli import (
     portfolio,
     replay,
     scada,
+    simulate,
     site,
     stack,
     stations,
@@ -29,12 +29,12 @@ from tiepoint_proto.errors import BadInputError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for command in (
-    *(bench.demo, stack.up, stack.run, status.status, stations.check, stations.points),
+    *(simulate.demo, stack.up, stack.run, status.status, stations.check, stations.points),
     *(fleet.apply, fleet.history, fleet.rollback, fleet.replicas, fleet.health, outside_limits.clear_outside_limit),
     *(site.init, site.scan, site.read, commission.commission, scada.scada),
     *(audit.audit, audit.verify, replay.replay),
     *(portfolio.plan, portfolio.forecast, portfolio.backtest),
-    *(migrate.migrate, backup.backup, backup.restore, credentials.secrets, bench.simulate),
+    *(migrate.migrate, backup.backup, backup.restore, credentials.secrets, simulate.simulate),
 ):
     app.command()(command)
 app.add_typer(tokens.app)

@@ -17,12 +17,13 @@ import typer
 from tiepoint.cli.output import warn
 from tiepoint.cli.record import Data, finish, source, writing
 from tiepoint.cli.stack import Db, Nats
-from tiepoint.runtime.data_folder import DataFolder, write_privately
+from tiepoint.runtime.private_files import write_privately
+from tiepoint.stack.data_folder import DataFolder
 from tiepoint_proto.errors import BadInputError
 
 if TYPE_CHECKING:
     from tiepoint.audit.store.database import Connection
-    from tiepoint.runtime.bus import Bus
+    from tiepoint.runtime.bus.connection import Bus
 
 FORMAT = 1
 _MANIFEST, _KEY = "backup.json", "signing-key.pem"
@@ -55,7 +56,7 @@ def backup(
 ) -> None:
     """Write the settings, the standing limits, the record and the signing key to one file, while all runs on."""
     from tiepoint.audit.store import tables
-    from tiepoint.runtime import snapshots
+    from tiepoint.stack import snapshots
 
     async def save(archive: zipfile.ZipFile) -> None:
         manifest = Manifest(FORMAT, version("tiepoint"), datetime.now(UTC))
@@ -93,7 +94,7 @@ def restore(
 ) -> None:
     """Put a backup into a new data folder, or into an empty bus and database. It overwrites nothing."""
     from tiepoint.audit.store import tables
-    from tiepoint.runtime import snapshots
+    from tiepoint.stack import snapshots
 
     async def load(archive: zipfile.ZipFile, manifest: Manifest) -> None:
         async with _parts(data, nats, db, signing_key, new=True) as parts, contextlib.AsyncExitStack() as undoing:
@@ -129,7 +130,7 @@ def restore(
 
 
 async def _mark_as_restored(bus: "Bus", backed_up_at: datetime) -> None:
-    from tiepoint.runtime.log import Switchboard
+    from tiepoint.runtime.log.station_log import Switchboard
     from tiepoint_proto.events import Lane, RecordInterrupted, StationConfigured
     from tiepoint_proto.subjects import ANY, station_of, subject
 
@@ -142,10 +143,9 @@ async def _mark_as_restored(bus: "Bus", backed_up_at: datetime) -> None:
 async def _parts(
     data: Path | None, nats: str | None, db: str | None, key: Path | None, *, new: bool
 ) -> AsyncIterator[_Parts]:
-    from tiepoint.audit import folder
     from tiepoint.audit.store import database
-    from tiepoint.runtime import embedded
-    from tiepoint.runtime.bus import Bus
+    from tiepoint.runtime.bus.connection import Bus
+    from tiepoint.stack import embedded, record
 
     if not (data or nats or db):
         raise BadInputError("give --data DIR, or --nats URL and --db URL")
@@ -159,7 +159,7 @@ async def _parts(
                 nats, db = await stack.enter_async_context(embedded.servers_of(own, database=not own.servers().site))
                 key = own.signing_key if new or own.signing_key.exists() else None
             bus = await stack.enter_async_context(Bus(nats, "cli").reached()) if nats else None
-            connect = partial(folder.connect, own) if own else database.connect
+            connect = partial(record.connect, own) if own else database.connect
             yield _Parts(bus, await stack.enter_async_context(connect(db)) if db else None, key)
     except database.ERRORS as error:
         raise BadInputError(f"it was broken off: {error or 'a server does not answer'}") from None

@@ -9,25 +9,25 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from tiepoint.cli.bench import Faults
 from tiepoint.cli.fleet import bus_at
 from tiepoint.cli.output import AsJson, print_json, print_table, require_writable, say
 from tiepoint.cli.record import finish
 from tiepoint.cli.scada import Connect, OpenBreaker, TestedFile, command_in
+from tiepoint.cli.simulate import Faults
 from tiepoint.cli.stations import load_one
-from tiepoint.testbench.commissioning.procedure import Step, load_procedure
-from tiepoint.testbench.masters import master_for
-from tiepoint.testbench.point_list import PointList
+from tiepoint.commissioning.procedure import Step, load_procedure
+from tiepoint.masters import master_for
+from tiepoint.masters.point_list import PointList
 from tiepoint_proto import events
 from tiepoint_proto.errors import BadInputError
+from tiepoint_proto.files.toml_file import choose
 from tiepoint_proto.station import Station
 from tiepoint_proto.subjects import subject
-from tiepoint_proto.toml_file import choose
 from tiepoint_proto.vocabulary import OPERATOR, Control
 
 if TYPE_CHECKING:
-    from tiepoint.testbench.commissioning.bench import Finding
-    from tiepoint.testbench.commissioning.rehearsal import Outcome, Rehearsal
+    from tiepoint.commissioning.master_side import Finding
+    from tiepoint.commissioning.rehearsal import Outcome, Rehearsal
 
 
 def commission(
@@ -53,13 +53,13 @@ def commission(
     as_json: AsJson = False,
 ) -> None:
     """Rehearse the operator's acceptance test, as its master. Exits with 0 only if every chosen step passed."""
-    from tiepoint.runtime.process import run_until_stopped
-    from tiepoint.testbench.commissioning.bench import Bench
-    from tiepoint.testbench.commissioning.hands import Engineer
-    from tiepoint.testbench.commissioning.protocol import protocol_page
-    from tiepoint.testbench.commissioning.rehearsal import Allowed, Rehearsal
-    from tiepoint.testbench.commissioning.simulated import Simulation
-    from tiepoint.testbench.faults import schedule
+    from tiepoint.commissioning.manual_actions import Engineer
+    from tiepoint.commissioning.master_side import Bench
+    from tiepoint.commissioning.protocol import protocol_page
+    from tiepoint.commissioning.rehearsal import Allowed, Rehearsal
+    from tiepoint.commissioning.simulated import Simulation
+    from tiepoint.runtime.replicas.process import run_until_stopped
+    from tiepoint.simulator.faults import schedule
 
     procedure = load_procedure(station := load_one(file), steps)
     wanted = {choose(each, [step.id for step in procedure.steps], "--only", "step") for each in only or ()}
@@ -118,7 +118,7 @@ async def _in_force(station: Station, data: Path) -> dict[int, float]:
 
 
 async def _agreed(rehearsal: "Rehearsal", steps: list[Step], known: dict[int, float], yes: bool) -> bool:
-    from tiepoint.testbench.commissioning.hands import Engineer, NotTriedError
+    from tiepoint.commissioning.manual_actions import Engineer, NotTriedError
 
     if not any(step.changes_the_plant for step in steps):
         return True

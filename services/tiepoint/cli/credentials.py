@@ -11,7 +11,7 @@ from typing import Annotated
 import typer
 
 from tiepoint.cli.stack import site_name
-from tiepoint.runtime.data_folder import write_privately
+from tiepoint.runtime.private_files import write_privately
 from tiepoint.runtime.urls import secret_in
 from tiepoint_proto.errors import BadInputError
 
@@ -46,7 +46,7 @@ def secrets(
 
 
 def _certificates(folder: Path, hosts: set[str]) -> list[str]:
-    from tiepoint.runtime.certificates import Identity, authority, hosts_of, issue
+    from tiepoint.stack.certificates import Identity, authority, hosts_of, issue
 
     def keep(name: str, identity: Identity) -> list[str]:
         return _write(folder / f"{name}-key.pem", identity.key) + _write(folder / f"{name}.pem", identity.certificate)
@@ -65,8 +65,8 @@ def _certificates(folder: Path, hosts: set[str]) -> list[str]:
 
 
 def _passwords(folder: Path, sites: list[str]) -> list[str]:
-    from tiepoint.runtime.heartbeats import EVERY_SERVICE
-    from tiepoint.runtime.permissions import ADMIN, SITE, users
+    from tiepoint.runtime.bus.permissions import ADMIN, SITE, users
+    from tiepoint.runtime.fleet.heartbeats import EVERY_SERVICE
 
     written = []
     known = sorted(file.stem.removeprefix("nats-") for file in folder.glob(f"nats-{SITE}*.password"))

@@ -15,15 +15,15 @@ from tiepoint.cli.output import AsJson, print_json, print_table, say, warn
 from tiepoint.cli.record import Data, finish, source
 from tiepoint.cli.stack import Nats
 from tiepoint.cli.stations import StationFiles, warn_about
-from tiepoint.runtime.data_folder import DataFolder
+from tiepoint.stack.data_folder import DataFolder
 from tiepoint_proto.errors import BadInputError
+from tiepoint_proto.files.toml_file import choose
 from tiepoint_proto.station import Station
 from tiepoint_proto.station_file import load_station_files
-from tiepoint_proto.toml_file import choose
 
 if TYPE_CHECKING:
-    from tiepoint.runtime.bus import Bus
-    from tiepoint.runtime.settings import Change, History, How
+    from tiepoint.runtime.bus.connection import Bus
+    from tiepoint.runtime.fleet.settings import Change, History, How
 
 DryRun = Annotated[bool, typer.Option("--dry-run", help="Only show what would change.")]
 
@@ -77,7 +77,7 @@ def history(
     as_json: AsJson = False,
 ) -> None:
     """Show each revision of the settings: when, by whom, and what changed."""
-    from tiepoint.runtime.settings import History
+    from tiepoint.runtime.fleet.settings import History
 
     async def read() -> History:
         async with bus_at(data, nats) as bus:
@@ -100,8 +100,8 @@ def history(
 
 def replicas(data: Data = None, nats: Nats = None, as_json: AsJson = False) -> None:
     """Show the replicas that have a lease. Exits with 1 if a service is missing for a station, or has a problem."""
-    from tiepoint.runtime.heartbeats import FLEET, leases, troubles
-    from tiepoint.runtime.settings import History
+    from tiepoint.runtime.fleet.heartbeats import FLEET, leases, troubles
+    from tiepoint.runtime.fleet.settings import History
 
     async def show() -> bool:
         async with bus_at(data, nats) as bus:
@@ -124,8 +124,8 @@ def replicas(data: Data = None, nats: Nats = None, as_json: AsJson = False) -> N
 
 def health(service: Annotated[str, typer.Argument(help="As for `tiepoint run`.")], nats: Nats = None) -> None:
     """Exit with 0 if a replica of the service on this host has a lease, and with 1 if not. For containers."""
-    from tiepoint.runtime.bus import Bus
-    from tiepoint.runtime.heartbeats import EVERY_SERVICE, host_name, leases
+    from tiepoint.runtime.bus.connection import Bus
+    from tiepoint.runtime.fleet.heartbeats import EVERY_SERVICE, host_name, leases
 
     name = choose(service, EVERY_SERVICE, "", "service")
     if not nats:
@@ -142,8 +142,8 @@ def health(service: Annotated[str, typer.Argument(help="As for `tiepoint run`.")
 
 @contextlib.asynccontextmanager
 async def bus_at(data: Path | None, url: str | None) -> AsyncIterator["Bus"]:
-    from tiepoint.runtime import embedded
-    from tiepoint.runtime.bus import Bus
+    from tiepoint.runtime.bus.connection import Bus
+    from tiepoint.stack import embedded
 
     data, url = source(data, url, "nats")
     async with contextlib.AsyncExitStack() as stack:
@@ -159,9 +159,9 @@ async def bus_at(data: Path | None, url: str | None) -> AsyncIterator["Bus"]:
 async def _revise(
     data: Path | None, nats: str | None, plan: Callable[["History"], "list[Change]"], how: "How", dry_run: bool
 ) -> None:
-    from tiepoint.runtime.bus import FencedError
-    from tiepoint.runtime.heartbeats import leases, troubles
-    from tiepoint.runtime.settings import History
+    from tiepoint.runtime.bus.connection import FencedError
+    from tiepoint.runtime.fleet.heartbeats import leases, troubles
+    from tiepoint.runtime.fleet.settings import History
 
     async with bus_at(data, nats) as bus:
         history = await History.read(bus)

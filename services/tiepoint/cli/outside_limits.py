@@ -11,8 +11,8 @@ from tiepoint.cli.output import AsJson, print_json, say
 from tiepoint.cli.record import Data, finish
 from tiepoint.cli.stack import Nats
 from tiepoint_proto.errors import BadInputError
+from tiepoint_proto.files.toml_file import choose
 from tiepoint_proto.questions import ClearOutsideLimit
-from tiepoint_proto.toml_file import choose
 
 
 def clear_outside_limit(
@@ -23,8 +23,9 @@ def clear_outside_limit(
     as_json: AsJson = False,
 ) -> None:
     """Release a limit in the inverters that was wrongly taken for someone else's. Exits with 1 if there is none."""
-    from tiepoint.runtime import calls, settings
-    from tiepoint.runtime.commands import STORE_WITHIN_S
+    from tiepoint.runtime.bus import calls
+    from tiepoint.runtime.fleet import settings
+    from tiepoint.runtime.log.command_intake import STORE_WITHIN_S
 
     async def clear() -> dict[str, float]:
         async with bus_at(data, nats) as bus:

@@ -13,15 +13,15 @@ from tiepoint.cli.output import AsJson, print_json, print_table, require_writabl
 from tiepoint.cli.record import Data, Zone, finish, progress_bar, record, writing
 from tiepoint.cli.stack import Db
 from tiepoint_proto.errors import BadInputError
+from tiepoint_proto.files.toml_file import choose
 from tiepoint_proto.market import RESERVES, Asset
 from tiepoint_proto.station_file import load_stations
-from tiepoint_proto.toml_file import choose
 from tiepoint_proto.values import Duration
 
 if TYPE_CHECKING:
     from datetime import tzinfo
 
-    from tiepoint.aggregator.drawing import Chart
+    from tiepoint.aggregator.planning.drawing import Chart
     from tiepoint.aggregator.portfolio import Portfolio
     from tiepoint.aggregator.series import Series
 
@@ -43,9 +43,9 @@ def plan(
     as_json: AsJson = False,
 ) -> None:
     """Plan a portfolio for up to 48 h from its first price, and draw the plan."""
-    from tiepoint.aggregator.drawing import chart, figures_of, spark
-    from tiepoint.aggregator.manual import read_manual_plan
-    from tiepoint.aggregator.planning import plan_from_files
+    from tiepoint.aggregator.planning.drawing import chart, figures_of, spark
+    from tiepoint.aggregator.planning.manual import read_manual_plan
+    from tiepoint.aggregator.planning.run import plan_from_files
     from tiepoint.aggregator.portfolio import load_portfolio, naming
 
     portfolio = _with_files(load_portfolio(file), prices, forecasts)
@@ -94,9 +94,9 @@ def forecast(
     as_json: AsJson = False,
 ) -> None:
     """Learn the output of wind or PV, score that on unseen data against persistence, and forecast 21 quantiles."""
-    from tiepoint.aggregator.forecaster import Forecaster, held_out
+    from tiepoint.aggregator.forecasting.forecaster import Forecaster, held_out
+    from tiepoint.aggregator.forecasting.quantiles import forecast_text
     from tiepoint.aggregator.portfolio import naming
-    from tiepoint.aggregator.quantiles import forecast_text
     from tiepoint.cli.times import zone_named
 
     from_record = (data or db) and not Path(history).is_file()
@@ -137,10 +137,10 @@ def backtest(
     as_json: AsJson = False,
 ) -> None:
     """Run a portfolio over recorded series: stochastic, deterministic, business as usual and perfect foresight."""
-    from tiepoint.aggregator.drawing import chart
+    from tiepoint.aggregator.backtest.run import Recording, Tester
+    from tiepoint.aggregator.planning.drawing import chart
+    from tiepoint.aggregator.planning.prices import read_prices
     from tiepoint.aggregator.portfolio import load_portfolio
-    from tiepoint.aggregator.prices import read_prices
-    from tiepoint.testbench.portfolio.backtest import Recording, Tester
 
     portfolio = load_portfolio(file)
     unnamed = replace(portfolio, resources=tuple(replace(each, forecast=None) for each in portfolio.resources))
@@ -208,7 +208,7 @@ def backtest(
 
 
 def write_example(folder: Path) -> None:
-    from tiepoint.testbench.portfolio.reference import write_reference
+    from tiepoint.simulator.demo.reference_portfolio import write_reference
 
     try:
         folder.mkdir()
@@ -235,7 +235,7 @@ def _columns(file: Path, zone: "tzinfo", only: str | None = None, *, gaps: bool 
     """All of them, or the one that is called `only` or stands alone."""
     from tiepoint.aggregator.portfolio import naming
     from tiepoint.aggregator.series import TIME_HEADINGS, read_columns
-    from tiepoint_proto.sheets import Sheet
+    from tiepoint_proto.files.sheets import Sheet
 
     with naming(file):
         sheet = Sheet(file, {"start": TIME_HEADINGS}, ("start",))
@@ -261,10 +261,10 @@ async def _recorded(station: str, data: Path | None, db: str | None) -> "Series"
 
 
 def _write_page(file: Path, title: str, lines: list[str], table: Sequence[list[str]], charts: "list[Chart]") -> None:
-    from tiepoint.aggregator.drawing import HEIGHT, WIDTH
+    from tiepoint.aggregator.planning.drawing import HEIGHT, WIDTH
     from tiepoint.audit.report.page import templates
 
-    page = templates("tiepoint.aggregator").get_template("page.html")
+    page = templates("tiepoint.aggregator.planning").get_template("page.html")
     with writing(file, "--html") as draft:
         text = page.render(title=title, lines=lines, table=table, charts=charts, width=WIDTH, height=HEIGHT)
         draft.write_text(text, encoding="utf-8")

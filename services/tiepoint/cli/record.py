@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import typer
 
-from tiepoint.runtime.data_folder import DataFolder
+from tiepoint.stack.data_folder import DataFolder
 from tiepoint_proto.errors import BadInputError
 
 if TYPE_CHECKING:
@@ -54,12 +54,12 @@ def trusted_keys(keys: list[str] | None, data: Path | None = None) -> list[str]:
 
 @contextlib.asynccontextmanager
 async def record(data: Path | None, db: str | None) -> AsyncIterator["Connection"]:
-    from tiepoint.audit import folder
     from tiepoint.audit.store import database
+    from tiepoint.stack import record
 
     data, db = source(data, db)
     try:
-        async with folder.record_in(DataFolder(data)) if data else database.connect(db or "") as connection:
+        async with record.record_in(DataFolder(data)) if data else database.connect(db or "") as connection:
             yield connection
     except BrokenPipeError:
         raise
@@ -82,7 +82,7 @@ def finish(work: Coroutine[Any, Any, T]) -> T:
     """Runs `work`. Interrupted, it still stops the servers that it started."""
     from tiepoint.audit.evidence.reading import DamagedError
     from tiepoint.cli.output import say
-    from tiepoint.runtime.process import run_until_stopped
+    from tiepoint.runtime.replicas.process import run_until_stopped
 
     logging.getLogger("pymodbus").setLevel(logging.CRITICAL)
     results = []

@@ -10,12 +10,12 @@ import typer
 
 from tiepoint.cli.output import say
 from tiepoint.cli.stations import load_one
-from tiepoint.testbench.masters import master_for
-from tiepoint.testbench.masters.base import Master, NoAnswerError
-from tiepoint.testbench.point_list import PointList
+from tiepoint.masters import master_for
+from tiepoint.masters.base import Master, NoAnswerError
+from tiepoint.masters.point_list import PointList
 from tiepoint_proto.errors import BadInputError
+from tiepoint_proto.files.toml_file import choose
 from tiepoint_proto.profile import Point
-from tiepoint_proto.toml_file import choose
 from tiepoint_proto.values import Duration
 from tiepoint_proto.vocabulary import Control
 
@@ -42,7 +42,7 @@ def scada(
     open_breaker: OpenBreaker = False,
 ) -> None:
     """Act as the operator's master: read every point, send commands, and watch. Commands are not undone."""
-    from tiepoint.runtime.process import run_until_stopped
+    from tiepoint.runtime.replicas.process import run_until_stopped
 
     station = load_one(file)
     points, master = PointList(station), master_for(station, connect)

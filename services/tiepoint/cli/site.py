@@ -14,8 +14,8 @@ from tiepoint.cli.record import finish
 from tiepoint.cli.stations import load_one
 from tiepoint_proto import events
 from tiepoint_proto.errors import BadInputError
+from tiepoint_proto.files.toml_file import choose
 from tiepoint_proto.station import ID_PATTERN
-from tiepoint_proto.toml_file import choose
 from tiepoint_proto.values import Duration, Endpoint, parse_units
 from tiepoint_proto.vocabulary import UNITS
 

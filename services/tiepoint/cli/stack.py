@@ -15,12 +15,12 @@ from urllib.parse import quote, urlsplit
 import typer
 
 from tiepoint.cli.stations import StationFiles, warn_about
-from tiepoint.runtime.data_folder import DataFolder, Servers, Site
 from tiepoint.runtime.sockets import free_port
+from tiepoint.stack.data_folder import DataFolder, Servers, Site
 from tiepoint_proto.errors import BadInputError
+from tiepoint_proto.files.toml_file import choose
 from tiepoint_proto.station import ID_PATTERN
 from tiepoint_proto.station_file import load_station_files
-from tiepoint_proto.toml_file import choose
 from tiepoint_proto.values import HostPort
 
 _USUAL_HTTP = HostPort("127.0.0.1", 8480)
@@ -70,9 +70,9 @@ def up(
     ] = None,
 ) -> None:
     """Run every service, with embedded NATS and PostgreSQL unless URLs are given."""
-    from tiepoint.audit.folder import prepare
-    from tiepoint.runtime.process import run_until_stopped, start_logging
-    from tiepoint.runtime.supervisor import Stack
+    from tiepoint.runtime.replicas.process import run_until_stopped, start_logging
+    from tiepoint.stack.record import prepare
+    from tiepoint.stack.supervisor import Stack
 
     if bool(site) != bool(hub) or (site and (nats or db)):
         raise BadInputError("a site needs both --site and --hub, and takes neither --nats nor --db")
@@ -142,11 +142,13 @@ def run(
     portfolio: Portfolio = None,
 ) -> None:
     """Run one replica of one service."""
-    from tiepoint.runtime import memory, observe, settings
-    from tiepoint.runtime.bus import Bus, BusLostError
-    from tiepoint.runtime.heartbeats import EVERY_SERVICE
-    from tiepoint.runtime.process import run_until_stopped, start_logging
-    from tiepoint.runtime.replica import Replica
+    from tiepoint.runtime import observe
+    from tiepoint.runtime.bus.connection import Bus, BusLostError
+    from tiepoint.runtime.fleet import settings
+    from tiepoint.runtime.fleet.heartbeats import EVERY_SERVICE
+    from tiepoint.runtime.replicas import saved_state
+    from tiepoint.runtime.replicas.process import run_until_stopped, start_logging
+    from tiepoint.runtime.replicas.replica import Replica
     from tiepoint.runtime.service import Context
 
     name = choose(service, EVERY_SERVICE, "", "service")
@@ -173,7 +175,7 @@ def run(
         await replica.run(partial(settings.apply_at_start, bus, stations, files, prune=False) if stations else None)
 
     start_logging(name)
-    with memory.own_folder(state, name) as folder, observe.exporting(name):
+    with saved_state.own_folder(state, name) as folder, observe.exporting(name):
         try:
             run_until_stopped(serve(nats, folder))
         except BusLostError as error:

@@ -11,8 +11,8 @@ import typer
 from tiepoint.cli.output import AsJson, print_json, print_table, say
 from tiepoint.cli.record import Data, finish, source
 from tiepoint.cli.stack import Nats
-from tiepoint.runtime.data_folder import DataFolder, Running
-from tiepoint_proto.toml_file import choose
+from tiepoint.stack.data_folder import DataFolder, Running
+from tiepoint_proto.files.toml_file import choose
 from tiepoint_proto.wording import holder_in_words
 
 if TYPE_CHECKING:
@@ -56,9 +56,9 @@ def status(
 async def _follow(url: str, only: str | None, again: bool, show: Callable[["list[Any] | None"], None]) -> bool:
     """True if the bus answered."""
     from tiepoint.console import views
-    from tiepoint.runtime import settings
-    from tiepoint.runtime.bus import Bus
-    from tiepoint.runtime.watch import Watch
+    from tiepoint.runtime.bus.connection import Bus
+    from tiepoint.runtime.fleet import settings
+    from tiepoint.runtime.fleet.live_states import Watch
     from tiepoint_proto.station import Station
 
     stations, known = dict[str, Station](), asyncio.Event()

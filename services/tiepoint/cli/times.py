@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo, available_timezones
 from dateutil import parser, tz
 
 from tiepoint_proto.errors import BadInputError
-from tiepoint_proto.toml_file import choose
+from tiepoint_proto.files.toml_file import choose
 from tiepoint_proto.values import Duration
 
 _EXAMPLES = '"2027-01-04 10:00", "2027-01-04T10:00+02:00", "yesterday 14:30" or "2h ago"'

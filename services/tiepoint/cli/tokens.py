@@ -13,13 +13,13 @@ from tiepoint.cli.output import AsJson, print_json, print_table, say
 from tiepoint.cli.record import Data, finish
 from tiepoint.cli.stack import Nats
 from tiepoint_proto.errors import BadInputError
+from tiepoint_proto.files.toml_file import choose
 from tiepoint_proto.subjects import ANY
-from tiepoint_proto.toml_file import choose
 from tiepoint_proto.values import Duration
 
 if TYPE_CHECKING:
-    from tiepoint.runtime.access import AnyAct, TokenMade
-    from tiepoint.runtime.bus import Bus
+    from tiepoint.runtime.bus.connection import Bus
+    from tiepoint.runtime.fleet.access import AnyAct, TokenMade
 
 app = typer.Typer(name="token", no_args_is_help=True, help="Make and revoke credentials for the page and the API.")
 Name = Annotated[str, typer.Argument(help="Whose it is. Every action with it is recorded under this name.")]
@@ -37,7 +37,7 @@ def make(
     nats: Nats = None,
 ) -> None:
     """Print a new token. Only its hash is stored, so it cannot be shown again."""
-    from tiepoint.runtime import access, settings
+    from tiepoint.runtime.fleet import access, settings
 
     chosen, name = cast(access.Role, choose(role, get_args(access.Role), "--role", "role")), name.strip()
     if not (0 < len(name) <= 64 and name.isprintable()):
@@ -73,7 +73,7 @@ def make(
 @app.command()
 def revoke(name: Name, data: Data = None, nats: Nats = None) -> None:
     """End a token and its sessions at once. Limits that were set with it stay."""
-    from tiepoint.runtime import access, settings
+    from tiepoint.runtime.fleet import access, settings
 
     async def store() -> None:
         async with bus_at(data, nats) as bus:
@@ -119,14 +119,14 @@ def log(data: Data = None, nats: Nats = None, as_json: AsJson = False) -> None:
 
 
 async def _history(data: Path | None, nats: str | None) -> "list[AnyAct]":
-    from tiepoint.runtime import access
+    from tiepoint.runtime.fleet import access
 
     async with bus_at(data, nats) as bus:
         return [act async for act in access.history(bus)]
 
 
 async def _tokens(bus: "Bus") -> "dict[str, TokenMade]":
-    from tiepoint.runtime import access
+    from tiepoint.runtime.fleet import access
 
     valid = access.Access()
     async for act in access.history(bus):

@@ -2,8 +2,8 @@
 
 import asyncio
 
-from tiepoint.runtime.access import Access
-from tiepoint.runtime.log import StationLog
+from tiepoint.runtime.fleet.access import Access
+from tiepoint.runtime.log.station_log import StationLog
 from tiepoint_proto.events import AccessChanged
 from tiepoint_proto.subjects import ANY
 

@@ -14,7 +14,7 @@ from litestar.types import Message, Scope
 
 from tiepoint.console.api import commands, live, outside_limits, portfolio, record, sessions
 from tiepoint.console.api.guard import Asked, Console, guard
-from tiepoint.runtime.calls import RefusalError
+from tiepoint.runtime.bus.calls import RefusalError
 
 MAX_BODY_BYTES = 4096
 _HEADERS = {

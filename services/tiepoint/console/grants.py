@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from enum import StrEnum
 
-from tiepoint.runtime.access import Access, Role
+from tiepoint.runtime.fleet.access import Access, Role
 from tiepoint_proto.station import Station
 from tiepoint_proto.subjects import ANY
 

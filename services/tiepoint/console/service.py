@@ -10,16 +10,16 @@ from typing import Any
 import uvicorn
 
 from tiepoint.console.access_record import record_access
+from tiepoint.console.alarms.webhook import Webhook
 from tiepoint.console.api.guard import Console
 from tiepoint.console.app import application
-from tiepoint.console.desks import Desks
-from tiepoint.console.holder import Holder
-from tiepoint.console.trader_server import TraderServer
-from tiepoint.console.webhook import Webhook
-from tiepoint.runtime.log import StationLog, Stored
+from tiepoint.console.held_station import Holder
+from tiepoint.console.routing import Desks
+from tiepoint.console.traders.server import TraderServer
+from tiepoint.runtime.fleet.live_states import Watch
+from tiepoint.runtime.log.station_log import StationLog, Stored
 from tiepoint.runtime.service import Context, Service
 from tiepoint.runtime.sockets import is_here, listening_socket
-from tiepoint.runtime.watch import Watch
 from tiepoint_proto.events import AlarmsChanged, Sampled, TargetDecided
 from tiepoint_proto.station import Station
 

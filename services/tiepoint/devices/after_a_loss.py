@@ -1,6 +1,6 @@
 """Keeps the plant safe after the bus has lost a part of its log, or was restored, and frees it again afterwards.
 
-Until the arbiter has mended the log, the lower of the recalled target and the log's holds (see `runtime.recall`).
+Until the arbiter has mended the log, the lower of the recalled target and the log's holds (see `runtime.log.recall`).
 
 A limit of ours whose record was lost looks like an outside limit, and is held like one. But nobody would ever lift it.
 So it is marked as doubtful, and goes when the grid operator next sets or lifts a limit.
@@ -11,8 +11,8 @@ from collections.abc import Mapping
 
 from tiepoint.devices.equipment.inverter import Inverter
 from tiepoint.devices.own_writes import OwnWrites
-from tiepoint.runtime.log import StationLog, Stored
-from tiepoint.runtime.recall import check_the_log
+from tiepoint.runtime.log.recall import check_the_log
+from tiepoint.runtime.log.station_log import StationLog, Stored
 from tiepoint_proto.events import DecisionRecalled, OutsideLimitCleared, RecordInterrupted, TargetDecided
 from tiepoint_proto.vocabulary import OPERATOR, Target
 

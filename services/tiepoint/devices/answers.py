@@ -8,8 +8,8 @@ from tiepoint.devices.equipment.inverter import Inverter
 from tiepoint.devices.equipment.poller import Poller
 from tiepoint.devices.problems import Problems
 from tiepoint.devices.process_image import States
-from tiepoint.runtime.calls import RefusalError
-from tiepoint.runtime.log import StationLog
+from tiepoint.runtime.bus.calls import RefusalError
+from tiepoint.runtime.log.station_log import StationLog
 from tiepoint_proto.events import OutsideLimitCleared
 from tiepoint_proto.questions import ClearOutsideLimit, DeviceReading, Devices
 

@@ -16,7 +16,7 @@ from collections.abc import Mapping
 
 from tiepoint.devices.equipment.inverter import Inverter
 from tiepoint.devices.equipment.limit_register import same
-from tiepoint.runtime.log import StationLog
+from tiepoint.runtime.log.station_log import StationLog
 from tiepoint_proto import events
 from tiepoint_proto.events import WritesHandedOver
 from tiepoint_proto.subjects import subject

@@ -10,8 +10,8 @@ from msgspec.structs import replace
 
 from tiepoint.devices.equipment.inverter import Inverter
 from tiepoint.devices.process_image import States
-from tiepoint.runtime.claims import OwnClaims
-from tiepoint.runtime.log import StationLog
+from tiepoint.runtime.log.own_claims import OwnClaims
+from tiepoint.runtime.log.station_log import StationLog
 from tiepoint_proto.events import TargetDecided
 from tiepoint_proto.standing_limits import contracted_maximum
 from tiepoint_proto.station import Station

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 from tiepoint.devices.equipment.inverter import Inverter
 from tiepoint.devices.equipment.limit_register import reclaimed
-from tiepoint.runtime.log import Posted, StationLog
+from tiepoint.runtime.log.station_log import Posted, StationLog
 from tiepoint_proto.events import Custody, CustodyChanged, Envelope
 
 _WAIT_FOR_THE_BUS_S = 0.02

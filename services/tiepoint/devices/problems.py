@@ -7,7 +7,7 @@ from tiepoint.devices.control.meter_check import MeterFault
 from tiepoint.devices.control.regulator import Regulator
 from tiepoint.devices.equipment.inverter import Inverter
 from tiepoint.devices.equipment.poller import Poller
-from tiepoint.runtime.log import StationLog
+from tiepoint.runtime.log.station_log import StationLog
 from tiepoint_proto import events
 from tiepoint_proto.events import DeviceChanged
 

@@ -8,8 +8,8 @@ from tiepoint.devices.equipment.inverter import Inverter
 from tiepoint.devices.equipment.poller import Poller
 from tiepoint.devices.equipment.signals import pv_kw, signals_of
 from tiepoint.devices.process_image import InverterState
-from tiepoint_proto.device_file import input_of
 from tiepoint_proto.events import Moment, Sampled
+from tiepoint_proto.files.device_file import input_of
 from tiepoint_proto.profile import Technology
 from tiepoint_proto.station import Station
 from tiepoint_proto.vocabulary import CONTACTS, Signal

@@ -24,10 +24,10 @@ from tiepoint.devices.problems import Problems
 from tiepoint.devices.process_image import SetPoint, States
 from tiepoint.devices.sampler import Sampler, without
 from tiepoint.runtime import observe
-from tiepoint.runtime.calls import answering
-from tiepoint.runtime.log import Feed, Kinds, StationLog, Stored
+from tiepoint.runtime.bus.calls import answering
+from tiepoint.runtime.log.spool import Spool
+from tiepoint.runtime.log.station_log import Feed, Kinds, StationLog, Stored
 from tiepoint.runtime.service import Context, Service
-from tiepoint.runtime.spool import Spool
 from tiepoint_proto.events import LocalModeChanged, TargetDecided, TargetWritten, Write, WritesHandedOver
 from tiepoint_proto.station import Station
 from tiepoint_proto.vocabulary import Output, Signal, Target

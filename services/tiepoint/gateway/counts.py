@@ -2,7 +2,7 @@
 
 import math
 
-from tiepoint.gateway.asdu import Element
+from tiepoint.gateway.iec60870.asdu import Element
 from tiepoint.gateway.image import Image
 from tiepoint_proto.profile import Point
 from tiepoint_proto.station import Operator, check_curve

@@ -5,15 +5,15 @@ import math
 from collections.abc import Callable
 from typing import Any, Protocol
 
-from tiepoint.gateway.apci import LinkError
-from tiepoint.gateway.connection import Connection
+from tiepoint.gateway.iec60870.apci import LinkError
+from tiepoint.gateway.iec60870.connection import Connection
+from tiepoint.gateway.iec60870.monitor import Monitor
+from tiepoint.gateway.iec60870.session import Commanded, Outgoing, Refused, Synchronised
 from tiepoint.gateway.image import Image
-from tiepoint.gateway.monitor import Monitor
-from tiepoint.gateway.session import Commanded, Outgoing, Refused, Synchronised
 from tiepoint.runtime import observe
-from tiepoint.runtime.calls import answering
-from tiepoint.runtime.commands import Desk, InDoubtError
-from tiepoint.runtime.log import StationLog, Stored
+from tiepoint.runtime.bus.calls import answering
+from tiepoint.runtime.log.command_intake import Desk, InDoubtError
+from tiepoint.runtime.log.station_log import StationLog, Stored
 from tiepoint_proto.events import (
     GATEWAY_STARTED,
     ClockSynchronised,

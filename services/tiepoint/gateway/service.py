@@ -4,9 +4,9 @@ import asyncio
 import termios
 from pathlib import Path
 
-from tiepoint.gateway.connection import Connection
+from tiepoint.gateway.iec60870.connection import Connection
 from tiepoint.gateway.outstation import FOLLOWS, Outstation
-from tiepoint.runtime.log import StationLog
+from tiepoint.runtime.log.station_log import StationLog
 from tiepoint.runtime.service import Context, Service
 from tiepoint.runtime.sockets import is_here, listening_socket, why
 from tiepoint.runtime.urls import serving

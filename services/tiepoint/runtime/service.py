@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Protocol
 
-from tiepoint.runtime.bus import Bus
-from tiepoint.runtime.heartbeats import Roll
-from tiepoint.runtime.log import Kinds, StationLog
+from tiepoint.runtime.bus.connection import Bus
+from tiepoint.runtime.fleet.heartbeats import Roll
+from tiepoint.runtime.log.station_log import Kinds, StationLog
 from tiepoint_proto.station import Station
 from tiepoint_proto.values import HostPort
 

@@ -4,10 +4,10 @@ from datetime import datetime
 from typing import Any
 
 from tiepoint.runtime.clock import monotonic
-from tiepoint.runtime.heartbeats import Roll
-from tiepoint.runtime.log import StationLog, Stored
+from tiepoint.runtime.fleet.heartbeats import Roll
+from tiepoint.runtime.log.station_log import StationLog, Stored
 from tiepoint.runtime.service import Context, Service
-from tiepoint.telemetry.picture import Picture
+from tiepoint.telemetry.point_values import Picture
 from tiepoint.telemetry.rules import Changes, Measurements, Statuses
 from tiepoint.telemetry.settling import Settling
 from tiepoint_proto.events import (

@@ -1,7 +1,7 @@
 """Follows the meter after a decision, for the command's trace and the deadline's margin. Only the audit judges."""
 
 from tiepoint.runtime import observe
-from tiepoint.runtime.log import StationLog
+from tiepoint.runtime.log.station_log import StationLog
 from tiepoint_proto.events import Envelope, MarginMeasured, Moment, Sampled, TargetDecided
 from tiepoint_proto.station import Station
 from tiepoint_proto.vocabulary import Signal

@@ -3,9 +3,9 @@
 import asyncio
 from typing import Any
 
-from tiepoint.runtime.claims import OwnClaims
-from tiepoint.runtime.heartbeats import SERVICES, Roll
-from tiepoint.runtime.log import Feed, Kinds, StationLog, Stored
+from tiepoint.runtime.fleet.heartbeats import SERVICES, Roll
+from tiepoint.runtime.log.own_claims import OwnClaims
+from tiepoint.runtime.log.station_log import Feed, Kinds, StationLog, Stored
 from tiepoint.runtime.service import Context, Service
 from tiepoint.watchdog.automation import Automation
 from tiepoint.watchdog.rules import Outage, after_link_change

@@ -14,7 +14,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey,
 from msgspec.structs import replace
 
 from tiepoint.audit.evidence.chain import Head, Row, genesis
-from tiepoint.runtime.data_folder import write_privately
+from tiepoint.runtime.private_files import write_privately
 from tiepoint_proto import events
 from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.events import ARBITER_INPUTS, DeviceChanged, Lane, TargetDecided

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 
 from tiepoint.audit.evidence.excerpt import Question
 from tiepoint.audit.findings import Audit
-from tiepoint_proto.leniency import leniencies
+from tiepoint_proto.files.leniency import leniencies
 from tiepoint_proto.station import Station
 
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import msgspec
 
-from tiepoint.runtime.bus import Bus
-from tiepoint.runtime.pull import Message
+from tiepoint.runtime.bus.connection import Bus
+from tiepoint.runtime.bus.consumer import Message
 from tiepoint_proto import events
 from tiepoint_proto.events import ARBITER_INPUTS, KINDS, Envelope, Lane, TargetDecided
 from tiepoint_proto.subjects import ANY, STREAMS, station_of, subject

@@ -9,7 +9,7 @@ import msgspec
 from tiepoint.audit.evidence.chain import TABLES, Head
 from tiepoint.audit.store.database import Connection, append
 from tiepoint.audit.store.stored import latest_checkpoint
-from tiepoint.runtime.pull import Message
+from tiepoint.runtime.bus.consumer import Message
 from tiepoint_proto.events import Lane
 from tiepoint_proto.subjects import station_of
 

@@ -17,7 +17,7 @@ from tiepoint.audit.store.database import Connection
 from tiepoint_proto import events
 from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.events import Lane
-from tiepoint_proto.toml_file import choose
+from tiepoint_proto.files.toml_file import choose
 
 _NEAR = timedelta(days=1)
 _OF_THE_PAST = (events.RecordInterrupted, events.SigningKeyChanged, events.CheckpointWitnessed)

@@ -9,10 +9,10 @@ from tiepoint.audit.evidence.chain import TABLES
 from tiepoint.audit.evidence.checkpoints import Key, public
 from tiepoint.audit.store import stored
 from tiepoint.audit.store.database import Connection
-from tiepoint.runtime import recall
-from tiepoint.runtime.bus import Bus
-from tiepoint.runtime.log import Switchboard
-from tiepoint.runtime.pull import Message
+from tiepoint.runtime.bus.connection import Bus
+from tiepoint.runtime.bus.consumer import Message
+from tiepoint.runtime.log import recall
+from tiepoint.runtime.log.station_log import Switchboard
 from tiepoint_proto import events
 from tiepoint_proto.events import CommandConfirmed, Lane, SigningKeyChanged, TargetDecided
 from tiepoint_proto.subjects import settings_subject

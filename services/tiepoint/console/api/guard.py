@@ -17,12 +17,12 @@ from litestar.exceptions import (
 from litestar.handlers import BaseRouteHandler
 
 from tiepoint.console import grants
-from tiepoint.console.desks import Desks
 from tiepoint.console.grants import RIGHTS, Grant
 from tiepoint.console.rates import Rate
-from tiepoint.runtime.access import Access, digest
-from tiepoint.runtime.bus import Bus
-from tiepoint.runtime.watch import Watch
+from tiepoint.console.routing import Desks
+from tiepoint.runtime.bus.connection import Bus
+from tiepoint.runtime.fleet.access import Access, digest
+from tiepoint.runtime.fleet.live_states import Watch
 from tiepoint_proto.station import Station
 from tiepoint_proto.subjects import ANY
 

@@ -13,7 +13,7 @@ from tiepoint.console import views
 from tiepoint.console.api.guard import Asked, Console, console_of
 from tiepoint.console.api.paging import Limit, Offset, Page, page
 from tiepoint.console.grants import Right
-from tiepoint.runtime import calls
+from tiepoint.runtime.bus import calls
 from tiepoint_proto.events import Alarm
 from tiepoint_proto.questions import Acknowledge, DeviceReading, Devices, Frame, Points, PointValue, Traffic
 

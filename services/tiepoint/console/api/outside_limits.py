@@ -7,8 +7,8 @@ from msgspec import Struct
 
 from tiepoint.console.api.guard import Asked, console_of
 from tiepoint.console.grants import Right
-from tiepoint.runtime import calls
-from tiepoint.runtime.commands import STORE_WITHIN_S
+from tiepoint.runtime.bus import calls
+from tiepoint.runtime.log.command_intake import STORE_WITHIN_S
 from tiepoint_proto.questions import ClearOutsideLimit
 
 

@@ -10,7 +10,7 @@ from msgspec import Meta, Struct
 
 from tiepoint.console.api.guard import Asked, console_of
 from tiepoint.console.grants import Right
-from tiepoint.runtime import calls
+from tiepoint.runtime.bus import calls
 from tiepoint_proto import questions
 from tiepoint_proto.market import Duties
 from tiepoint_proto.plans import PortfolioView

@@ -23,8 +23,8 @@ from tiepoint.console.api import sessions
 from tiepoint.console.api.guard import Asked, console_of, identify, require_station
 from tiepoint.console.api.paging import Limit, Offset, Page
 from tiepoint.console.grants import Right
-from tiepoint.runtime import calls
-from tiepoint.runtime.access import Downloaded
+from tiepoint.runtime.bus import calls
+from tiepoint.runtime.fleet.access import Downloaded
 from tiepoint_proto.events import KINDS, Lane
 from tiepoint_proto.questions import Happening, Period, Question, StateAt, Timeline
 from tiepoint_proto.state import State

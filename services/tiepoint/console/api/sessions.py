@@ -11,8 +11,8 @@ from msgspec import Struct
 
 from tiepoint.console.api.guard import Asked, console_of, cookie_name
 from tiepoint.console.grants import RIGHTS, Grant, Right
-from tiepoint.runtime import access
-from tiepoint.runtime.access import Act, Role, SignedIn, SignedOut, digest
+from tiepoint.runtime.fleet import access
+from tiepoint.runtime.fleet.access import Act, Role, SignedIn, SignedOut, digest
 
 _LASTS = timedelta(hours=12)
 _STORED_WITHIN_S = 5

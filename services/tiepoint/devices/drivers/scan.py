@@ -9,8 +9,8 @@ from tiepoint.devices.drivers import sunspec
 from tiepoint.devices.drivers.errors import DeviceError, RefusedError
 from tiepoint.devices.drivers.line import Line
 from tiepoint.devices.drivers.modbus_unit import ModbusUnit
-from tiepoint_proto.device_file import shipped_models
 from tiepoint_proto.errors import BadInputError
+from tiepoint_proto.files.device_file import shipped_models
 from tiepoint_proto.station import SUNSPEC, Device
 from tiepoint_proto.values import Duration, Endpoint
 

@@ -9,7 +9,7 @@ from typing import Any
 from tiepoint.devices.drivers.errors import DeviceError
 from tiepoint.devices.drivers.schedule import Priority
 from tiepoint.devices.drivers.unit import Unit
-from tiepoint.runtime.log import StationLog, Stored
+from tiepoint.runtime.log.station_log import StationLog, Stored
 from tiepoint_proto.device_model import Register
 from tiepoint_proto.events import Event, Pulsed, RouterPulsed, RouterResetRequested, TripPulsed, TripRequested
 from tiepoint_proto.station import Station

@@ -1,0 +1,200 @@
+"""Fits a profile to one plant: which points it has, their scales, and whether its devices can do what they ask."""
+
+import math
+import re
+from collections.abc import Iterator
+from typing import get_args
+
+from msgspec.structs import replace
+
+from tiepoint_proto.errors import BadInputError
+from tiepoint_proto.files.profile_file import Table, changed, key_of
+from tiepoint_proto.files.toml_file import choose, convert, lower_keys
+from tiepoint_proto.profile import MEANINGS, NORMALISED, DataClass, Point, Profile
+from tiepoint_proto.station import SUNSPEC, Capability, Station
+from tiepoint_proto.vocabulary import CURVES, FEATURES, REACTIVE_CONTROLS, UNITS, Control, Signal
+
+_HEADROOM = 1.25
+_OF_THE_TABLE = ("defaults", "like", "points", "options", "coarser", "deadlines_by_agreement")
+_OF_A_POINT = ("for", "per_source", "full_scale", "as", "omit")
+_converted: dict[str, Point] = {}
+
+
+def fit(table: Table, changes: object, station: Station, *, every_point: bool = False) -> Profile:
+    """`changes` are the station's own, and `station` has no profile yet."""
+    known = [str(each).lower() for each in table.get("options", ())]
+    if station.operator.options and not known:
+        raise BadInputError("operator.options: this profile has none")
+    traits = _traits(station) | {choose(each, known, "operator.options") for each in station.operator.options}
+    points = [
+        each
+        for point in table["points"]
+        if every_point or all(traits & {*need.split("|")} for need in str(point.get("for", "")).lower().split())
+        for each in _for_each_source(point, station)
+    ]
+    facts, coarser = _facts(station), lower_keys(table.get("coarser", {}), "coarser")
+    if station.plant.max_power_kw > coarser.get("above_kw", math.inf):
+        points = [_coarsened(point, coarser.get("times", 10)) for point in points]
+    initially = {
+        key: _fact(value, facts, key) for key, value in lower_keys(table.get("initially", {}), "initially").items()
+    }
+    initially |= {FEATURES[name][0]: 1 for name, who in station.operator.capability.items() if who == "autonomous"}
+    rest = {key: value for key, value in table.items() if key not in _OF_THE_TABLE}
+    profile = convert(rest | {"initially": initially, "points": []}, Profile, "profile")
+    return replace(profile, points=tuple(_point(point, station, facts) for point in changed(points, changes)))
+
+
+def check_fit(station: Station) -> None:
+    points, plant = station.profile.points, station.plant
+    if not points:
+        raise BadInputError("profile: it has no points")
+    addresses, keys = dict[int, Point](), dict[str, Point]()
+    for point in points:
+        if (first := addresses.setdefault(point.ioa, point)) is not point:
+            raise BadInputError(
+                f"points: two points have the address {point.ioa}, {first.name} and {point.name}; "
+                f'move one, such as with [points."{first.key}"] and ioa = ...'
+            )
+        if (first := keys.setdefault(point.key, point)) is not point:
+            raise BadInputError(f"points: two points stand for {point.key}, {first.ioa} and {point.ioa}; change one")
+        for problem in _problems(point, station):
+            raise BadInputError(f"points.{point.ioa} ({point.name}): {problem}")
+    producers = [device for device in station.devices if device.produces]
+    for device in producers:
+        if station.source_of(device) not in plant.installed_kw or (len(plant.sources) > 1 and not device.source):
+            raise BadInputError(f"device {device.id}: give it a source that is one of plant.sources")
+    models = [station.models.get(each.model or "") for each in station.devices if each.produces or each.is_battery]
+    asked = {point.control for point in points if _is_offered(point, station)}
+    sunspec = any(device.model == SUNSPEC for device in producers)
+    if (
+        producers
+        and not sunspec
+        and all(model and not model.reactive for model in models)
+        and (asked & REACTIVE_CONTROLS and station.reactive.max_percent)
+    ):
+        raise BadInputError(
+            "the operator commands reactive power, and no device's model has steps for reactive; "
+            "add them, or declare that the plant has none with reactive.max_percent = 0"
+        )
+    if (
+        producers
+        and asked & {Control.LIMIT_KW, Control.LIMIT_PERCENT}
+        and all(m and not m.limit + m.power for m in models)
+    ):
+        raise BadInputError("the operator limits active power, and no device's model has steps for limit; add them")
+
+
+def _is_offered(point: Point, station: Station) -> bool:
+    return not any(point.control in FEATURES[name] for name, who in station.operator.capability.items() if who == "na")
+
+
+def _problems(point: Point, station: Station) -> Iterator[str]:
+    over_mms = station.operator.protocol == "iec61850"
+    if not over_mms == (point.type in get_args(DataClass)) == bool(point.ref):
+        yield f"{station.operator.protocol} needs {'a data class and a ref' if over_mms else 'an ASDU type and no ref'}"
+    if (point.type == "CSG") != (point.control in CURVES):
+        yield "a curve, and nothing else, has the type CSG"
+    for count in (*point.states, *[point.cancel] * (point.cancel is not None)):
+        if not point.carries(count or 0):
+            yield f"{point.type} cannot carry {count}"
+    unit, has_two_states = UNITS.get(point.meaning, "") if point.meaning else "", point.counts[1] <= 3
+    if has_two_states and unit and not point.states and ("=" not in unit or point.counts[1] == 1):
+        yield f"{point.type} cannot carry {point.meaning}"
+    values = [point.min, point.max, point.constant]
+    if (
+        unit
+        and "=" not in unit
+        and point.meaning is not Control.FSM_DEADBAND
+        and point.max is None
+        and not point.states
+    ):
+        values.append(station.plant.nominal(point.meaning) if point.control or point.signal else None)
+    for value in values:
+        if value is not None and not has_two_states and abs(value / point.scale) > point.counts[1] + 1:
+            yield f"{point.type} overflows below {value:g} {unit}; give the point a larger scale"
+    for control, has, what in (
+        (Control.IMPORT_LIMIT_PERCENT, station.storage_kw, "storage with rated_kw"),
+        (Control.SHED_PERCENT, station.loads_kw, "a device with role load"),
+        (Control.SOURCE_LIMIT_PERCENT, point.slot in station.plant.installed_kw, f"{point.slot} in plant.sources"),
+    ):
+        if point.control is control and station.devices and not has:
+            yield f"the plant cannot do that without {what}"
+    if point.signal is Signal.FUNCTION_STATE and point.slot not in FEATURES:
+        yield f"its slot is one of {', '.join(FEATURES)}"
+
+
+def _traits(station: Station) -> set[str]:
+    plant = station.plant
+    holds = {
+        "storage": any(device.role == "storage" for device in station.devices),
+        "battery": station.storage_kw,
+        "loads": station.loads_kw,
+        "mixed": len(plant.sources) > 1,
+        "from_1_mw": plant.max_power_kw >= 1000,
+    }
+    return {*plant.installed_kw, *(trait for trait, it_does in holds.items() if it_does)}
+
+
+def _facts(station: Station) -> dict[str, float]:
+    """What a profile can name in place of a number."""
+    plant, most_kvar = station.plant, station.reactive.max_percent * station.plant.max_power_kw / 100
+    return {
+        "max_power": plant.max_power_kw,
+        "1% of max_power": plant.max_power_kw / 100,
+        "min_power": plant.min_power_kw,
+        "nominal_voltage": plant.nominal_voltage_kv,
+        "max_reactive": most_kvar,
+        "-max_reactive": -most_kvar,
+        "fsm_droop": station.frequency.fsm_droop_percent,
+        "fsm_deadband": station.frequency.fsm_deadband_hz,
+        "storage_power": station.storage_kw,
+        "storage_capacity": sum(device.capacity_kwh or 0 for device in station.devices),
+        "load_power": sum(station.loads_kw.values()),
+        **{f"capability.{name}": get_args(Capability).index(station.operator.capability_of(name)) for name in FEATURES},
+    }
+
+
+def _fact(value: object, facts: dict[str, float], where: str) -> object:
+    return facts[choose(value, facts, where)] if isinstance(value, str) else value
+
+
+def _for_each_source(point: Table, station: Station) -> list[Table]:
+    """`per_source` is the distance between the addresses."""
+    if not (isinstance(apart := point.get("per_source"), int) and isinstance(point.get("ioa"), int)):
+        return [point]
+    return [
+        point | {"ioa": point["ioa"] + apart * index, "slot": str(source), "name": f"{point.get('name')}, {source}"}
+        for index, source in enumerate(station.plant.installed_kw)
+    ]
+
+
+def _coarsened(point: Table, times: float) -> Table:
+    meaning = re.sub(r"^echo:|[:@].*", "", key_of(point))
+    is_power = any(name == meaning and unit in ("kW", "kvar", "kWh") for name, unit in UNITS.items())
+    return point | {"scale": point.get("scale", 1) * times} if is_power else point
+
+
+def _point(table: Table, station: Station, facts: dict[str, float]) -> Point:
+    where = f"points.{table.get('as', table.get('ioa', '?'))}"
+    if not table.keys() & MEANINGS:
+        raise BadInputError(f"{where} ({table.get('name')}): say what it does with control = ..., or give omit = true")
+    fields = {key: value for key, value in table.items() if key not in _OF_A_POINT}
+    fields |= {key: _fact(fields[key], facts, f"{where}.{key}") for key in ("scale", "constant") if key in fields}
+    if (text := repr(fields)) not in _converted:
+        _converted[text] = convert(fields, Point, where)
+    point = _converted[text]
+    if point.type[:4] in ("M_DP", "C_DC") and not point.states and not point.signal and not point.input:
+        point = replace(point, states={1: 0, 2: 1})
+    if "scale" in table or not (point.type.startswith(NORMALISED) or "full_scale" in table):
+        return point
+    largest = abs(point.constant or 0) or station.plant.nominal(point.meaning)
+    full_scale = table.get("full_scale", 1 if largest == 1 else _round_up(_HEADROOM * largest))
+    if not isinstance(full_scale, int | float) or not 0 < abs(full_scale) < math.inf:
+        raise BadInputError(f"{where}.full_scale: expected a number other than 0")
+    return replace(point, scale=full_scale / 32768)
+
+
+def _round_up(value: float) -> float:
+    """To 1, 2 or 5 times a power of ten."""
+    power = 10.0 ** math.floor(math.log10(value))
+    return next(factor * power for factor in (1, 2, 5, 10) if factor * power >= value)

@@ -1,0 +1,71 @@
+"""Keeps one command standing at a station. It runs out by itself there once the centre stops renewing it."""
+
+import asyncio
+import contextlib
+import logging
+import time
+from collections.abc import Callable, Iterable
+from datetime import UTC, datetime, timedelta
+
+from msgspec.structs import astuple, replace
+
+from tiepoint.runtime import clock
+from tiepoint.runtime.bus import calls
+from tiepoint.runtime.bus.connection import Bus
+from tiepoint_proto.market import Duties
+from tiepoint_proto.questions import HandIn
+from tiepoint_proto.vocabulary import Command
+
+logger = logging.getLogger("aggregator")
+
+_ANSWER_WITHIN_S, _RETRY_S, _AFTER_A_NO_S, _RENEW_WITHIN_S = 3.0, 1.0, 60.0, 600.0
+
+
+class Courier:
+    def __init__(
+        self, bus: Bus, station: str, lasts_s: float, same_kw: float, ahead_s: Callable[[], float] = lambda: 0
+    ) -> None:
+        """Duties that differ by less than `same_kw` wait for a renewal. The station's time is `ahead_s` of ours."""
+        self._bus, self._station, self._lasts_s, self._same_kw, self._ahead_s = bus, station, lasts_s, same_kw, ahead_s
+        self._wanted: Command | None = None
+        self._sent: Command | None = None
+        self._changed = asyncio.Event()
+        self.refusal: str | None = None
+
+    def want(self, command: Command, standing: Iterable[Command]) -> None:
+        """Nothing is lifted that was never given."""
+        if self._wanted or command.value or any(each.key == command.key for each in standing):
+            self._wanted = command
+            if not self._sent or command.value != self._sent.value or self._differ(command.duties, self._sent.duties):
+                self._changed.set()
+
+    async def run(self) -> None:
+        await self._changed.wait()
+        while self._wanted:
+            self._changed.clear()
+            command, began = self._wanted, time.monotonic()
+            until = datetime.now(UTC) + timedelta(seconds=self._lasts_s + self._ahead_s())
+            asked = HandIn(replace(command, until=until if command.value else None), clock.now(), "aggregator")
+            try:
+                await calls.ask(self._bus, "console", self._station, asked, _ANSWER_WITHIN_S)
+            except calls.RefusalError as refusal:
+                if str(refusal) != self.refusal:
+                    logger.warning("%s does not take a command: %s", self._station, refusal)
+                self.refusal, self._sent = str(refusal), None
+                await asyncio.sleep(_RETRY_S if refusal.status >= 500 else _AFTER_A_NO_S)
+                continue
+            self.refusal, self._sent = None, command
+            self._changed.clear()
+            self.want(self._wanted, ())
+            renew_s = began + min(self._lasts_s / 3, _RENEW_WITHIN_S) - time.monotonic()
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(renew_s if command.value else None):
+                    await self._changed.wait()
+
+    def _differ(self, one: Duties | None, other: Duties | None) -> bool:
+        if one is None or other is None:
+            return one is not other
+        return one.simulated_hz != other.simulated_hz or any(
+            bool(a) != bool(b) or (a is None) != (b is None) or abs((a or 0) - (b or 0)) > self._same_kw
+            for a, b in zip(astuple(one), astuple(other), strict=True)
+        )

@@ -1,0 +1,52 @@
+"""All that the aggregator remembers. Each change is stored whole on the bus, which keeps the last 1,000."""
+
+import asyncio
+import uuid
+import zlib
+from datetime import UTC, datetime
+from typing import Any
+
+import msgspec
+from msgspec import Struct
+
+from tiepoint.runtime.bus.connection import Bus, Fence
+from tiepoint_proto.errors import BadInputError
+from tiepoint_proto.events import Lane
+from tiepoint_proto.market import Duties
+from tiepoint_proto.plans import Plan
+from tiepoint_proto.subjects import PLANS_SUBJECT
+
+FORMAT = 1
+
+
+class Book(Struct, frozen=True):
+    v: int = FORMAT
+    at: datetime | None = None
+    by: str = ""
+    plan: Plan | None = None
+    planned_at: datetime | None = None
+    planned_because: str = ""
+    manual: Plan | None = None
+    direct: dict[str, Duties] = {}
+
+
+class Keeper:
+    def __init__(self, bus: Bus) -> None:
+        self._bus, self._position, self._turn = bus, 0, asyncio.Lock()
+        self.book = Book()
+
+    async def recall(self) -> None:
+        if last := await self._bus.last(PLANS_SUBJECT, Lane.PLANS):
+            stored = msgspec.json.decode(zlib.decompress(last.body))
+            if stored["v"] != FORMAT:
+                raise BadInputError(f"the stored plan has format {stored['v']}, which is not known to this release")
+            self.book, self._position = msgspec.convert(stored, Book), last.seq
+
+    async def change(self, by: str, **changes: Any) -> None:
+        """Raises `FencedError` if another replica has written meanwhile. `direct` is merged, and None removes."""
+        async with self._turn:
+            direct = {name: each for name, each in (self.book.direct | changes.pop("direct", {})).items() if each}
+            book = msgspec.structs.replace(self.book, at=datetime.now(UTC), by=by, direct=direct, **changes)
+            body, fence = zlib.compress(msgspec.json.encode(book)), Fence(PLANS_SUBJECT, self._position)
+            self._position = await self._bus.store(PLANS_SUBJECT, body, uuid.uuid4().hex, fence)
+            self.book = book

@@ -1,0 +1,93 @@
+"""Subcommands that run the simulated plant."""
+
+import asyncio
+import sys
+import tempfile
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from tiepoint.cli.output import require_writable
+from tiepoint.cli.stations import load_one
+
+Faults = Annotated[
+    list[str] | None,
+    typer.Option("--fault", metavar="DEVICE:FAULT[=N][@AFTER]", help="Such as inverter-1:silent@30s. Repeatable."),
+]
+
+
+def demo(
+    stay: Annotated[bool, typer.Option("--stay", help="Keep it all running afterwards.")] = False,
+    profile: Annotated[
+        str, typer.Option(help="The grid operator: hedno, elering-c-park, loebau, enel and so on.")
+    ] = "hedno",
+    portfolio: Annotated[bool, typer.Option("--portfolio", help="The aggregator's story instead.")] = False,
+    pause: Annotated[float, typer.Option(min=0, max=600, help="Seconds between scenes.")] = 4,
+    report: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Where to write the report. By default a temporary file.")
+    ] = None,
+) -> None:
+    """Act out a short story with the whole stack, a simulated plant and a test master."""
+    from tiepoint.masters.base import NoAnswerError
+    from tiepoint.runtime.replicas.process import run_until_stopped, start_logging
+    from tiepoint.simulator.demo.portfolio import PortfolioDemo
+    from tiepoint.simulator.demo.station import Demo, StoryError
+
+    if report:
+        require_writable(report, "--report")
+
+    async def act(folder: Path) -> None:
+        story = PortfolioDemo(folder, pause) if portfolio else Demo(folder, profile, pause)
+        async with story.running():
+            await story.tell()
+            if (await story.judge(report or _new_report())).verdict != "pass":
+                raise StoryError("the audit did not pass it")
+            if stay:
+                print(f"Still running; Ctrl-C ends it. Its file is {story.file}. Try:")
+                print(f"  the page at http://{story.stack.http}, with the token {await story.sign_in_token()}")
+                print(f"  tiepoint status --data {story.stack.folder.path}")
+                replay = f"tiepoint replay {story.station.id} --data {story.stack.folder.path}"
+                print("\n".join(f"  {hint}" for hint in (replay, *story.hints())), flush=True)
+                await asyncio.Future()
+
+    start_logging("demo")
+    with tempfile.TemporaryDirectory(prefix="tiepoint-demo-") as folder:
+        Path(folder).chmod(0o711)
+        try:
+            run_until_stopped(act(Path(folder)))
+        except (StoryError, NoAnswerError) as error:
+            print(f"tiepoint: the demo failed: {error}", file=sys.stderr)
+            raise typer.Exit(1) from None
+
+
+def _new_report() -> Path:
+    with tempfile.NamedTemporaryFile(prefix="tiepoint-report-", suffix=".html", delete=False) as file:
+        return Path(file.name)
+
+
+def simulate(
+    file: Annotated[Path, typer.Argument(help="The station file whose devices are to be simulated.")],
+    clouds: Annotated[bool, typer.Option("--clouds", help="Let clouds pass over the inverters.")] = False,
+    series: Annotated[Path | None, typer.Option(metavar="CSV", help="Play a recorded series of power.")] = None,
+    faults: Faults = None,
+) -> None:
+    """Serve a simulated PV plant over Modbus, at a station file's addresses."""
+    from tiepoint.runtime.replicas.process import run_until_stopped, start_logging
+    from tiepoint.simulator import skies
+    from tiepoint.simulator.faults import schedule
+    from tiepoint.simulator.site import SimulatedSite
+
+    station, recorded = load_one(file), skies.recorded(series) if series else None
+
+    async def serve() -> None:
+        site = SimulatedSite(station)
+        for seed, inverter in enumerate(site.plant.inverters):
+            inverter.sky = recorded or (skies.clouds(seed) if clouds else inverter.sky)
+        schedule(site, faults or ())
+        async with site.running():
+            print(f"simulating {station.id} on {', '.join(each.endpoint for each in site.endpoints)}", flush=True)
+            await asyncio.Future()
+
+    start_logging("simulate")
+    run_until_stopped(serve())

@@ -1,0 +1,175 @@
+"""Carries out the actions of one step."""
+
+import asyncio
+import math
+import time
+from collections.abc import AsyncIterator, Callable, Sequence
+from itertools import pairwise
+
+from tiepoint.commissioning.checks import CHECKS, distance
+from tiepoint.commissioning.manual_actions import REQUESTS, UNDOES, Hands, NotTriedError
+from tiepoint.commissioning.master_side import Bench, Finding, first_time
+from tiepoint.commissioning.procedure import Action, Amount, Hand, Step
+from tiepoint_proto.profile import Point
+from tiepoint_proto.vocabulary import LINE_VOLTAGES, Control, Signal
+
+_SIGNAL_WITHIN_S, _STAYS_S = 5, 2
+_BANDS = {Signal.ACTIVE_POWER: (0.05, 0.005), Signal.REACTIVE_POWER: (0.02, 0.02), Signal.POWER_FACTOR: (0.01, 0.01)}
+"""How far below and above a value a measurement may be, as shares of its nominal value."""
+
+
+class Actions:
+    def __init__(self, bench: Bench, hands: Hands, notes: dict[str, str], owed: list[Hand]) -> None:
+        """It adds to `notes` what is measured for the declaration, and to `owed` what a hand must undo."""
+        self._bench, self._hands, self._notes, self._owed = bench, hands, notes, owed
+        self._station, self._points = bench.station, bench.points
+        self._output_kw, self._acted_at = 0.0, time.monotonic()
+
+    async def of(self, step: Step) -> AsyncIterator[Finding]:
+        await self._bench.read_all()
+        if step.needs_output:
+            await self._measure_output(step.least_output_percent / 100)
+        for action in step.actions:
+            point = self._points.by_key.get(action.key or "")
+            if action.check:
+                yield await CHECKS[action.check](self._bench, self._hands)
+            elif action.hand:
+                yield await self.hand(action.hand, self._amount(action.value) if action.value else 0)
+            elif not point:
+                yield await self._disconnect(action.disconnect or 0)
+            elif action.expect:
+                async with self._bench.asking(point.is_measurement and not self._station.reporting.after_command):
+                    finding = await self._expect(point, action)
+                yield finding
+            elif action.note:
+                yield await self._note(point, action.label or "")
+            else:
+                async for finding in self._send(point, action):
+                    yield finding
+
+    async def hand(self, hand: Hand, kw: float = 0) -> Finding:
+        await self._hands.do(hand, kw)
+        self._owed[:] = [each for each in self._owed if each != hand] + ([UNDOES[hand]] if hand in UNDOES else [])
+        self._acted_at = time.monotonic()
+        return Finding(REQUESTS[hand].format(kw=kw), "done by hand", True)
+
+    async def _measure_output(self, least: float) -> None:
+        maximum, point = self._station.plant.max_power_kw, self._points.by_key.get(Signal.ACTIVE_POWER)
+        kw = await self._bench.at_rest(point, self._station.deadline_s) if point else None
+        if kw is None or kw < least * maximum:
+            makes = "its output is not known" if kw is None else f"it makes {kw:g} kW"
+            raise NotTriedError(f"the plant must make {least * maximum:g} kW to show this, and {makes}")
+        self._output_kw = min(kw, maximum)
+
+    def _amount(self, amount: Amount) -> float:
+        """A share of the output is a whole percentage of the maximum, so that every kind of limit can say it."""
+        percent_kw = self._station.plant.max_power_kw / 100
+        if amount.of == "output":
+            return math.floor(amount.number / 100 * self._output_kw / percent_kw) * percent_kw
+        return amount.number * percent_kw if amount.of else amount.number
+
+    def _count(self, point: Point, action: Action) -> float:
+        if not action.value:
+            return self._bench.earlier(point) if action.count is None else action.count
+        value = self._amount(action.value)
+        if action.value.of and point.control is Control.LIMIT_PERCENT:
+            value *= 100 / self._station.plant.max_power_kw
+        return self._points.count(point, value)
+
+    async def _send(self, point: Point, action: Action) -> AsyncIterator[Finding]:
+        bench, count = self._bench, self._count(point, action)
+        start, self._acted_at = len(bench.master.told), time.monotonic()
+        if point.control is Control.OPEN_BREAKER and not action.refused:
+            self._owed.append("close_breaker")
+        confirmed = await bench.send(point, count)
+        if point.control is Control.OPEN_BREAKER and action.refused and confirmed:
+            self._owed.append("close_breaker")
+        expected = f"{point.ioa} = {count:g} ({point.name}) is {'refused' if action.refused else 'confirmed'}"
+        observed, took_s = "confirmed" if confirmed else "refused", time.monotonic() - self._acted_at
+        yield Finding(expected, observed, confirmed != action.refused, took_s)
+        if receipt := confirmed and self._points.receipt(point):
+            raised = (receipt.ioa, self._points.count(receipt, 1))
+            at = await self._soon(lambda: any((told.ioa, told.count) == raised for told in bench.master.told[start:]))
+            yield Finding(
+                f"{receipt.ioa} ({receipt.name}) follows", "none came" if at is None else "it did", at is not None, at
+            )
+        if echo := confirmed and not action.deferred and count != point.cancel and self._points.echo(point):
+            sent, band = self._points.value(point, count), abs(echo.scale) * echo.is_measurement
+            band = abs(sent) / 1e5 if echo.is_float else band / 2 + (point.step or 0) / 2 + 1e-9
+            at = await self._soon(lambda: (value := bench.value(echo)) is not None and abs(value - sent) <= band)
+            expected = f"{echo.ioa} ({echo.name}) shows {self._points.in_words(echo, sent)}"
+            yield Finding(expected, bench.reading(echo), at is not None, at)
+
+    async def _soon(self, holds: Callable[[], bool]) -> float | None:
+        at = await first_time(holds, time.monotonic() + _SIGNAL_WITHIN_S)
+        return at and at - self._acted_at
+
+    async def _expect(self, point: Point, action: Action) -> Finding:
+        """Where the station must send what shows it, the master does not ask."""
+        bench, nominal = self._bench, self._station.plant.nominal(point.signal)
+        below, above = (share * nominal for share in _BANDS.get(point.signal, (0, 0))) if point.signal else (0, 0)
+
+        def wanted() -> float:
+            amount = action.value or action.at_least
+            return self._amount(amount) if amount else self._curve(str(action.curve))
+
+        def holds() -> bool:
+            if (value := bench.value(point)) is None:
+                return False
+            if action.at_least:
+                return value >= wanted()
+            return distance(point.key, value, wanted()) <= (above if value > wanted() else below) + 1e-9
+
+        def expected() -> str:
+            level = self._points.in_words(point, wanted())
+            band = f" (−{below:g}, +{above:g})" if below and not action.at_least else ""
+            return f"{point.ioa} ({point.name}) is {'at least ' * bool(action.at_least)}{level}{band}"
+
+        if action.hold:
+            broke = await first_time(lambda: not holds(), time.monotonic() + action.hold)
+            return Finding(f"{expected()} for {action.hold:g} s", bench.reading(point), broke is None)
+        within_s = self._deadline_s(point)
+        at = await first_time(holds, self._acted_at + within_s, _STAYS_S if point.is_measurement else 0)
+        if at and point.is_status:
+            at = max(self._acted_at, bench.master.latest[point.ioa].at)
+        after_s = (at or time.monotonic()) - self._acted_at
+        return Finding(f"{expected()} within {within_s:g} s", bench.reading(point), at is not None, after_s)
+
+    def _deadline_s(self, point: Point) -> float:
+        profile = self._station.profile
+        if point.signal in (Signal.REACTIVE_POWER, Signal.POWER_FACTOR):
+            return profile.reactive_deadline
+        return profile.breaker_deadline if point.signal is Signal.BREAKER_POSITION else self._station.deadline_s
+
+    def _curve(self, name: str) -> float:
+        """The Q that a curve of the station file asks for now, in kvar."""
+        plant, curves, value_of = self._station.plant, self._station.reactive, self._bench.value_of
+        if name == "q_of_u":
+            volts = [kv for key in LINE_VOLTAGES if (kv := value_of(key))] or [plant.nominal_voltage_kv]
+            percent = 100 * sum(volts) / len(volts) / plant.nominal_voltage_kv
+            return _along(curves.q_of_u, percent) * plant.max_power_kw / 100
+        p_kw = value_of(Signal.ACTIVE_POWER) or 0
+        from_unity = [(percent, math.copysign(1 - abs(cos_phi), cos_phi)) for percent, cos_phi in curves.cos_phi_of_p]
+        away = _along(from_unity, 100 * p_kw / plant.max_power_kw)
+        return math.copysign(p_kw * math.tan(math.acos(1 - abs(away))), away)
+
+    async def _note(self, point: Point, label: str) -> Finding:
+        value = await self._bench.at_rest(point, self._deadline_s(point))
+        self._notes[label] = self._bench.reading(point)
+        return Finding(f"{label}, for the declaration", self._notes[label], value is not None)
+
+    async def _disconnect(self, seconds: float) -> Finding:
+        await self._bench.master.disconnect()
+        await asyncio.sleep(seconds)
+        self._acted_at = time.monotonic()
+        self._bench.master.latest.clear()
+        await self._bench.read_all()
+        expected = f"After {seconds:g} s without a link, the station answers again"
+        return Finding(expected, "it does", True, time.monotonic() - self._acted_at)
+
+
+def _along(curve: Sequence[tuple[float, float]], x: float) -> float:
+    for (x0, y0), (x1, y1) in pairwise(curve):
+        if x <= x1:
+            return y0 + (y1 - y0) * max(0, x - x0) / (x1 - x0)
+    return curve[-1][1]

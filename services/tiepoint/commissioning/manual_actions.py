@@ -1,0 +1,102 @@
+"""What a master cannot do itself: the engineer does it at a real plant, and this module at a simulated one."""
+
+import asyncio
+import os
+import sys
+import threading
+import time
+from typing import Protocol
+
+from tiepoint.commissioning.procedure import Hand
+from tiepoint.masters.third_party import ThirdParty
+from tiepoint.simulator.devices.mapped import MappedDevice
+from tiepoint.simulator.site import SimulatedSite
+from tiepoint_proto.vocabulary import Output, Signal
+
+REQUESTS: dict[Hand, str] = {
+    "local": "Switch the equipment to local mode",
+    "remote": "Switch the equipment to remote mode",
+    "party_limit": "Have a third party limit the plant to {kw:g} kW",
+    "party_lift": "Have the third party lift its limit",
+    "close_breaker": "Close the breaker, if it is open",
+}
+UNDOES: dict[Hand, Hand] = {"local": "remote", "party_limit": "party_lift"}
+
+
+class NotTriedError(Exception):
+    """Says why."""
+
+
+class Hands(Protocol):
+    async def do(self, hand: Hand, kw: float) -> None: ...
+
+    async def read_meter_kw(self) -> float:
+        """From an instrument that does not depend on the station."""
+
+    async def saw_router_reset(self, since: float, due_s: float) -> bool: ...
+
+
+class Engineer:
+    """At the terminal."""
+
+    async def do(self, hand: Hand, kw: float) -> None:
+        await self._ask(f"{REQUESTS[hand].format(kw=kw)}, then press Enter.")
+
+    async def read_meter_kw(self) -> float:
+        while True:
+            typed = await self._ask("Type the active power on an independent meter, in kW, such as 1250.5:")
+            try:
+                if abs(kw := float(typed.lower().removesuffix("kw").replace(",", "."))) < 1e9:
+                    return kw
+            except ValueError:
+                pass
+
+    async def saw_router_reset(self, since: float, due_s: float) -> bool:
+        return await self.agrees(f"Did the router lose power once, {due_s / 60:g} min into the outage, and regain it?")
+
+    async def agrees(self, question: str) -> bool:
+        return (await self._ask(f"{question} [y/N]")).lower() in ("y", "yes")
+
+    async def _ask(self, prompt: str) -> str:
+        print(f"  > {prompt} ('skip' leaves it out) ", end="", file=sys.stderr, flush=True)
+        loop = asyncio.get_running_loop()
+        typed: asyncio.Queue[bytes] = asyncio.Queue()
+        # Not `to_thread`, for which the process would wait at its end, and unbuffered for the same reason.
+        read = os.fdopen(0, "rb", buffering=0, closefd=False).readline
+        threading.Thread(target=lambda: loop.call_soon_threadsafe(typed.put_nowait, read()), daemon=True).start()
+        line = (await typed.get()).decode(errors="replace")
+        if not (line and os.isatty(0)):
+            print(file=sys.stderr)
+        if not line or line.strip().lower() == "skip":
+            raise NotTriedError("it was skipped" if line else "it needs a hand, and nobody is at the terminal")
+        return line.strip()
+
+
+class SimulatedHands:
+    def __init__(self, site: SimulatedSite, party: ThirdParty) -> None:
+        self._site, self._party = site, party
+
+    async def do(self, hand: Hand, kw: float) -> None:
+        match hand:
+            case "local" | "remote":
+                self._wired(Signal.LOCAL_MODE).contacts[Signal.LOCAL_MODE] = hand == "local"
+            case "party_limit":
+                await self._party.limit(kw=kw)
+            case "party_lift":
+                await self._party.lift()
+            case "close_breaker":
+                self._site.plant.connected = True
+
+    async def read_meter_kw(self) -> float:
+        return self._site.plant.p_kw
+
+    async def saw_router_reset(self, since: float, due_s: float) -> bool:
+        cabinet = self._wired(Output.ROUTER_POWER_OFF)
+        pulses = [at - since for at in cabinet.pulses[Output.ROUTER_POWER_OFF] if since < at <= time.monotonic()]
+        return len(pulses) == 1 and pulses[0] > 0.9 * due_s and not cabinet.is_on(Output.ROUTER_POWER_OFF)
+
+    def _wired(self, name: str) -> MappedDevice:
+        for device in self._site.devices.values():
+            if isinstance(device, MappedDevice) and name in device.wiring:
+                return device
+        raise NotTriedError(f"{name} is not wired to any device")

@@ -1,0 +1,116 @@
+"""The master's side of a test: what it has been told, and what it must put back."""
+
+import asyncio
+import contextlib
+import time
+from collections.abc import AsyncIterator, Callable
+from typing import NamedTuple
+
+from tiepoint.masters.base import Master, NoAnswerError
+from tiepoint.masters.point_list import PointList
+from tiepoint_proto.profile import Point
+from tiepoint_proto.station import Station
+from tiepoint_proto.vocabulary import Control
+
+_REST_S, _REST_BAND, _ASK_EVERY_S = 2.5, 0.005, 1.0
+
+
+class Finding(NamedTuple):
+    expected: str
+    observed: str
+    passed: bool
+    after_s: float | None = None
+
+
+class Bench:
+    def __init__(self, station: Station, master: Master, earlier: dict[int, float]) -> None:
+        """`earlier` has the counts that stood before the test, as far as they are known from elsewhere."""
+        self.station, self.master, self.points = station, master, PointList(station)
+        self._earlier = dict(earlier)
+        self.changed: dict[int, float] = {}
+        """The count to put back, for each command that may have changed something."""
+
+    def value(self, point: Point) -> float | None:
+        told = self.master.latest.get(point.ioa)
+        return self.points.value(point, told.count) if told and told.valid else None
+
+    def value_of(self, key: str) -> float | None:
+        return self.value(self.points.by_key[key]) if key in self.points.by_key else None
+
+    def reading(self, point: Point) -> str:
+        if (value := self.value(point)) is not None:
+            return self.points.in_words(point, value)
+        return "marked invalid" if point.ioa in self.master.latest else "never sent"
+
+    async def read_all(self) -> None:
+        await self.master.connect()
+        if not await self.master.interrogate():
+            raise NoAnswerError("the station refused the interrogation")
+
+    @contextlib.asynccontextmanager
+    async def asking(self, needed: bool) -> AsyncIterator[None]:
+        """Interrogates again and again, to see more than the deadbands let through."""
+        done = asyncio.Event()
+
+        async def ask() -> None:
+            while needed and not done.is_set():
+                await self.read_all()
+                with contextlib.suppress(TimeoutError):
+                    await asyncio.wait_for(done.wait(), _ASK_EVERY_S)
+
+        task = asyncio.create_task(ask())
+        try:
+            yield
+            done.set()
+            await task
+        finally:
+            task.cancel()
+
+    async def at_rest(self, point: Point, within_s: float) -> float | None:
+        """The point's value once it has stopped moving, or when the time is up."""
+        band, give_up = _REST_BAND * self.station.plant.nominal(point.signal), time.monotonic() + within_s
+        await self.read_all()
+        while True:
+            before = self.value(point)
+            await asyncio.sleep(_REST_S)
+            await self.read_all()
+            now = self.value(point)
+            if now is None or (before is not None and abs(now - before) <= band) or time.monotonic() > give_up:
+                return now
+
+    def earlier(self, command: Point) -> float:
+        if command.ioa not in self._earlier:
+            echo = self.points.echo(command)
+            self._earlier[command.ioa] = self.points.count(command, self.value(echo) if echo else None)
+        return self._earlier[command.ioa]
+
+    async def send(self, command: Point, count: float) -> bool:
+        before, was_changed = self.earlier(command), command.ioa in self.changed
+        if command.control is not Control.OPEN_BREAKER:
+            self.changed[command.ioa] = before
+        confirmed = await self.master.command(command.ioa, count)
+        if count == before if confirmed else not was_changed:
+            self.changed.pop(command.ioa, None)
+        return confirmed
+
+    async def restore(self) -> None:
+        """What cannot be put back stays in `changed`, for the next try."""
+        for ioa, count in reversed([*self.changed.items()]):
+            try:
+                await self.master.connect()
+                await self.send(self.points.by_ioa[ioa], count)
+            except NoAnswerError:
+                return
+
+
+async def first_time(holds: Callable[[], bool], give_up: float, stays_s: float = 0) -> float | None:
+    """When `holds` became true for at least `stays_s`, if that began by `give_up`. Times are monotonic."""
+    since = None
+    while True:
+        now = time.monotonic()
+        since = (since or now) if holds() else None
+        if (since or now) > give_up:
+            return None
+        if since and now - since >= stays_s:
+            return since
+        await asyncio.sleep(0.05)

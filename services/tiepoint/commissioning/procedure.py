@@ -1,0 +1,167 @@
+"""The steps of an acceptance test, as data. docs/commissioning.md describes the format."""
+
+import re
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+from msgspec import Meta, field
+from msgspec.structs import replace
+
+from tiepoint.masters.point_list import PointList
+from tiepoint_proto.errors import BadInputError
+from tiepoint_proto.files.profile_file import shipped
+from tiepoint_proto.files.toml_file import choose, convert, read_toml
+from tiepoint_proto.station import Id, Percent, Station
+from tiepoint_proto.values import Duration, Section
+from tiepoint_proto.vocabulary import FEATURES, Control, Signal
+
+Check = Literal["points", "clock", "plausible", "meter", "deadbands", "cycle", "router"]
+Hand = Literal["local", "remote", "party_limit", "party_lift", "close_breaker"]
+Text = Annotated[str, Meta(min_length=1, max_length=200)]
+
+_SHIPPED = ("basic", "hedno", "elering", "loebau", "enel")
+_SHARE = re.compile(r"([-+]?\d+(?:[.,]\d+)?)\s*%\s*of\s+(output|maximum)")
+
+
+class Amount:
+    """A number in the vocabulary's unit, or a share: of the plant's maximum, or of its output as the step began."""
+
+    def __init__(self, number: float, of: str | None = None) -> None:
+        self.number, self.of = number, of
+
+    @classmethod
+    def parse(cls, text: object) -> Self:
+        if isinstance(text, int | float) and abs(text) < 1e9:
+            return cls(float(text))
+        if not (match := _SHARE.fullmatch(str(text).strip().lower())):
+            raise ValueError(f'{text!r} is not an amount; write a number, "60% of output" or "-20% of maximum"')
+        return cls(float(match[1].replace(",", ".")), match[2])
+
+
+class Action(Section, frozen=True, kw_only=True):
+    """It has exactly one of the first seven keys."""
+
+    check: Check | None = None
+    send: str | None = None
+    restore: str | None = None
+    expect: str | None = None
+    note: str | None = None
+    hand: Hand | None = None
+    disconnect: Duration | None = None
+    value: Amount | None = None
+    count: float | None = None
+    refused: bool = False
+    deferred: bool = False
+    at_least: Amount | None = None
+    curve: Literal["cos_phi_of_p", "q_of_u"] | None = None
+    hold: Duration | None = field(default=None, name="for")
+    label: Text | None = field(default=None, name="as")
+
+    def __post_init__(self) -> None:
+        given = {
+            key
+            for name, key in zip(self.__struct_fields__, self.__struct_encode_fields__, strict=True)
+            if getattr(self, name) is not None and getattr(self, name) is not False
+        }
+        if len(verbs := given & _KEYS.keys()) != 1:
+            raise ValueError(f"give exactly one of {', '.join(_KEYS)}")
+        one_of, optional = _KEYS[verb := verbs.pop()]
+        one_of = ("value",) if self.hand == "party_limit" else one_of
+        if stray := given - {verb, *one_of, *optional}:
+            raise ValueError(f"{min(stray)} does not go with {verb}")
+        if one_of and len(given & set(one_of)) != 1:
+            raise ValueError(f"{verb} needs {' or '.join(one_of)}")
+
+    @property
+    def key(self) -> str | None:
+        """The point that it is about."""
+        key = self.send or self.restore or self.expect or self.note
+        return key and key.strip().lower()
+
+
+_KEYS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
+    "check": ((), ()),
+    "send": (("value", "count"), ("refused", "deferred")),
+    "restore": ((), ()),
+    "expect": (("value", "at_least", "curve"), ("for",)),
+    "note": (("as",), ()),
+    "hand": ((), ()),
+    "disconnect": ((), ()),
+}
+"""What each verb needs one of, and what else it takes."""
+
+
+class Step(Section, frozen=True, kw_only=True):
+    id: Id
+    title: Text
+    clause: Text
+    least_output_percent: Percent = 10
+    actions: Annotated[tuple[Action, ...], Meta(min_length=1, max_length=100)] = field(name="do")
+
+    @property
+    def changes_the_plant(self) -> bool:
+        return any(each.send or each.restore or each.check in ("clock", "router") for each in self.actions)
+
+    @property
+    def opens_the_breaker(self) -> bool:
+        return any(each.send and each.key == Control.OPEN_BREAKER for each in self.actions)
+
+    @property
+    def is_long(self) -> bool:
+        return any(each.check in ("cycle", "router") for each in self.actions)
+
+    @property
+    def needs_output(self) -> bool:
+        return self.least_output_percent > 10 or any(
+            amount and amount.of == "output" for each in self.actions for amount in (each.value, each.at_least)
+        )
+
+
+class Declared(Section, frozen=True, kw_only=True):
+    """A line of the sheet for the declaration of conformity."""
+
+    label: Text
+    clause: Text
+    setting: Literal["max_power", "nominal_voltage", "max_reactive", "min_cos_phi"] | None = None
+
+
+class Procedure(Section, frozen=True, kw_only=True):
+    steps: Annotated[tuple[Step, ...], Meta(min_length=1, max_length=200)] = field(name="step")
+    declared: tuple[Declared, ...] = field(default=(), name="declare")
+
+
+def load_procedure(station: Station, file: Path | None = None) -> Procedure:
+    """The steps in `file`, or those of the station's profile that it has the points for."""
+    try:
+        family = choose(station.profile.steps, _SHIPPED, "steps")
+        procedure = convert(read_toml(file) if file else shipped(f"steps/{family}"), Procedure)
+        if not file:
+            procedure = replace(procedure, steps=tuple(step for step in procedure.steps if _applies(step, station)))
+        _check(procedure, PointList(station))
+    except BadInputError as error:
+        raise BadInputError(f"{file or f'the steps of {station.profile.name}'}: {error}") from None
+    return procedure
+
+
+def _applies(step: Step, station: Station) -> bool:
+    barred = [
+        each for name, who in station.operator.capability.items() if "remote" not in who for each in FEATURES[name]
+    ]
+    keys = {point.key for point in station.profile.points if point.control not in barred}
+    return all((Signal.ACTIVE_POWER if each.check == "meter" else each.key) in (None, *keys) for each in step.actions)
+
+
+def _check(procedure: Procedure, points: PointList) -> None:
+    commands = [key for key, point in points.by_key.items() if point.control]
+    for number, step in enumerate(procedure.steps, 1):
+        if any(earlier.id.lower() == step.id.lower() for earlier in procedure.steps[: number - 1]):
+            raise BadInputError(f"step[{number}].id: two steps are called {step.id}; change one")
+        for index, action in enumerate(step.actions, 1):
+            if not action.key:
+                continue
+            known = commands if action.send or action.restore else [point.key for point in points.monitored]
+            point = points.by_key[choose(action.key, known, where := f"step[{number}].do[{index}]", "point")]
+            if action.count is not None and not point.carries(action.count):
+                raise BadInputError(f"{where}.count: {point.type} cannot carry {action.count:g}")
+            if action.restore and point.control is Control.OPEN_BREAKER:
+                raise BadInputError(f'{where}: nothing closes the breaker; use hand = "close_breaker"')

@@ -1,0 +1,33 @@
+"""The printable protocol of a rehearsal, with the sheet for the declaration of conformity."""
+
+from datetime import UTC, datetime
+
+from tiepoint.audit.report.page import templates
+from tiepoint.commissioning.procedure import Procedure
+from tiepoint.commissioning.rehearsal import Rehearsal
+
+
+def protocol_page(rehearsal: Rehearsal, procedure: Procedure, *, simulated: bool) -> str:
+    station = rehearsal.bench.station
+    plant, reactive = station.plant, station.reactive
+    settings = {
+        "max_power": f"{plant.max_power_kw:g} kW",
+        "nominal_voltage": f"{plant.nominal_voltage_kv:g} kV",
+        "max_reactive": f"{reactive.max_percent * plant.max_power_kw / 100:g} kvar",
+        "min_cos_phi": f"{reactive.min_cos_phi:g}",
+    }
+    sheet = [
+        (line, settings.get(line.setting or "", ""), rehearsal.notes.get(line.label, "")) for line in procedure.declared
+    ]
+    return (
+        templates(__package__)
+        .get_template("protocol.html")
+        .render(
+            rehearsal=rehearsal,
+            station=station,
+            of_steps=len(procedure.steps),
+            sheet=sheet,
+            simulated=simulated,
+            now=datetime.now(UTC),
+        )
+    )

@@ -1,0 +1,87 @@
+"""Walks through the steps, and leaves the station as it found it."""
+
+import contextlib
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from typing import Literal
+
+from tiepoint.commissioning.actions import Actions
+from tiepoint.commissioning.manual_actions import REQUESTS, Hands, NotTriedError
+from tiepoint.commissioning.master_side import Bench, Finding
+from tiepoint.commissioning.procedure import Hand, Step
+from tiepoint.masters.base import NoAnswerError
+
+
+@dataclass
+class Outcome:
+    step: Step
+    result: Literal["pass", "fail", "not tried"] = "not tried"
+    reason: str = "the run was interrupted"
+    at: datetime | None = None
+    findings: list[Finding] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Allowed:
+    changes: bool
+    breaker: bool
+    long: bool
+
+    def objection(self, step: Step) -> str | None:
+        if step.opens_the_breaker and not self.breaker:
+            return "it can open the breaker; give --open-breaker"
+        if step.is_long and not self.long:
+            return "it takes long; give --long"
+        return "changing the plant was not agreed to" if step.changes_the_plant and not self.changes else None
+
+
+class Rehearsal:
+    def __init__(self, bench: Bench, hands: Hands, steps: Sequence[Step]) -> None:
+        self.bench, self._hands = bench, hands
+        self.outcomes = [Outcome(step) for step in steps]
+        self.notes: dict[str, str] = {}
+        self._owed: list[Hand] = []
+
+    @property
+    def verdict(self) -> Literal["pass", "fail", "incomplete"]:
+        results = {outcome.result for outcome in self.outcomes}
+        return "fail" if "fail" in results or self.left_to_do else "pass" if results == {"pass"} else "incomplete"
+
+    @property
+    def left_to_do(self) -> list[str]:
+        """To have the station as it was."""
+        commands = [f"Send {ioa} = {count:g}" for ioa, count in self.bench.changed.items()]
+        return commands + [REQUESTS[hand] for hand in self._owed]
+
+    async def run(self, allowed: Allowed, tell: Callable[[Outcome | Finding], object]) -> None:
+        try:
+            for outcome in self.outcomes:
+                if objection := allowed.objection(outcome.step):
+                    outcome.reason = objection
+                else:
+                    await self._try(outcome, tell)
+                tell(outcome)
+        finally:
+            await self.bench.restore()
+            await self.bench.master.disconnect()
+
+    async def _try(self, outcome: Outcome, tell: Callable[[Finding], object]) -> None:
+        outcome.at, actions = datetime.now(UTC), Actions(self.bench, self._hands, self.notes, self._owed)
+        try:
+            async for finding in actions.of(outcome.step):
+                outcome.findings.append(finding)
+                tell(finding)
+                if not finding.passed:
+                    outcome.result, outcome.reason = "fail", f"{finding.expected}: {finding.observed}"
+                    break
+            else:
+                outcome.result, outcome.reason = "pass", ""
+        except NoAnswerError as error:
+            outcome.result, outcome.reason = "fail", str(error)
+        except NotTriedError as error:
+            outcome.reason = str(error)
+        await self.bench.restore()
+        for hand in [*self._owed]:
+            with contextlib.suppress(NotTriedError):
+                await actions.hand(hand)

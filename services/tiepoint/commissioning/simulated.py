@@ -1,0 +1,56 @@
+"""A station file's plant, simulated on loopback behind a whole stack, for a rehearsal at the desk."""
+
+import contextlib
+import secrets
+from collections.abc import AsyncIterator
+from pathlib import Path
+
+from msgspec.structs import replace
+
+from tiepoint.commissioning.manual_actions import SimulatedHands
+from tiepoint.masters.third_party import ThirdParty
+from tiepoint.runtime.fleet.access import digest
+from tiepoint.runtime.sockets import free_port
+from tiepoint.simulator.site import SimulatedSite
+from tiepoint.stack.data_folder import DataFolder
+from tiepoint.stack.record import prepare
+from tiepoint.stack.supervisor import Stack
+from tiepoint_proto.station import Party, Router, Station
+from tiepoint_proto.values import Duration, Endpoint, HostPort
+from tiepoint_proto.vocabulary import Role
+
+_PARTY = "rehearsal-party"
+_ROUTER, _CYCLE = Router(first_reset_after=Duration(12), off_for=Duration(1)), Duration(10)
+
+
+class Simulation:
+    """It has the file's settings, but none of its addresses, and a short cycle and router timer."""
+
+    def __init__(self, station: Station) -> None:
+        self._token, self._http = secrets.token_urlsafe(), _loopback()
+        moved = {
+            address: Endpoint.parse(f"{'rtu+tcp' if address.scheme == 'rtu' else address.scheme}://{_loopback()}")
+            for address in {device.address for device in station.devices}
+        }
+        party = Party(id=_PARTY, role=Role.AGGREGATOR, token_sha256=digest(self._token))
+        self.station = replace(
+            station,
+            operator=replace(station.operator, listen=_loopback(), allow=(), tls=None, serial=None, goose=None),
+            reporting=replace(station.reporting, cycle=station.reporting.cycle and _CYCLE),
+            router=_ROUTER,
+            devices=tuple(replace(device, address=moved[device.address]) for device in station.devices),
+            parties=(*(replace(each, modbus=None) for each in station.parties), party),
+        )
+        self.site = SimulatedSite(self.station)
+        self.hands = SimulatedHands(self.site, ThirdParty(self._http, station.id, _PARTY, self._token))
+
+    @contextlib.asynccontextmanager
+    async def running(self, file: Path, folder: Path) -> AsyncIterator[None]:
+        quiet = {"TIEPOINT_LOG_LEVEL": "warning"}
+        stack = Stack(file, {file: self.station}, DataFolder(folder / "data"), self._http, prepare, quiet)
+        async with self.site.running(), stack.running():
+            yield
+
+
+def _loopback() -> HostPort:
+    return HostPort("127.0.0.1", free_port())

@@ -1,0 +1,43 @@
+"""Any console takes a request, and the one that holds the station carries it out."""
+
+import asyncio
+import contextlib
+import time
+from collections.abc import AsyncIterator
+
+from tiepoint.console.held_station import Holder, Request
+from tiepoint.runtime.bus import calls
+from tiepoint.runtime.bus.calls import NobodyThereError
+from tiepoint.runtime.bus.connection import Bus
+from tiepoint.runtime.log.command_intake import STORE_WITHIN_S
+
+_RETRY_S = 0.1
+
+
+class Desks:
+    def __init__(self, bus: Bus) -> None:
+        self._bus = bus
+        self._here: dict[str, Holder] = {}
+
+    @contextlib.asynccontextmanager
+    async def holding(self, station: str, holder: Holder) -> AsyncIterator[None]:
+        async with calls.answering(self._bus, "console", station, holder.answer):
+            self._here[station] = holder
+            try:
+                yield
+            finally:
+                del self._here[station]
+
+    async def submit(self, station: str, request: Request) -> None:
+        """Raises `RefusalError`. While no console holds the station, it waits for one."""
+        ends = time.monotonic() + STORE_WITHIN_S
+        while station not in self._here:
+            try:
+                await calls.ask(self._bus, "console", station, request, ends + 1 - time.monotonic())
+            except NobodyThereError as error:
+                if time.monotonic() + _RETRY_S > ends:
+                    raise NobodyThereError(f"{error}; it will not be carried out") from None
+                await asyncio.sleep(_RETRY_S)
+            else:
+                return
+        await self._here[station].answer(station, request)

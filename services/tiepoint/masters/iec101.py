@@ -1,0 +1,166 @@
+"""An unbalanced IEC 60870-5-101 master on hat-drivers, on a serial port or over TCP."""
+
+import asyncio
+import contextlib
+import os
+import tty
+from collections.abc import AsyncIterator
+from datetime import UTC, datetime
+from typing import Any
+from zoneinfo import ZoneInfo
+
+from hat.drivers import iec101, serial
+from hat.drivers.iec60870 import link
+
+from tiepoint.gateway.iec60870.time_tags import from_utc
+from tiepoint.masters.base import ANSWER_WITHIN_S, CONNECT_WITHIN_S, Master, NoAnswerError
+from tiepoint.runtime.sockets import why
+from tiepoint_proto.station import Station
+from tiepoint_proto.values import HostPort, SerialPort
+
+_POLL_EVERY_S, _CONFIRMATION, _TERMINATION = 0.1, 7, 10
+_TYPES = {
+    iec101.SingleData: ("M_SP_NA_1", "M_SP_TB_1"),
+    iec101.DoubleData: ("M_DP_NA_1", "M_DP_TB_1"),
+    iec101.NormalizedData: ("M_ME_NA_1", "M_ME_TD_1"),
+    iec101.ScaledData: ("M_ME_NB_1", "M_ME_TE_1"),
+    iec101.FloatingData: ("M_ME_NC_1", "M_ME_TF_1"),
+}
+_COMMANDS: dict[str, Any] = {
+    "C_SC_NA_1": lambda count: iec101.SingleCommand(iec101.SingleValue(int(count)), False, 0),
+    "C_DC_NA_1": lambda count: iec101.DoubleCommand(iec101.DoubleValue(int(count)), False, 0),
+    "C_SE_NA_1": lambda count: iec101.NormalizedCommand(iec101.NormalizedValue(count / 32768), False),
+    "C_SE_NB_1": lambda count: iec101.ScaledCommand(iec101.ScaledValue(int(count)), False),
+    "C_SE_NC_1": lambda count: iec101.FloatingCommand(iec101.FloatingValue(count), False),
+}
+
+
+class Iec101Master(Master):
+    protocol = "IEC 60870-5-101"
+
+    def __init__(self, station: Station, address: HostPort | SerialPort) -> None:
+        super().__init__(address)
+        self._settings, self._types = station.operator, {point.ioa: point.type for point in station.profile.points}
+        self._connection: Any = None
+        self._answers: asyncio.Queue[Any] = asyncio.Queue()
+        self._turn = asyncio.Lock()
+
+    async def connect(self) -> None:
+        if self._session and self._connection and self._connection.is_open:
+            return
+        await self.disconnect()
+        self._session = session = contextlib.AsyncExitStack()
+        try:
+            async with asyncio.timeout(CONNECT_WITHIN_S):
+                port, rate, bits, parity, stop = (await session.enter_async_context(self._port())).settings
+                frame = {
+                    "bytesize": serial.ByteSize(bits),
+                    "parity": serial.Parity(parity),
+                    "stopbits": serial.StopBits(stop),
+                }
+                octets = link.AddressSize(self._settings.link_address_octets)
+                line = await link.create_master_link(port, octets, baudrate=rate, **frame)
+                session.push_async_callback(line.async_close)
+                polls = {"poll_class1_delay": _POLL_EVERY_S, "poll_class2_delay": 5 * _POLL_EVERY_S}
+                polled = await line.open_connection(self._settings.link_address, response_timeout=1, **polls)
+        except TimeoutError:
+            raise NoAnswerError(f"{self.address}: link address {self._settings.link_address} does not answer") from None
+        except Exception as error:  # hat-drivers raises plain ones.
+            reason = why(error) if isinstance(error, OSError) else error
+            raise NoAnswerError(f"{self.address}: cannot connect: {reason}") from None
+        sizes = iec101.CauseSize.TWO, iec101.AsduAddressSize.TWO, iec101.IoAddressSize.THREE
+        self._connection = iec101.Connection(polled, *sizes)
+        session.callback(asyncio.create_task(self._read(self._connection)).cancel)
+
+    async def interrogate(self) -> bool:
+        return await self._ask(iec101.InterrogationMsg, _TERMINATION, iec101.CommandReqCause, request=20)
+
+    async def synchronise(self) -> bool:
+        tag = from_utc(datetime.now(UTC), ZoneInfo(self._settings.time_zone), plain=self._settings.plain_time_tags)
+        return await self._ask(iec101.ClockSyncMsg, _CONFIRMATION, iec101.ClockSyncReqCause, time=tag)
+
+    async def command(self, ioa: int, count: float) -> bool:
+        if not (build := _COMMANDS.get(self._types[ioa])):
+            raise NoAnswerError(f"IEC 60870-5-101 has no {self._types[ioa]}")
+        return await self._ask(
+            iec101.CommandMsg, _CONFIRMATION, iec101.CommandReqCause, io_address=ioa, command=build(count)
+        )
+
+    async def _ask(self, kind: Any, ends_with: int, causes: Any, **fields: Any) -> bool:
+        common = {"is_test": False, "originator_address": 0, "asdu_address": self._settings.common_address}
+        try:
+            async with self._turn, asyncio.timeout(ANSWER_WITHIN_S):
+                if not (self._session and self._connection):
+                    raise ConnectionError
+                self._answers = answers = asyncio.Queue[Any]()
+                await self._connection.send(
+                    [kind(**common, **fields, is_negative_confirm=False, cause=causes.ACTIVATION)]
+                )
+                while True:
+                    answer = await answers.get()
+                    is_ours = isinstance(answer, kind) and getattr(answer, "io_address", None) == fields.get(
+                        "io_address"
+                    )
+                    if is_ours and (answer.is_negative_confirm or _number(answer.cause) == ends_with):
+                        return not answer.is_negative_confirm
+        except TimeoutError:
+            raise NoAnswerError(f"{self.address}: no answer within {ANSWER_WITHIN_S} s") from None
+        except ConnectionError:
+            raise NoAnswerError(f"{self.address}: the link is down") from None
+
+    async def _read(self, connection: Any) -> None:
+        with contextlib.suppress(ConnectionError):
+            while True:
+                for message in await connection.receive():
+                    if not isinstance(message, iec101.DataMsg):
+                        self._answers.put_nowait(message)
+                    elif names := _TYPES.get(type(data := message.data)):
+                        count = (
+                            round(data.value.value * 32768)
+                            if isinstance(data, iec101.NormalizedData)
+                            else data.value.value
+                        )
+                        self._hear(
+                            message.io_address,
+                            names[bool(message.time)],
+                            count,
+                            not data.quality.invalid,
+                            _number(message.cause),
+                        )
+
+    @contextlib.asynccontextmanager
+    async def _port(self) -> AsyncIterator[SerialPort]:
+        """hat-drivers needs a serial port, so a TCP connection is put behind a pseudo-terminal."""
+        if not isinstance(self.address, HostPort):
+            yield SerialPort(self.address)
+            return
+        loop, (reader, writer) = (
+            asyncio.get_running_loop(),
+            await asyncio.open_connection(self.address.host, self.address.port),
+        )
+        ours, theirs = os.openpty()
+
+        async def pass_on() -> None:
+            with contextlib.suppress(OSError):
+                while data := await reader.read(1024):
+                    os.write(ours, data)
+
+        def pass_back() -> None:
+            if (data := os.read(ours, 1024)) and not writer.is_closing():
+                writer.write(data)
+
+        tty.setraw(theirs)
+        loop.add_reader(ours, pass_back)
+        passing = asyncio.create_task(pass_on())
+        try:
+            yield SerialPort(f"{os.ttyname(theirs)}:9600:8N1")
+        finally:
+            passing.cancel()
+            loop.remove_reader(ours)
+            writer.close()
+            os.close(ours)
+            os.close(theirs)
+
+
+def _number(cause: Any) -> int:
+    return int(getattr(cause, "value", cause))

@@ -1,0 +1,112 @@
+"""An IEC 61850 client on the `iec61850` package: it reads, operates, and takes the station's reports."""
+
+import asyncio
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import iec61850
+from iec61850 import FC
+
+from tiepoint.gateway.iec61850.scl import REPORTS, Model
+from tiepoint.gateway.iec61850.templates import CLASSES, INSTANT_VALUES, VALUES
+from tiepoint.masters.base import ANSWER_WITHIN_S, CONNECT_WITHIN_S, INTERROGATED, Master, NoAnswerError
+from tiepoint_proto.profile import Point
+from tiepoint_proto.station import Station
+from tiepoint_proto.values import HostPort
+
+_SPONTANEOUS = 3
+
+
+class MmsMaster(Master):
+    protocol = "IEC 61850"
+
+    def __init__(self, station: Station, address: HostPort) -> None:
+        super().__init__(address)
+        self._model, self._points = Model(station), {point.ioa: point for point in station.profile.points}
+        self.client: Any = None
+
+    async def connect(self) -> None:
+        if self._session and self.client and self.client.is_connected:
+            return
+        await self.disconnect()
+        self._session = session = contextlib.AsyncExitStack()
+        with self._asking():
+            self.client = await iec61850.IedConnection.connect(
+                str(self.address), timeout_ms=1000 * CONNECT_WITHIN_S, request_timeout_ms=1000 * ANSWER_WITHIN_S
+            )
+            session.push_async_callback(self._hang_up, self.client)
+            for fc, (_, name) in REPORTS.items():
+                await self._subscribe(self._model.block("BR" if fc == "ST" else "RP", name), self._model.members(fc))
+            session.push_async_callback(self.client.spawn_report_dispatcher(interval_ms=20).aclose)
+
+    async def interrogate(self) -> bool:
+        points = self._model.monitored
+        objects = [(self._model.ied + point.ref, FC(self._model.attribute(point)[1])) for point in points]
+        with self._asking():
+            found = await self.client.read_multiple(objects, strict=False)
+        for point, members in zip(points, found, strict=True):
+            if isinstance(members, list):
+                self._take(point, members, INTERROGATED)
+        return True
+
+    async def synchronise(self) -> bool:
+        """MMS has no such service."""
+        return False
+
+    async def command(self, ioa: int, count: float) -> bool:
+        point = self._points[ioa]
+        with self._asking():
+            control = self.client.create_control_object(
+                self._model.ied + point.ref, iec61850.ControlModel.DIRECT_NORMAL
+            )
+            return bool((await control.operate(float(count) if point.is_float else bool(count))).success)
+
+    async def _subscribe(self, name: str, points: list[Point]) -> None:
+        """To the first instance that no other client has."""
+        loop, block = asyncio.get_running_loop(), None
+
+        def reported(report: iec61850.ClientReport) -> None:
+            for point, entry in zip(points, report.entries, strict=False):
+                if entry.value is not None and entry.reason != iec61850.InclusionReason():
+                    loop.call_soon_threadsafe(self._take, point, entry.value, _SPONTANEOUS)
+
+        for instance in range(1, 5):
+            if not (block := await self.client.get_rcb_values(f"{name}{instance:02}")).rpt_ena:
+                await self.client.install_report_handler(block.object_reference, reported, rpt_id=block.rpt_id)
+                block.rpt_ena = block.purge_buf = True
+                for field in ("purge_buf", "rpt_ena")[not block.is_buffered :]:
+                    await self.client.set_rcb_values(block, iec61850.RcbWriteMask.fields(field))
+                return
+        raise NoAnswerError(f"{self.address}: other clients have every instance of {name}")
+
+    def _take(self, point: Point, members: list[Any], cause: int) -> None:
+        kind = self._model.data_class(point)
+        fc, path = VALUES[kind]
+        path = INSTANT_VALUES.get(kind, path) if cause == INTERROGATED else path
+        attributes = dict(zip((each.name for each in CLASSES[kind] if each.fc == fc), members, strict=False))
+        value = attributes.get(path.partition(".")[0])
+        while isinstance(value, list) and value:
+            value = value[0]
+        fits = isinstance(value, float if point.is_float else bytes if kind == "DPS" else int)
+        count = value[0] >> 6 if isinstance(value, bytes) else value if isinstance(value, int | float) else 0
+        self._hear(
+            point.ioa,
+            point.type if fits else type(value).__name__,
+            count + 0,
+            not attributes.get("q", b"\0")[0] >> 6,
+            cause,
+        )
+
+    async def _hang_up(self, client: Any) -> None:
+        with contextlib.suppress(iec61850.IedError):
+            await client.abort()
+
+    @contextlib.contextmanager
+    def _asking(self) -> Iterator[None]:
+        if not self._session:
+            raise NoAnswerError(f"{self.address}: the connection is closed")
+        try:
+            yield
+        except iec61850.IedError as error:
+            raise NoAnswerError(f"{self.address}: {error}") from None

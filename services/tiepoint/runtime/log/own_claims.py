@@ -1,0 +1,26 @@
+"""Commands that a service gives by itself: a limit found in the plant, or one that a rule calls for."""
+
+from tiepoint.runtime.log.station_log import Posted, StationLog
+from tiepoint_proto.events import CommandConfirmed, TargetDecided
+from tiepoint_proto.vocabulary import Command
+
+
+class OwnClaims:
+    """Nobody waits for an answer to these, so they need no `Desk`."""
+
+    def __init__(self, log: StationLog, party: str) -> None:
+        self._log, self._party = log, party
+        self._last: Posted | None = None
+        self.standing: dict[tuple[object, ...], Command] = {}
+
+    def decided(self, decision: TargetDecided) -> None:
+        """A decision says what stands, unless it was made before this service's last word."""
+        if self._last is None or (self._last.stored.done() and self._last.stored.result() <= decision.seen):
+            self.standing = {each.key: each for each in decision.standing.in_force if each.party == self._party}
+
+    def hold(self, command: Command) -> None:
+        """Posts it only if it changes something. A value of None lifts."""
+        if self.standing.get(command.key) != (None if command.value is None else command):
+            self.standing.pop(command.key, None)
+            self.standing |= {} if command.value is None else {command.key: command}
+            self._last = self._log.post(CommandConfirmed(command, self._log.clock.now()))

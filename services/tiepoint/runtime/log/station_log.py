@@ -1,0 +1,263 @@
+"""One station's part of the bus, as a service sees it: post events, recall a snapshot, follow the tail."""
+
+import asyncio
+import contextlib
+import logging
+import uuid
+from collections import deque
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from functools import partial
+from pathlib import Path
+from typing import Any, Generic, TypeVar
+
+import msgspec
+from nats.aio.msg import Msg
+
+from tiepoint.runtime import observe
+from tiepoint.runtime.bus.connection import Bus, Fence, FencedError
+from tiepoint.runtime.bus.consumer import Message
+from tiepoint.runtime.bus.outbox import Outbox
+from tiepoint.runtime.clock import StationClock
+from tiepoint.runtime.log.local_copy import Notebook
+from tiepoint_proto import events
+from tiepoint_proto.events import ClockSynchronised, Envelope, Event, Lane, Moment
+from tiepoint_proto.subjects import ANY, station_of, subject
+
+E = TypeVar("E", bound=Event)
+Kinds = Sequence[type[Event]]
+
+_REPORTS_HELD = 3600
+"""How many of one station's reports wait in memory for the bus. Its samples have a `Spool`."""
+
+
+@dataclass(frozen=True, slots=True)
+class Stored(Generic[E]):
+    """`seq` is 0 for an event that was heard live."""
+
+    envelope: Envelope[E]
+    seq: int
+    stored_at: datetime
+
+    @property
+    def event(self) -> E:
+        return self.envelope.event
+
+
+@dataclass(frozen=True, slots=True)
+class Posted:
+    envelope: Envelope[Any]
+    stored: asyncio.Future[int]
+
+
+class StationLog:
+    def __init__(self, station: str, bus: Bus, switchboard: "Switchboard", fence: asyncio.Future[Fence] | None) -> None:
+        """With a `fence`, nothing is recalled or stored before it is known, and nothing is stored once it has moved."""
+        self.station, self.bus, self._switchboard, self._fence = station, bus, switchboard, fence
+        self.may_act, self.notebook = switchboard.may_act, switchboard.notebook
+        self.overtaken = asyncio.Event()
+        self.clock = StationClock()
+        self.logger = logging.LoggerAdapter(logging.getLogger("station"), {"station": station})
+        self.ready = False
+        self.problem: str | None = None
+        """Goes out with the heartbeat, and so reaches the operator's equipment-fault signal."""
+        self.feeds: list[Feed] = []
+        self._outboxes = {Lane.LOG: Outbox(), Lane.SAMPLES: Outbox(_REPORTS_HELD)}
+        self._positions: dict[str, int] = {}
+
+    def post(self, event: Event, cause: str | None = None, *, moment: Moment | None = None) -> Posted:
+        """Stores `event`, after all that were posted before it."""
+        envelope = self.wrap(event, cause, moment)
+        span = observe.span_of(envelope)
+
+        async def store() -> int:
+            place, body = subject(self.station, type(event)), events.encode(envelope)
+            try:
+                with span as traceparent:
+                    send = partial(self.bus.store, place, body, envelope.id, traceparent=traceparent)
+                    if self._fence and event.lane is not Lane.LOG:
+                        return await self._store_in_turn(place, event.lane, send)
+                    return await send(await self._fenced())
+            except FencedError:
+                self.overtaken.set()
+                raise
+
+        return Posted(envelope, self._outboxes[event.lane].put(store))
+
+    async def tell(self, event: Event) -> None:
+        await self.bus.tell(subject(self.station, type(event)), events.encode(self.wrap(event)))
+
+    async def latest(self, kind: type[E]) -> Stored[E] | None:
+        """The last that can be decoded, once all that this process has posted is there too."""
+        await self._fenced()
+        await self._outboxes[kind.lane].drain()
+        if message := await self.bus.last(subject(self.station, kind), kind.lane):
+            return self.read(message) or next(reversed(await self.since([kind], 0)), None)
+        return None
+
+    async def since(self, kinds: Kinds, after: int) -> list[Stored[Any]]:
+        found = [
+            self.read(message)
+            for kind in kinds
+            async for message in self.bus.all_on(subject(self.station, kind), kind.lane, after)
+        ]
+        return sorted(filter(None, found), key=lambda stored: stored.seq)
+
+    @contextlib.asynccontextmanager
+    async def follow(self, *kinds: type[Event]) -> AsyncIterator["Feed"]:
+        """Events of these kinds from now on. Recall the past inside the block, so that none falls between."""
+        feed = Feed(self, kinds)
+        await self._switchboard.started.wait()
+        async with contextlib.AsyncExitStack() as stack:
+            self.feeds.append(feed)
+            stack.callback(self.feeds.remove, feed)
+            for kind in kinds:
+                if kind.lane is not Lane.LOG:
+                    stack.push_async_callback(await self.bus.listen(subject(self.station, kind), feed.hear))
+            if synchronised := await self.latest(ClockSynchronised):
+                self._deliver(synchronised)
+            yield feed
+
+    def receive(self, message: Message) -> None:
+        fence = self._fence.result() if self._fence and self._fence.done() else None
+        if fence and message.subject == fence.subject and message.seq > fence.position:
+            self.overtaken.set()
+        if stored := self.read(message):
+            observe.heard(stored.envelope, message.traceparent)
+            self._deliver(stored)
+
+    def _deliver(self, stored: Stored[Any]) -> None:
+        if isinstance(stored.event, ClockSynchronised):
+            self.clock.synchronise(stored.envelope, stored.envelope.station_at)
+        for feed in self.feeds:
+            feed.put(stored)
+
+    def read(self, message: Message) -> Stored[Any] | None:
+        try:
+            return Stored(events.decode(message.body), message.seq, message.stored_at)
+        except msgspec.DecodeError as error:
+            self.problem = f"event {message.seq} on {message.subject} cannot be decoded: {error}"
+            self.logger.error("%s", self.problem)
+            return None
+
+    async def close(self) -> None:
+        for outbox in self._outboxes.values():
+            await outbox.drain(2 if self.bus.connected else 0)
+            outbox.close()
+
+    async def is_overtaken(self) -> bool:
+        if not self._fence or not self._fence.done() or self._fence.exception():
+            return False
+        last = await self.bus.last(self._fence.result().subject)
+        return last is None or last.seq != self._fence.result().position
+
+    async def _store_in_turn(self, place: str, lane: Lane, send: Callable[[Fence], Awaitable[int]]) -> int:
+        """A fence reaches no other stream. There, only the station's holder may follow another writer's event."""
+        while True:
+            try:
+                self._positions[place] = await send(Fence(place, self._positions.get(place, 0)))
+                return self._positions[place]
+            except FencedError:
+                await self._fenced()
+                last = await self.bus.last(place, lane)
+                if await self.is_overtaken():
+                    raise
+                self._positions[place] = last.seq if last else 0
+
+    async def _fenced(self) -> Fence | None:
+        return await asyncio.shield(self._fence) if self._fence else None
+
+    def wrap(self, event: Event, cause: str | None = None, moment: Moment | None = None) -> Envelope[Any]:
+        moment = moment or self.clock.now()
+        return Envelope(
+            moment.at,
+            moment.boot,
+            moment.mono,
+            v=events.SCHEMA_VERSION,
+            id=uuid.uuid4().hex,
+            station=self.station,
+            station_at=self.clock.time_at(moment),
+            cause=cause,
+            event=event,
+        )
+
+
+class Feed:
+    """Hands out each event once and in order, whether it was recalled or arrived meanwhile."""
+
+    def __init__(self, log: StationLog, kinds: Kinds) -> None:
+        self._log = log
+        self._handed: dict[type[Event], int] = dict.fromkeys(kinds, 0)
+        self._waiting: deque[Stored[Any]] = deque()
+        self._arrived = asyncio.Event()
+
+    async def latest(self, kind: type[E]) -> Stored[E] | None:
+        """The snapshot. The feed goes on after it."""
+        if stored := await self._log.latest(kind):
+            self._handed[kind] = stored.seq
+        return stored
+
+    async def rewind(self, after: int, *kinds: type[Event]) -> None:
+        """Go on from position `after` for these kinds."""
+        # Each kind is read separately; past `head` the live tail alone gives the order between them.
+        head = await self._log.bus.head()
+        past = [stored for stored in await self._log.since(kinds, after) if stored.seq <= head]
+        self._handed |= dict.fromkeys(kinds, after)
+        self._waiting = deque(sorted([*past, *self._waiting], key=lambda stored: stored.seq))
+
+    async def take(self, timeout_s: float | None = None) -> list[Stored[Any]]:
+        """All that has arrived, or nothing once the time is up."""
+        if not self._waiting:
+            self._arrived.clear()
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(timeout_s):
+                    await self._arrived.wait()
+        fresh = []
+        while self._waiting:
+            stored = self._waiting.popleft()
+            kind = type(stored.event)
+            if not stored.seq or stored.seq > self._handed[kind]:
+                self._handed[kind] = stored.seq
+                fresh.append(stored)
+        return fresh
+
+    async def __aiter__(self) -> AsyncIterator[Stored[Any]]:
+        while True:
+            for stored in await self.take():
+                yield stored
+
+    def put(self, stored: Stored[Any]) -> None:
+        if type(stored.event) in self._handed:
+            self._waiting.append(stored)
+            self._arrived.set()
+
+    def hear(self, live: Msg) -> None:
+        if stored := self._log.read(Message(0, self._log.clock.now().at, live.subject, live.data)):
+            self.put(stored)
+
+
+class Switchboard:
+    """One consumer for the whole process, however many stations it serves."""
+
+    def __init__(
+        self, bus: Bus, kinds: Kinds, may_act: Callable[[], bool] = lambda: True, state: Path | None = None
+    ) -> None:
+        """`state` is the replica's own folder."""
+        self._bus, self.may_act, self.notebook = bus, may_act, Notebook(state)
+        followed: set[type[Event]] = {*kinds, ClockSynchronised}
+        self._subjects = [subject(ANY, kind) for kind in followed if kind.lane is Lane.LOG]
+        self.logs: dict[str, StationLog] = {}
+        self.started = asyncio.Event()
+
+    def open(self, station: str, fence: asyncio.Future[Fence] | None = None) -> StationLog:
+        self.logs[station] = StationLog(station, self._bus, self, fence)
+        return self.logs[station]
+
+    async def run(self) -> None:
+        head = await self._bus.head()
+        self.started.set()
+        async for batch in self._bus.tail(Lane.LOG, self._subjects, head):
+            for message in batch:
+                if log := self.logs.get(station_of(message.subject)):
+                    log.receive(message)

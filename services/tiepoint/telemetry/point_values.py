@@ -1,0 +1,100 @@
+"""The value of every monitored point at an instant, from samples and the arbiter's decision. None is invalid."""
+
+import math
+from collections import deque
+from collections.abc import Mapping
+from typing import Any
+
+from tiepoint.telemetry.functions import OF_THE_DECISION, Decision
+from tiepoint_proto.events import Standing, Values
+from tiepoint_proto.files.device_file import input_of
+from tiepoint_proto.profile import Point, Technology
+from tiepoint_proto.station import Station
+from tiepoint_proto.vocabulary import METERED, Signal, Target
+
+_POSITIONS: dict[str | None, str] = {Signal.BREAKER_POSITION: "breaker", Signal.EARTHING_POSITION: "earthing"}
+_RANGE_SIGNS: dict[str | None, int] = {Signal.MOST_Q_INJECTED: 1, Signal.MOST_Q_ABSORBED: -1}
+_NO_FLOW = 0.005
+"""Below this share of the maximum a power factor is only noise, and is told as unity."""
+
+
+class Picture:
+    def __init__(self, station: Station) -> None:
+        self._station, self._stale_after_s = station, station.plant.stale_after_s
+        self._samples: dict[str, deque[tuple[float, float]]] = {}
+        self._filter_s: dict[str, float] = dict.fromkeys(METERED, station.reporting.filter)
+        self._means = {point.key: point for point in station.profile.points if point.mean}
+        self._filter_s |= {key: point.mean or 0 for key, point in self._means.items()}
+        self._wired = {name for device in station.devices for name in station.signals_of(device)}
+        self._absent = {*Technology} - {*station.plant.installed_kw, Technology.STORAGE}
+        self.decision: Decision | None = None
+        self.equipment_fault = False
+
+    def decided(self, target: Target, standing: Standing) -> None:
+        self.decision = Decision(self._station, target, standing)
+
+    def add(self, signals: Mapping[Any, float], now: float) -> None:
+        means = {key: signals[source] for key in self._means if (source := key.partition("@")[0]) in signals}
+        for key, value in ({**signals, **means} if means else signals).items():
+            window = self._samples.setdefault(key, deque())
+            window.append((now, value))
+            # A moving average, unlike an exponential filter, has wholly forgotten a step after a known time.
+            length_s = self._filter_s.get(key, 0)
+            while len(window) > 1 and now - window[0][0] >= length_s:
+                window.popleft()
+
+    def values(self, points: list[Point], now: float) -> Values:
+        return {point.key: self._value(point, now) for point in points if not point.receipt_of}
+
+    def _value(self, point: Point, now: float) -> float | None:
+        signal, decision = point.signal, self.decision
+        if point.echo_of:
+            return decision.setting(point.echo_of, point.slot) if decision else None
+        if signal is None:
+            return self._input(point, now) if point.input else point.constant
+        if signal in OF_THE_DECISION:
+            return decision.signal(signal, point.slot, lambda key: self._signal(key, now)) if decision else None
+        if signal is Signal.EQUIPMENT_FAULT:
+            return float(self.equipment_fault)
+        if signal is Signal.POWER_FACTOR:
+            return self._power_factor(now)
+        if signal in _POSITIONS:
+            return self._position(_POSITIONS[signal], "", now)
+        if signal in _RANGE_SIGNS:
+            able_kvar, station = self._signal(Signal.REACTIVE_RANGE, now), self._station
+            declared_kvar = station.reactive.max_percent * station.plant.max_power_kw / 100
+            return None if able_kvar is None else _RANGE_SIGNS[signal] * min(able_kvar, declared_kvar)
+        return 0 if point.slot in self._absent else self._signal(point.key, now)
+
+    def _signal(self, key: str, now: float) -> float | None:
+        window = self._samples.get(key)
+        if not window or now - window[-1][0] > self._stale_after_s:
+            return None
+        return round(sum(value for _, value in window) / len(window), 4)
+
+    def _input(self, point: Point, now: float) -> float | None:
+        """A single point is on if any contact of its group is."""
+        if point.counts[1] > 3:
+            return self._signal(point.key, now)
+        if point.counts[1] == 3:
+            return self._position(point.input, "input:", now)
+        group = [self._signal(f"input:{name}", now) for name in self._wired if input_of(name, [point.input])]
+        return 1 if any(group) else None if not group or None in group else 0
+
+    def _power_factor(self, now: float) -> float | None:
+        p, q = self._signal(Signal.ACTIVE_POWER, now), self._signal(Signal.REACTIVE_POWER, now)
+        if p is None or q is None:
+            return None
+        apparent = math.hypot(p, q)
+        if apparent < _NO_FLOW * self._station.plant.max_power_kw:
+            return 1.0
+        return round(math.copysign(abs(p) / apparent, q), 5)
+
+    def _position(self, switch: str, prefix: str, now: float) -> float | None:
+        """1 open, 2 closed; 0 or 3 when the contacts disagree. A single wired contact speaks for both."""
+        is_open, is_closed = (self._signal(f"{prefix}{switch}_{side}", now) for side in ("open", "closed"))
+        if is_closed is not None and f"{switch}_open" not in self._wired:
+            is_open = not is_closed
+        if is_open is not None and f"{switch}_closed" not in self._wired:
+            is_closed = not is_open
+        return None if is_open is None or is_closed is None else float(bool(is_open) + 2 * bool(is_closed))
