@@ -17,9 +17,9 @@ from tiepoint.masters.third_party import ThirdParty
 from tiepoint.runtime.bus.connection import Bus
 from tiepoint.runtime.fleet import access
 from tiepoint.runtime.fleet.access import TokenMade, digest
-from tiepoint.runtime.fleet.heartbeats import EVERY_SERVICE, Roll
+from tiepoint.runtime.fleet.heartbeats import EVERY_SERVICE, Membership
 from tiepoint.runtime.fleet.settings import History
-from tiepoint.runtime.log.station_log import Switchboard
+from tiepoint.runtime.log.station_log import StationLogs
 from tiepoint.runtime.replicas.replica import Replica
 from tiepoint.runtime.service import Context
 from tiepoint.runtime.sockets import free_port
@@ -82,15 +82,15 @@ class Rig(contextlib.AsyncExitStack):
         """Puts the test itself on the bus."""
         self.station = getattr(self, "station", None) or make_station()
         self.bus = await self.enter_async_context(Bus(self.nats.url, "test").running())
-        switchboard = Switchboard(self.bus, ARBITER_INPUTS)
-        self.callback(asyncio.create_task(switchboard.run()).cancel)
-        self.log = switchboard.open(self.station.id)
+        logs = StationLogs(self.bus, ARBITER_INPUTS)
+        self.callback(asyncio.create_task(logs.run()).cancel)
+        self.log = logs.open(self.station.id)
         self.push_async_callback(self.log.close)
         self.push_async_callback(lambda: self.stop(*self.tasks))
         return self.log
 
     async def run(self, *services, wait=True):
-        roll = Roll()
+        roll = Membership()
         await roll.listen(self.bus)
         await self.apply(self.station)
         for name in services:

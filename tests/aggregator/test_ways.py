@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.aggregator.centre import Centre
+from tests.aggregator.centre import Aggregator
 from tests.aggregator.portfolios import iso
 from tests.iec104 import set_point, until
 from tests.system.stack import json_of
@@ -12,7 +12,7 @@ from tiepoint_proto.vocabulary import Function
 
 @pytest.fixture
 def centre(rig, tmp_path):
-    return Centre(rig, tmp_path)
+    return Aggregator(rig, tmp_path)
 
 
 def near(unit, kw):

@@ -92,7 +92,7 @@ async def main(scratch, counts, poll_s):
     costs = [await run(scratch, count, poll_s, bars) for count in counts]
     for count, (cores, megabytes) in zip(counts, costs, strict=True):
         bars.note(f"For each of {count} stations: share of a core; memory", f"{100 * cores:.2f} %; {megabytes:.1f} MB")
-    for index, what in enumerate(("CPU", "Memory")):
+    for index, what in enumerate(("CPU", "SavedState")):
         bars.at_most(f"{what} a station, {counts[-1]} against {counts[0]}", costs[-1][index] / costs[0][index], 1, "x")
     return bars.missed
 

@@ -7,7 +7,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from tests.aggregator.centre import Centre
+from tests.aggregator.centre import Aggregator
 from tests.aggregator.frequency_day import play
 from tests.benchmarks.bars import Bars
 from tests.conftest import OUTSIDE_DATA, data_folder
@@ -30,7 +30,7 @@ async def on_the_stack(folder):
     await server.start()
     try:
         async with Rig(server) as rig:
-            centre = await Centre(rig, folder).start()
+            centre = await Aggregator(rig, folder).start()
             await centre.api.put("/portfolio/resources/pv", json={"fcr_down": 1000})
             pv, battery, wind = centre.works.units["pv"], centre.battery, centre.wind
             for turn in range(12):

@@ -13,8 +13,8 @@ from tests.iec104 import set_point, until
 from tests.rig import CONTROL
 from tests.stations import TOKEN
 from tests.system.stack import TIEPOINT, tiepoint
-from tiepoint.commissioning.manual_actions import SimulatedHands
-from tiepoint.commissioning.master_side import Bench
+from tiepoint.commissioning.manual_actions import SimulatedActions
+from tiepoint.commissioning.master_side import MasterSide
 from tiepoint.commissioning.procedure import load_procedure
 from tiepoint.commissioning.protocol import protocol_page
 from tiepoint.commissioning.rehearsal import Allowed, Rehearsal
@@ -25,11 +25,11 @@ from tiepoint_proto.events import CommandConfirmed
 from tiepoint_proto.station_file import stand_in
 
 
-async def rehearse(rig, *only, hands=SimulatedHands):
+async def rehearse(rig, *only, manual=SimulatedActions):
     """By the point list that the operator was given, whatever the station does."""
     station = replace(rig.station, profile=stand_in("hedno").profile)
     steps = [step for step in load_procedure(station).steps if step.id in only]
-    rehearsal = Rehearsal(Bench(station, master_for(station), {}), hands(rig.site, rig.trader), steps)
+    rehearsal = Rehearsal(MasterSide(station, master_for(station), {}), manual(rig.site, rig.trader), steps)
     await rehearsal.run(Allowed(changes=True, breaker=True, long=False), lambda _: None)
     return rehearsal
 
@@ -66,8 +66,8 @@ def test_every_step_passes_on_the_demo_station(file):
 @pytest.mark.slow(80)
 async def test_every_step_of_the_other_operators_passes(rig, profile):
     await rig.start(*CONTROL, "console", profile=profile, reactive={"q_of_u_lag": "1s"})
-    bench = Bench(rig.station, master_for(rig.station), {})
-    rehearsal = Rehearsal(bench, SimulatedHands(rig.site, rig.trader), load_procedure(rig.station).steps)
+    master_side = MasterSide(rig.station, master_for(rig.station), {})
+    rehearsal = Rehearsal(master_side, SimulatedActions(rig.site, rig.trader), load_procedure(rig.station).steps)
     await rehearsal.run(Allowed(changes=True, breaker=False, long=False), lambda _: None)
     assert [(each.step.id, each.reason) for each in rehearsal.outcomes if each.result != "pass"] == []
     assert (len(rehearsal.outcomes) >= 9, rehearsal.verdict, (await rig.target()).limit_kw) == (True, "pass", None)
@@ -96,7 +96,7 @@ async def test_a_wrong_type_fails_at_the_points(rig):
 
 
 async def test_a_station_that_shows_local_mode_and_trips_anyway_fails_there(rig):
-    class AtTheWrongSwitch(SimulatedHands):
+    class AtTheWrongSwitch(SimulatedActions):
         async def do(self, hand, kw):
             if hand == "close_breaker":
                 await until(lambda: not rig.site.plant.connected)
@@ -110,7 +110,7 @@ async def test_a_station_that_shows_local_mode_and_trips_anyway_fails_there(rig)
     await rig.start(
         points={"101": {"signal": "local_mode"}, "103": {"signal": "breaker_local"}}, device=with_that_switch
     )
-    rehearsal = await rehearse(rig, "points", "local-breaker", hands=AtTheWrongSwitch)
+    rehearsal = await rehearse(rig, "points", "local-breaker", manual=AtTheWrongSwitch)
     assert results(rehearsal) == {"points": "pass", "local-breaker": "fail"}
     assert rehearsal.outcomes[1].reason == "201 = 1 (Open the breaker) is refused: confirmed"
     assert (len(rig.cabinet.pulses["trip_breaker"]), rig.site.plant.connected) == (1, True)

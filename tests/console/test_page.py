@@ -7,7 +7,7 @@ import shutil
 import pytest
 from playwright.async_api import async_playwright, expect
 
-from tests.aggregator.centre import Centre
+from tests.aggregator.centre import Aggregator
 from tests.aggregator.portfolios import iso
 from tests.console.outside import devices_with_outside_limits
 from tests.iec104 import set_point
@@ -129,7 +129,7 @@ async def test_on_a_phone_a_refusal_says_why_an_alarm_is_acknowledged_and_stale_
 
 @pytest.mark.slow(30)
 async def test_the_portfolio_shows_plan_and_delivery_and_takes_a_manual_plan_and_direct_control(rig, page, tmp_path):
-    centre = await Centre(rig, tmp_path).start()
+    centre = await Aggregator(rig, tmp_path).start()
     await page.goto("/#/portfolio")
     await sign_in(page, centre.api.token)
     await expect(page.get_by_role("table", name="Services now")).to_contain_text(

@@ -14,7 +14,7 @@ from tests.rig import CONTROL
 from tiepoint.devices.drivers.errors import DeviceError
 from tiepoint.devices.drivers.line import Line
 from tiepoint.devices.drivers.modbus_unit import ModbusUnit
-from tiepoint.runtime.log.local_copy import Notebook
+from tiepoint.runtime.log.local_copy import LocalCopy
 from tiepoint.runtime.sockets import free_port
 from tiepoint.simulator import faults
 from tiepoint_proto.events import CustodyChanged, DeviceChanged, OutsideLimitCleared, Sampled
@@ -337,7 +337,7 @@ async def test_another_replica_holds_such_a_limit_until_the_one_that_wrote_it_is
     await until(lambda: rig.site.plant.p_kw > 1600 and master.latest(123).value == 0)
 
     def is_released_on_disk_too():
-        noted = Notebook(tmp_path).noted(rig.station.id, CustodyChanged).event
+        noted = LocalCopy(tmp_path).noted(rig.station.id, CustodyChanged).event
         return all(not each.ours and each.outside is None for each in noted.inverters.values())
 
     await until(is_released_on_disk_too)

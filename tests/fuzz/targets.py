@@ -76,9 +76,9 @@ def trader_request(data):
     async def stored(*_):
         return True
 
-    desk, log = SimpleNamespace(submit=stored, refuse=stored), SimpleNamespace(bus=SimpleNamespace(connected=True))
+    intake, log = SimpleNamespace(submit=stored, refuse=stored), SimpleNamespace(bus=SimpleNamespace(connected=True))
     if data:
-        answer = LOOP.run_until_complete(TraderServer(STATION, "trader", None, desk, log)._answer(data[:253]))
+        answer = LOOP.run_until_complete(TraderServer(STATION, "trader", None, intake, log)._answer(data[:253]))
         assert answer[0] | 0x80 == data[0] | 0x80
 
 

@@ -42,7 +42,7 @@ async def fleet(tmp_path):
                 await until(lambda name=name: (up.data / "state" / f"{name}-1" / "replica-1.json").exists())
                 seed = seed_that_takes(own, saved_state.recall(up.data / "state" / f"{name}-1").seed)
                 with saved_state.own_folder(tmp_path / "spares", name) as folder:
-                    saved_state.keep(folder, saved_state.Memory(seed=seed))
+                    saved_state.keep(folder, saved_state.SavedState(seed=seed))
             started = await (await stack.enter_async_context(Spares(up))).start(*services)
             for name in services:
                 await until(lambda name=name: shared_out(started, name))

@@ -1,7 +1,7 @@
 import pytest
 
 from tests.stations import make_station
-from tiepoint.telemetry.point_values import Picture
+from tiepoint.telemetry.point_values import PointValues
 from tiepoint.telemetry.rules import Measurements, Statuses
 from tiepoint_proto.events import Standing
 from tiepoint_proto.market import Duties
@@ -72,36 +72,36 @@ def test_each_command_gets_one_receipt_that_falls_back_a_second_later():
     assert statuses.receipt(Command("trader", Control.LIMIT_KW, 5), 7) == []
 
 
-def value(picture, key, now=0):
-    return picture.values(list(picture._station.profile.points[:45]), now)[key]
+def value(point_values, key, now=0):
+    return point_values.values(list(point_values._station.profile.points[:45]), now)[key]
 
 
 def test_measurements_are_averaged_and_contacts_are_not():
-    picture = Picture(STATION)
+    point_values = PointValues(STATION)
     for now, kw in enumerate((0, 1000, 1010)):
-        picture.add({Signal.ACTIVE_POWER: kw, Signal.OVERVOLTAGE: now % 2}, now)
-    assert (value(picture, "active_power", 2), value(picture, "overvoltage", 2)) == (1005, 0)
+        point_values.add({Signal.ACTIVE_POWER: kw, Signal.OVERVOLTAGE: now % 2}, now)
+    assert (value(point_values, "active_power", 2), value(point_values, "overvoltage", 2)) == (1005, 0)
 
 
 def test_a_signal_that_stops_coming_or_is_not_wired_is_invalid():
-    picture = Picture(STATION)
-    picture.add({Signal.ACTIVE_POWER: 5}, 0)
-    assert [value(picture, "active_power", 5), value(picture, "active_power", 5.1)] == [5, None]
-    assert value(picture, "earthing_position") is None
+    point_values = PointValues(STATION)
+    point_values.add({Signal.ACTIVE_POWER: 5}, 0)
+    assert [value(point_values, "active_power", 5), value(point_values, "active_power", 5.1)] == [5, None]
+    assert value(point_values, "earthing_position") is None
 
 
 @pytest.mark.parametrize(("p", "q", "power_factor"), [(800, 600, 0.8), (800, -600, -0.8), (1, -2, 1)])
 def test_the_power_factor_has_the_sign_of_q_and_is_unity_without_flow(p, q, power_factor):
-    picture = Picture(STATION)
-    picture.add({Signal.ACTIVE_POWER: p, Signal.REACTIVE_POWER: q}, 0)
-    assert value(picture, "power_factor") == power_factor
+    point_values = PointValues(STATION)
+    point_values.add({Signal.ACTIVE_POWER: p, Signal.REACTIVE_POWER: q}, 0)
+    assert value(point_values, "power_factor") == power_factor
 
 
 @pytest.mark.parametrize(("is_open", "is_closed", "position"), [(1, 0, 1), (0, 1, 2), (0, 0, 0), (1, 1, 3)])
 def test_the_breaker_position_comes_from_two_contacts(is_open, is_closed, position):
-    picture = Picture(STATION)
-    picture.add({Signal.BREAKER_OPEN: is_open, Signal.BREAKER_CLOSED: is_closed}, 0)
-    assert value(picture, "breaker_position") == position
+    point_values = PointValues(STATION)
+    point_values.add({Signal.BREAKER_OPEN: is_open, Signal.BREAKER_CLOSED: is_closed}, 0)
+    assert value(point_values, "breaker_position") == position
 
 
 @pytest.mark.parametrize(
@@ -115,20 +115,20 @@ def test_the_breaker_position_comes_from_two_contacts(is_open, is_closed, positi
     ],
 )
 def test_123_names_the_third_party_with_the_lowest_limit(shown, parties, code):
-    picture = Picture(make_station(operator={"third_party_shown": shown}))
+    point_values = PointValues(make_station(operator={"third_party_shown": shown}))
     beaten = tuple(Claim(party, 900, Control.LIMIT_KW) for party in parties[1:])
-    picture.decided(Target(500, parties[0], beaten), Standing())
-    assert value(picture, "third_party_on_p") == code
+    point_values.decided(Target(500, parties[0], beaten), Standing())
+    assert value(point_values, "third_party_on_p") == code
 
 
 @pytest.mark.parametrize(("duties", "code"), [(Duties(0), 1), (Duties(fcr_down=10), 1), (Duties(voltage=10), 0)])
 def test_123_also_names_an_aggregator_whose_duties_move_active_power(duties, code):
-    picture = Picture(STATION)
-    picture.decided(Target(), Standing((Command("trader", Control.SERVICES, 1, "generation", duties=duties),)))
-    assert value(picture, "third_party_on_p") == code
+    point_values = PointValues(STATION)
+    point_values.decided(Target(), Standing((Command("trader", Control.SERVICES, 1, "generation", duties=duties),)))
+    assert value(point_values, "third_party_on_p") == code
 
 
 def test_an_echo_shows_what_is_in_force_and_not_what_is_deferred():
-    picture, on = Picture(STATION), Command(OPERATOR, Control.SPARE_ON, 1, "2")
-    picture.decided(Target(), Standing((on,), (Command(OPERATOR, Control.REACTIVE_MODE, 2),), True))
-    assert [value(picture, f"echo:{key}") for key in ("spare_on:1", "spare_on:2", "reactive_mode")] == [0, 1, 0]
+    point_values, on = PointValues(STATION), Command(OPERATOR, Control.SPARE_ON, 1, "2")
+    point_values.decided(Target(), Standing((on,), (Command(OPERATOR, Control.REACTIVE_MODE, 2),), True))
+    assert [value(point_values, f"echo:{key}") for key in ("spare_on:1", "spare_on:2", "reactive_mode")] == [0, 1, 0]

@@ -3,7 +3,7 @@ from datetime import UTC, datetime, timedelta
 
 from tests.iec104 import INVALID, until
 from tests.stations import make_station
-from tiepoint.runtime.fleet.heartbeats import SERVICES, Heartbeat, Roll
+from tiepoint.runtime.fleet.heartbeats import SERVICES, Heartbeat, Membership
 from tiepoint.runtime.log.station_log import StationLog
 from tiepoint.watchdog.rules import Outage, after_link_change
 from tiepoint_proto.events import HealthChanged, LinkChanged, Moment, RouterPulsed, RouterResetRequested
@@ -32,7 +32,7 @@ def test_after_a_reboot_the_timer_goes_on_by_the_time_of_day(station):
 
 def test_a_service_is_in_trouble_when_it_says_so_or_falls_silent():
     now = 0
-    roll = Roll(lambda: now)
+    roll = Membership(lambda: now)
     roll.note(Heartbeat(service="audit", replica="1", ready=frozenset("ab"), problems={"b": "cannot record"}))
     assert [roll.problem("audit", station) for station in "ab"] == [None, "cannot record"]
     now = 6

@@ -10,16 +10,16 @@ from functools import partial
 from pathlib import Path
 
 from tiepoint.aggregator.dispatch.merit_order import Dispatch, Dispatcher, View
-from tiepoint.aggregator.dispatch.standing_command import Courier
+from tiepoint.aggregator.dispatch.standing_command import StandingCommand
 from tiepoint.aggregator.dispatch.views import view_of
 from tiepoint.aggregator.planning.manual import read_manual_plan
 from tiepoint.aggregator.planning.run import plan_from_files
 from tiepoint.aggregator.portfolio import Portfolio, Resource, load_portfolio
-from tiepoint.aggregator.state import Keeper
+from tiepoint.aggregator.state import StateStore
 from tiepoint.runtime.bus.calls import RefusalError, answering
 from tiepoint.runtime.bus.connection import Bus, FencedError
 from tiepoint.runtime.fleet.heartbeats import FLEET
-from tiepoint.runtime.fleet.live_states import Watch
+from tiepoint.runtime.fleet.live_states import LiveStates
 from tiepoint.runtime.service import Context, Health, Service
 from tiepoint_proto import questions
 from tiepoint_proto.errors import BadInputError
@@ -44,38 +44,38 @@ def service(context: Context) -> Service:
     async def work(health: Health) -> None:
         while True:
             try:
-                await Centre(context.bus, portfolio, health).run()
+                await Aggregator(context.bus, portfolio, health).run()
             except* FencedError:
                 logger.warning("another replica has stored a plan; starting over from that")
 
     return Service(for_the_fleet=work)
 
 
-class Centre:
+class Aggregator:
     def __init__(self, bus: Bus, portfolio: Portfolio, health: Health) -> None:
         self._bus, self._portfolio, self._health = bus, portfolio, health
-        self._watch, self._keeper, self._dispatcher = Watch(bus), Keeper(bus), Dispatcher(portfolio)
-        self._couriers = {each.id: self._courier(each.site, each) for each in portfolio.resources}
-        self._of_voltage = {site: self._courier(site) for site in portfolio.sites}
+        self._watch, self._state_store, self._dispatcher = LiveStates(bus), StateStore(bus), Dispatcher(portfolio)
+        self._standing_commands = {each.id: self._standing_command(each.site, each) for each in portfolio.resources}
+        self._of_voltage = {site: self._standing_command(site) for site in portfolio.sites}
         self._views: dict[str, View] = {}
         self._dispatched = Dispatch({}, {}, {}, {})
         self._signal = 0.0, -math.inf
         self._trace = deque[tuple[float, float | None, float]](maxlen=3600 // _TRACE_EVERY_S)
         self._problem: str | None = None
 
-    def _courier(self, site: str, resource: Resource | None = None) -> Courier:
+    def _standing_command(self, site: str, resource: Resource | None = None) -> StandingCommand:
         portfolio = self._portfolio
         is_load = resource and resource.asset is Asset.LOADS
         lasts_s = portfolio.loads_stay_shed_for if is_load else portfolio.services_stop_after
         same_kw = 0.01 * resource.power_kw if resource else 0
-        return Courier(self._bus, site, lasts_s, same_kw, lambda: self._watch.state(site).ahead_s)
+        return StandingCommand(self._bus, site, lasts_s, same_kw, lambda: self._watch.state(site).ahead_s)
 
     async def run(self) -> None:
-        await self._keeper.recall()
+        await self._state_store.recall()
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(self._watch.run())
-            for courier in (*self._couriers.values(), *self._of_voltage.values()):
-                tasks.create_task(courier.run())
+            for standing_command in (*self._standing_commands.values(), *self._of_voltage.values()):
+                tasks.create_task(standing_command.run())
             # Else the first plan would be made, and its offers fixed, as if the stations were not there.
             ends = time.monotonic() + _FIRST_REPORTS_S
             while not all(view.rating_kw for view in self._look().values()) and time.monotonic() < ends:
@@ -91,12 +91,14 @@ class Centre:
     def _look(self) -> dict[str, View]:
         views = {each.id: view_of(each, self._watch.state(each.site)) for each in self._portfolio.resources}
         return {
-            name: view._replace(rating_kw=0, problem=refusal) if (refusal := self._couriers[name].refusal) else view
+            name: view._replace(rating_kw=0, problem=refusal)
+            if (refusal := self._standing_commands[name].refusal)
+            else view
             for name, view in views.items()
         }
 
     def _in_force(self, t: float) -> tuple[Plan, Step] | tuple[None, None]:
-        plans = filter(None, (self._keeper.book.manual, self._keeper.book.plan))
+        plans = filter(None, (self._state_store.book.manual, self._state_store.book.plan))
         return next(((plan, step) for plan in plans if (step := plan.step_at(t))), (None, None))
 
     def _dispatch(self) -> None:
@@ -107,7 +109,7 @@ class Centre:
             step or Step(datetime.now(UTC)),
             plan.merit_order if plan else {},
             self._views,
-            self._keeper.book.direct,
+            self._state_store.book.direct,
             activation,
             now,
         )
@@ -117,7 +119,7 @@ class Centre:
             for each in resources:
                 own = None if duties[each.id] == Duties() else duties[each.id]
                 command = Command(party, Control.SERVICES, 1 if own else None, each.asset, duties=own)
-                self._couriers[each.id].want(command, standing)
+                self._standing_commands[each.id].want(command, standing)
             on = 1 if any(duties[each.id].voltage for each in resources) else None
             self._of_voltage[site].want(Command(party, Control.Q_OF_U_ON, on, "voltage"), standing)
         if not self._trace or t - self._trace[-1][0] >= _TRACE_EVERY_S:
@@ -126,7 +128,7 @@ class Centre:
 
     def _circumstances(self) -> dict[str, object]:
         """A change of any is a reason to plan again, in those words."""
-        portfolio, book = self._portfolio, self._keeper.book
+        portfolio, book = self._portfolio, self._state_store.book
         files = filter(None, (portfolio.prices, *(each.forecast for each in portfolio.resources)))
         return {
             "a limit has changed": {name: view.limit_kw for name, view in self._views.items()},
@@ -146,16 +148,20 @@ class Centre:
             await asyncio.sleep(_SETTLES_S)
 
     async def _plan(self, reason: str) -> None:
-        unusable = {*self._dispatched.problems, *self._keeper.book.direct}
+        unusable = {*self._dispatched.problems, *self._state_store.book.direct}
         views = {name: view._replace(rating_kw=0) if name in unusable else view for name, view in self._views.items()}
-        planning = partial(plan_from_files, self._portfolio, logger.warning, time.time(), views, self._keeper.book.plan)
+        planning = partial(
+            plan_from_files, self._portfolio, logger.warning, time.time(), views, self._state_store.book.plan
+        )
         try:
             plan = await asyncio.to_thread(planning)
         except BadInputError as error:
             logger.error("the last plan stays in force: %s", error)
             self._problem, self._health.problems = str(error), {FLEET: f"cannot plan: {error}"}
         else:
-            await self._keeper.change("aggregator", plan=plan, planned_at=datetime.now(UTC), planned_because=reason)
+            await self._state_store.change(
+                "aggregator", plan=plan, planned_at=datetime.now(UTC), planned_because=reason
+            )
             self._problem, self._health.problems = None, {}
             logger.info("planned %.0f EUR over %d steps, as %s", plan.revenue_eur, len(plan.steps), reason)
 
@@ -165,12 +171,14 @@ class Centre:
         match asked:
             case questions.SetManualPlan(csv=csv):
                 reading = partial(
-                    read_manual_plan, csv or "", self._portfolio, time.time(), self._views, self._keeper.book.plan
+                    read_manual_plan, csv or "", self._portfolio, time.time(), self._views, self._state_store.book.plan
                 )
-                await self._keeper.change(asked.by, manual=None if csv is None else await asyncio.to_thread(reading))
+                await self._state_store.change(
+                    asked.by, manual=None if csv is None else await asyncio.to_thread(reading)
+                )
             case questions.TakeControl(resource=name, duties=duties):
                 self._require_able(name, duties or Duties())
-                await self._keeper.change(asked.by, direct={name: duties})
+                await self._state_store.change(asked.by, direct={name: duties})
             case questions.Activate(share=share):
                 self._signal = share, time.monotonic()
         if not isinstance(asked, questions.ShowPortfolio):
@@ -189,7 +197,7 @@ class Centre:
             raise RefusalError(400, "only a battery's energy can be negative")
 
     def _view(self) -> PortfolioView:
-        t, book, (duties, short_kw, _, problems) = time.time(), self._keeper.book, self._dispatched
+        t, book, (duties, short_kw, _, problems) = time.time(), self._state_store.book, self._dispatched
         plan, step = self._in_force(t)
         return PortfolioView(
             at=datetime.now(UTC),

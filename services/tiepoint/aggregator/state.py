@@ -19,7 +19,7 @@ from tiepoint_proto.subjects import PLANS_SUBJECT
 FORMAT = 1
 
 
-class Book(Struct, frozen=True):
+class AggregatorState(Struct, frozen=True):
     v: int = FORMAT
     at: datetime | None = None
     by: str = ""
@@ -30,17 +30,17 @@ class Book(Struct, frozen=True):
     direct: dict[str, Duties] = {}
 
 
-class Keeper:
+class StateStore:
     def __init__(self, bus: Bus) -> None:
         self._bus, self._position, self._turn = bus, 0, asyncio.Lock()
-        self.book = Book()
+        self.book = AggregatorState()
 
     async def recall(self) -> None:
         if last := await self._bus.last(PLANS_SUBJECT, Lane.PLANS):
             stored = msgspec.json.decode(zlib.decompress(last.body))
             if stored["v"] != FORMAT:
                 raise BadInputError(f"the stored plan has format {stored['v']}, which is not known to this release")
-            self.book, self._position = msgspec.convert(stored, Book), last.seq
+            self.book, self._position = msgspec.convert(stored, AggregatorState), last.seq
 
     async def change(self, by: str, **changes: Any) -> None:
         """Raises `FencedError` if another replica has written meanwhile. `direct` is merged, and None removes."""

@@ -59,7 +59,7 @@ async def serve(station: Station, log: StationLog) -> None:
                         _trip(arbiter, stored, log)
                 decided = TargetDecided(arbiter.target, arbiter.standing, inputs[-1].seq)
                 await (posted := log.post(decided, inputs[-1].envelope.id)).stored
-                log.notebook.note(posted.envelope)
+                log.local_copy.note(posted.envelope)
                 expired.clear()
             log.ready = True
             wait_s = await _expire(arbiter.standing, expired, log)

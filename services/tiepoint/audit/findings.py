@@ -65,7 +65,7 @@ def name_of(claim: Claim) -> str | None:
     return claim.name if isinstance(claim, NamedClaim) else None
 
 
-class Holding(Stretch):
+class StationRunner(Stretch):
     limit_kw: float | None
     set_by: str | None
     beat: list[Claim]
@@ -212,7 +212,7 @@ class Audit(Struct, kw_only=True, rename={"start": "from", "end": "to"}):
     reactive_tolerance_percent: float
     settings: list[Settings]
     commands: list[CommandFinding]
-    limits: list[Holding]
+    limits: list[StationRunner]
     energy: list[Energy]
     services: list[Delivery]
     breaches: list[Breach]

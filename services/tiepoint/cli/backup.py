@@ -130,13 +130,13 @@ def restore(
 
 
 async def _mark_as_restored(bus: "Bus", backed_up_at: datetime) -> None:
-    from tiepoint.runtime.log.station_log import Switchboard
+    from tiepoint.runtime.log.station_log import StationLogs
     from tiepoint_proto.events import Lane, RecordInterrupted, StationConfigured
     from tiepoint_proto.subjects import ANY, station_of, subject
 
     state = (await bus.info(Lane.LOG, subjects_filter=subject(ANY, StationConfigured)))["state"]
     for station in map(station_of, state.get("subjects") or ()):
-        await Switchboard(bus, []).open(station).post(RecordInterrupted("restored", backed_up_at)).stored
+        await StationLogs(bus, []).open(station).post(RecordInterrupted("restored", backed_up_at)).stored
 
 
 @contextlib.asynccontextmanager

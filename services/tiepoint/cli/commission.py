@@ -54,7 +54,7 @@ def commission(
 ) -> None:
     """Rehearse the operator's acceptance test, as its master. Exits with 0 only if every chosen step passed."""
     from tiepoint.commissioning.manual_actions import Engineer
-    from tiepoint.commissioning.master_side import Bench
+    from tiepoint.commissioning.master_side import MasterSide
     from tiepoint.commissioning.protocol import protocol_page
     from tiepoint.commissioning.rehearsal import Allowed, Rehearsal
     from tiepoint.commissioning.simulated import Simulation
@@ -77,8 +77,8 @@ def commission(
     known |= {
         p.ioa: count for p, count in (command_in(each, PointList(station), "--earlier") for each in earlier or ())
     }
-    bench = Bench(station, master_for(station, connect), known)
-    rehearsal = Rehearsal(bench, simulation.hands if simulation else Engineer(), chosen)
+    master_side = MasterSide(station, master_for(station, connect), known)
+    rehearsal = Rehearsal(master_side, simulation.manual if simulation else Engineer(), chosen)
 
     def tell(news: "Outcome | Finding") -> None:
         say(_line(news), error=as_json)
@@ -122,14 +122,15 @@ async def _agreed(rehearsal: "Rehearsal", steps: list[Step], known: dict[int, fl
 
     if not any(step.changes_the_plant for step in steps):
         return True
-    bench = rehearsal.bench
-    sent = {bench.points.by_key[str(each.key)].ioa for step in steps for each in step.actions if each.send}
+    master_side = rehearsal.master_side
+    sent = {master_side.points.by_key[str(each.key)].ioa for step in steps for each in step.actions if each.send}
     blind = [
-        f"{ioa} = {bench.earlier(point):g}"
+        f"{ioa} = {master_side.earlier(point):g}"
         for ioa in sorted(sent - known.keys())
-        if not bench.points.echo(point := bench.points.by_ioa[ioa]) and point.control is not Control.OPEN_BREAKER
+        if not master_side.points.echo(point := master_side.points.by_ioa[ioa])
+        and point.control is not Control.OPEN_BREAKER
     ]
-    say(f"This commands the REAL plant at {bench.master.address}, and can curtail it to zero.", error=True)
+    say(f"This commands the REAL plant at {master_side.master.address}, and can curtail it to zero.", error=True)
     if blind:
         say(f"The station does not tell every setting. These will be left lifted: {', '.join(blind)}.", error=True)
         say("If the operator has one of them in force, stop, and give --earlier or --data.", error=True)
@@ -162,7 +163,7 @@ def _conclude(rehearsal: "Rehearsal", html: Path, as_json: bool) -> None:
             for each in rehearsal.outcomes
         ]
         about = {
-            "station": rehearsal.bench.station.id,
+            "station": rehearsal.master_side.station.id,
             "verdict": rehearsal.verdict,
             "left_to_do": rehearsal.left_to_do,
         }

@@ -58,7 +58,7 @@ async def _follow(url: str, only: str | None, again: bool, show: Callable[["list
     from tiepoint.console import views
     from tiepoint.runtime.bus.connection import Bus
     from tiepoint.runtime.fleet import settings
-    from tiepoint.runtime.fleet.live_states import Watch
+    from tiepoint.runtime.fleet.live_states import LiveStates
     from tiepoint_proto.station import Station
 
     stations, known = dict[str, Station](), asyncio.Event()
@@ -68,7 +68,7 @@ async def _follow(url: str, only: str | None, again: bool, show: Callable[["list
             known.set()
 
     async with Bus(url, "cli").running() as bus, asyncio.TaskGroup() as tasks:
-        watch = Watch(bus)
+        watch = LiveStates(bus)
         following = tasks.create_task(watch.run()), tasks.create_task(follow_settings())
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(_ANSWER_WITHIN_S) as patience:

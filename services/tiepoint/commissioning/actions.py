@@ -7,8 +7,8 @@ from collections.abc import AsyncIterator, Callable, Sequence
 from itertools import pairwise
 
 from tiepoint.commissioning.checks import CHECKS, distance
-from tiepoint.commissioning.manual_actions import REQUESTS, UNDOES, Hands, NotTriedError
-from tiepoint.commissioning.master_side import Bench, Finding, first_time
+from tiepoint.commissioning.manual_actions import REQUESTS, UNDOES, ManualActions, NotTriedError
+from tiepoint.commissioning.master_side import Finding, MasterSide, first_time
 from tiepoint.commissioning.procedure import Action, Amount, Hand, Step
 from tiepoint_proto.profile import Point
 from tiepoint_proto.vocabulary import LINE_VOLTAGES, Control, Signal
@@ -19,26 +19,26 @@ _BANDS = {Signal.ACTIVE_POWER: (0.05, 0.005), Signal.REACTIVE_POWER: (0.02, 0.02
 
 
 class Actions:
-    def __init__(self, bench: Bench, hands: Hands, notes: dict[str, str], owed: list[Hand]) -> None:
+    def __init__(self, master_side: MasterSide, manual: ManualActions, notes: dict[str, str], owed: list[Hand]) -> None:
         """It adds to `notes` what is measured for the declaration, and to `owed` what a hand must undo."""
-        self._bench, self._hands, self._notes, self._owed = bench, hands, notes, owed
-        self._station, self._points = bench.station, bench.points
+        self._master_side, self._manual, self._notes, self._owed = master_side, manual, notes, owed
+        self._station, self._points = master_side.station, master_side.points
         self._output_kw, self._acted_at = 0.0, time.monotonic()
 
     async def of(self, step: Step) -> AsyncIterator[Finding]:
-        await self._bench.read_all()
+        await self._master_side.read_all()
         if step.needs_output:
             await self._measure_output(step.least_output_percent / 100)
         for action in step.actions:
             point = self._points.by_key.get(action.key or "")
             if action.check:
-                yield await CHECKS[action.check](self._bench, self._hands)
+                yield await CHECKS[action.check](self._master_side, self._manual)
             elif action.hand:
                 yield await self.hand(action.hand, self._amount(action.value) if action.value else 0)
             elif not point:
                 yield await self._disconnect(action.disconnect or 0)
             elif action.expect:
-                async with self._bench.asking(point.is_measurement and not self._station.reporting.after_command):
+                async with self._master_side.asking(point.is_measurement and not self._station.reporting.after_command):
                     finding = await self._expect(point, action)
                 yield finding
             elif action.note:
@@ -48,14 +48,14 @@ class Actions:
                     yield finding
 
     async def hand(self, hand: Hand, kw: float = 0) -> Finding:
-        await self._hands.do(hand, kw)
+        await self._manual.do(hand, kw)
         self._owed[:] = [each for each in self._owed if each != hand] + ([UNDOES[hand]] if hand in UNDOES else [])
         self._acted_at = time.monotonic()
         return Finding(REQUESTS[hand].format(kw=kw), "done by hand", True)
 
     async def _measure_output(self, least: float) -> None:
         maximum, point = self._station.plant.max_power_kw, self._points.by_key.get(Signal.ACTIVE_POWER)
-        kw = await self._bench.at_rest(point, self._station.deadline_s) if point else None
+        kw = await self._master_side.at_rest(point, self._station.deadline_s) if point else None
         if kw is None or kw < least * maximum:
             makes = "its output is not known" if kw is None else f"it makes {kw:g} kW"
             raise NotTriedError(f"the plant must make {least * maximum:g} kW to show this, and {makes}")
@@ -70,18 +70,18 @@ class Actions:
 
     def _count(self, point: Point, action: Action) -> float:
         if not action.value:
-            return self._bench.earlier(point) if action.count is None else action.count
+            return self._master_side.earlier(point) if action.count is None else action.count
         value = self._amount(action.value)
         if action.value.of and point.control is Control.LIMIT_PERCENT:
             value *= 100 / self._station.plant.max_power_kw
         return self._points.count(point, value)
 
     async def _send(self, point: Point, action: Action) -> AsyncIterator[Finding]:
-        bench, count = self._bench, self._count(point, action)
-        start, self._acted_at = len(bench.master.told), time.monotonic()
+        master_side, count = self._master_side, self._count(point, action)
+        start, self._acted_at = len(master_side.master.told), time.monotonic()
         if point.control is Control.OPEN_BREAKER and not action.refused:
             self._owed.append("close_breaker")
-        confirmed = await bench.send(point, count)
+        confirmed = await master_side.send(point, count)
         if point.control is Control.OPEN_BREAKER and action.refused and confirmed:
             self._owed.append("close_breaker")
         expected = f"{point.ioa} = {count:g} ({point.name}) is {'refused' if action.refused else 'confirmed'}"
@@ -89,16 +89,18 @@ class Actions:
         yield Finding(expected, observed, confirmed != action.refused, took_s)
         if receipt := confirmed and self._points.receipt(point):
             raised = (receipt.ioa, self._points.count(receipt, 1))
-            at = await self._soon(lambda: any((told.ioa, told.count) == raised for told in bench.master.told[start:]))
+            at = await self._soon(
+                lambda: any((told.ioa, told.count) == raised for told in master_side.master.told[start:])
+            )
             yield Finding(
                 f"{receipt.ioa} ({receipt.name}) follows", "none came" if at is None else "it did", at is not None, at
             )
         if echo := confirmed and not action.deferred and count != point.cancel and self._points.echo(point):
             sent, band = self._points.value(point, count), abs(echo.scale) * echo.is_measurement
             band = abs(sent) / 1e5 if echo.is_float else band / 2 + (point.step or 0) / 2 + 1e-9
-            at = await self._soon(lambda: (value := bench.value(echo)) is not None and abs(value - sent) <= band)
+            at = await self._soon(lambda: (value := master_side.value(echo)) is not None and abs(value - sent) <= band)
             expected = f"{echo.ioa} ({echo.name}) shows {self._points.in_words(echo, sent)}"
-            yield Finding(expected, bench.reading(echo), at is not None, at)
+            yield Finding(expected, master_side.reading(echo), at is not None, at)
 
     async def _soon(self, holds: Callable[[], bool]) -> float | None:
         at = await first_time(holds, time.monotonic() + _SIGNAL_WITHIN_S)
@@ -106,7 +108,7 @@ class Actions:
 
     async def _expect(self, point: Point, action: Action) -> Finding:
         """Where the station must send what shows it, the master does not ask."""
-        bench, nominal = self._bench, self._station.plant.nominal(point.signal)
+        master_side, nominal = self._master_side, self._station.plant.nominal(point.signal)
         below, above = (share * nominal for share in _BANDS.get(point.signal, (0, 0))) if point.signal else (0, 0)
 
         def wanted() -> float:
@@ -114,7 +116,7 @@ class Actions:
             return self._amount(amount) if amount else self._curve(str(action.curve))
 
         def holds() -> bool:
-            if (value := bench.value(point)) is None:
+            if (value := master_side.value(point)) is None:
                 return False
             if action.at_least:
                 return value >= wanted()
@@ -127,13 +129,13 @@ class Actions:
 
         if action.hold:
             broke = await first_time(lambda: not holds(), time.monotonic() + action.hold)
-            return Finding(f"{expected()} for {action.hold:g} s", bench.reading(point), broke is None)
+            return Finding(f"{expected()} for {action.hold:g} s", master_side.reading(point), broke is None)
         within_s = self._deadline_s(point)
         at = await first_time(holds, self._acted_at + within_s, _STAYS_S if point.is_measurement else 0)
         if at and point.is_status:
-            at = max(self._acted_at, bench.master.latest[point.ioa].at)
+            at = max(self._acted_at, master_side.master.latest[point.ioa].at)
         after_s = (at or time.monotonic()) - self._acted_at
-        return Finding(f"{expected()} within {within_s:g} s", bench.reading(point), at is not None, after_s)
+        return Finding(f"{expected()} within {within_s:g} s", master_side.reading(point), at is not None, after_s)
 
     def _deadline_s(self, point: Point) -> float:
         profile = self._station.profile
@@ -143,7 +145,7 @@ class Actions:
 
     def _curve(self, name: str) -> float:
         """The Q that a curve of the station file asks for now, in kvar."""
-        plant, curves, value_of = self._station.plant, self._station.reactive, self._bench.value_of
+        plant, curves, value_of = self._station.plant, self._station.reactive, self._master_side.value_of
         if name == "q_of_u":
             volts = [kv for key in LINE_VOLTAGES if (kv := value_of(key))] or [plant.nominal_voltage_kv]
             percent = 100 * sum(volts) / len(volts) / plant.nominal_voltage_kv
@@ -154,16 +156,16 @@ class Actions:
         return math.copysign(p_kw * math.tan(math.acos(1 - abs(away))), away)
 
     async def _note(self, point: Point, label: str) -> Finding:
-        value = await self._bench.at_rest(point, self._deadline_s(point))
-        self._notes[label] = self._bench.reading(point)
+        value = await self._master_side.at_rest(point, self._deadline_s(point))
+        self._notes[label] = self._master_side.reading(point)
         return Finding(f"{label}, for the declaration", self._notes[label], value is not None)
 
     async def _disconnect(self, seconds: float) -> Finding:
-        await self._bench.master.disconnect()
+        await self._master_side.master.disconnect()
         await asyncio.sleep(seconds)
         self._acted_at = time.monotonic()
-        self._bench.master.latest.clear()
-        await self._bench.read_all()
+        self._master_side.master.latest.clear()
+        await self._master_side.read_all()
         expected = f"After {seconds:g} s without a link, the station answers again"
         return Finding(expected, "it does", True, time.monotonic() - self._acted_at)
 

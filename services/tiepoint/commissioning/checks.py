@@ -5,8 +5,8 @@ import math
 import time
 from collections.abc import Awaitable, Callable, Iterable
 
-from tiepoint.commissioning.manual_actions import Hands, NotTriedError
-from tiepoint.commissioning.master_side import Bench, Finding, first_time
+from tiepoint.commissioning.manual_actions import ManualActions, NotTriedError
+from tiepoint.commissioning.master_side import Finding, MasterSide, first_time
 from tiepoint.commissioning.procedure import Check
 from tiepoint.masters.base import INTERROGATED
 from tiepoint_proto.vocabulary import LINE_VOLTAGES, Signal
@@ -29,11 +29,11 @@ _PLAUSIBLE = {
 """As shares of the nominal value."""
 
 
-async def points(bench: Bench, _: Hands) -> Finding:
-    start, listed = len(bench.master.told), bench.points.monitored
-    await bench.read_all()
-    got = {told.ioa: told for told in bench.master.told[start:] if told.cause == INTERROGATED}
-    faults = [f"{ioa} is not in the list" for ioa in got if ioa not in bench.points.by_ioa]
+async def points(master_side: MasterSide, _: ManualActions) -> Finding:
+    start, listed = len(master_side.master.told), master_side.points.monitored
+    await master_side.read_all()
+    got = {told.ioa: told for told in master_side.master.told[start:] if told.cause == INTERROGATED}
+    faults = [f"{ioa} is not in the list" for ioa in got if ioa not in master_side.points.by_ioa]
     faults += [f"{point.ioa} is missing" for point in listed if point.ioa not in got]
     faults += [
         f"{p.ioa} is {got[p.ioa].type}, not {p.type}"
@@ -45,23 +45,25 @@ async def points(bench: Bench, _: Hands) -> Finding:
     return _finding(f"An interrogation returns all {len(listed)} monitored points, with their types", observed, faults)
 
 
-async def clock(bench: Bench, _: Hands) -> Finding:
+async def clock(master_side: MasterSide, _: ManualActions) -> Finding:
     began = time.monotonic()
-    confirmed = await bench.master.synchronise()
+    confirmed = await master_side.master.synchronise()
     observed = "confirmed" if confirmed else "refused"
     return Finding("A clock synchronisation is confirmed", observed, confirmed, time.monotonic() - began)
 
 
-async def plausible(bench: Bench, _: Hands) -> Finding:
-    await bench.read_all()
-    plant, faults, seen = bench.station.plant, [], []
-    for point in (point for point in bench.points.monitored if point.key in _PLAUSIBLE and point.signal):
+async def plausible(master_side: MasterSide, _: ManualActions) -> Finding:
+    await master_side.read_all()
+    plant, faults, seen = master_side.station.plant, [], []
+    for point in (point for point in master_side.points.monitored if point.key in _PLAUSIBLE and point.signal):
         low, high = (share * plant.nominal(point.signal) for share in _PLAUSIBLE[Signal(point.key)])
-        seen.append(f"{point.ioa}: {bench.reading(point)}")
-        if (value := bench.value(point)) is None or not low <= value <= high:
-            faults.append(f"{seen[-1]}, not from {low:g} to {bench.points.in_words(point, high)}")
-    p, q = bench.value_of(Signal.ACTIVE_POWER), bench.value_of(Signal.REACTIVE_POWER)
-    volts, amps = ([v for key in keys if (v := bench.value_of(key)) is not None] for keys in (LINE_VOLTAGES, _CURRENTS))
+        seen.append(f"{point.ioa}: {master_side.reading(point)}")
+        if (value := master_side.value(point)) is None or not low <= value <= high:
+            faults.append(f"{seen[-1]}, not from {low:g} to {master_side.points.in_words(point, high)}")
+    p, q = master_side.value_of(Signal.ACTIVE_POWER), master_side.value_of(Signal.REACTIVE_POWER)
+    volts, amps = (
+        [v for key in keys if (v := master_side.value_of(key)) is not None] for keys in (LINE_VOLTAGES, _CURRENTS)
+    )
     if p is not None and q is not None and volts and amps:
         kva = math.sqrt(3) * sum(volts) / len(volts) * sum(amps) / len(amps)
         if abs(kva - math.hypot(p, q)) > 3 * _ACCURACY * plant.max_power_kw:
@@ -69,41 +71,41 @@ async def plausible(bench: Bench, _: Hands) -> Finding:
     return _finding("The measurements are valid, in range, and agree with each other", "; ".join(seen), faults)
 
 
-async def meter(bench: Bench, hands: Hands) -> Finding:
-    true_kw, band_kw = await hands.read_meter_kw(), _ACCURACY * bench.station.plant.max_power_kw
-    await bench.read_all()
-    kw = bench.value_of(Signal.ACTIVE_POWER)
+async def meter(master_side: MasterSide, manual: ManualActions) -> Finding:
+    true_kw, band_kw = await manual.read_meter_kw(), _ACCURACY * master_side.station.plant.max_power_kw
+    await master_side.read_all()
+    kw = master_side.value_of(Signal.ACTIVE_POWER)
     expected = f"P is within {band_kw:g} kW of the {true_kw:.0f} kW on an independent meter"
     if kw is None:
         return Finding(expected, "no valid value", False)
     return Finding(expected, f"{kw:g} kW", abs(kw - true_kw) <= band_kw)
 
 
-async def deadbands(bench: Bench, _: Hands) -> Finding:
+async def deadbands(master_side: MasterSide, _: ManualActions) -> Finding:
     """What the master knew without asking may be off by a deadband and no more."""
     banded = [
-        point for point in bench.points.monitored if (point.deadband or point.deadband_percent) and not point.mean
+        point for point in master_side.points.monitored if (point.deadband or point.deadband_percent) and not point.mean
     ]
-    known = {point.ioa: (bench.value(point), bench.reading(point)) for point in banded}
-    await bench.read_all()
+    known = {point.ioa: (master_side.value(point), master_side.reading(point)) for point in banded}
+    await master_side.read_all()
     faults = []
     for point in banded:
-        (before, in_words), now = known[point.ioa], bench.value(point)
-        band = point.deadband + point.deadband_percent * bench.station.plant.nominal(point.signal) / 100
+        (before, in_words), now = known[point.ioa], master_side.value(point)
+        band = point.deadband + point.deadband_percent * master_side.station.plant.nominal(point.signal) / 100
         if (before is None) != (now is None) or distance(point.key, before or 0, now or 0) > band + abs(point.scale):
-            faults.append(f"{point.ioa} was last sent as {in_words}, but is {bench.reading(point)}")
+            faults.append(f"{point.ioa} was last sent as {in_words}, but is {master_side.reading(point)}")
     expected = "Each measurement was sent unasked, to within its deadband of what an interrogation now returns"
     return _finding(expected, f"all {len(banded)} were", faults)
 
 
-async def cycle(bench: Bench, _: Hands) -> Finding:
-    if not (cycle_s := bench.station.reporting.cycle):
+async def cycle(master_side: MasterSide, _: ManualActions) -> Finding:
+    if not (cycle_s := master_side.station.reporting.cycle):
         raise NotTriedError("the station file has no reporting.cycle")
-    start, began = len(bench.master.told), time.monotonic()
-    awaited = {point.ioa for point in bench.points.monitored if point.is_measurement}
+    start, began = len(master_side.master.told), time.monotonic()
+    awaited = {point.ioa for point in master_side.points.monitored if point.is_measurement}
 
     def late() -> set[int]:
-        return awaited - {told.ioa for told in bench.master.told[start:]}
+        return awaited - {told.ioa for told in master_side.master.told[start:]}
 
     at = await first_time(lambda: not late(), began + 1.02 * cycle_s + 2)
     expected = f"Every measurement is sent within {duration_in_words(cycle_s)}, unasked"
@@ -112,12 +114,12 @@ async def cycle(bench: Bench, _: Hands) -> Finding:
     )
 
 
-async def router(bench: Bench, hands: Hands) -> Finding:
-    settings = bench.station.router
-    await bench.master.disconnect()
+async def router(master_side: MasterSide, manual: ManualActions) -> Finding:
+    settings = master_side.station.router
+    await master_side.master.disconnect()
     began = time.monotonic()
     await asyncio.sleep(1.02 * settings.first_reset_after + settings.off_for + 4)
-    seen = await hands.saw_router_reset(began, settings.first_reset_after)
+    seen = await manual.saw_router_reset(began, settings.first_reset_after)
     expected = (
         f"After {duration_in_words(settings.first_reset_after)} without a link, the router's power is cut and restored"
     )
@@ -133,7 +135,7 @@ def _finding(expected: str, observed: str, faults: Iterable[str]) -> Finding:
     return Finding(expected, (fault := "; ".join(faults)) or observed, not fault)
 
 
-CHECKS: dict[Check, Callable[[Bench, Hands], Awaitable[Finding]]] = {
+CHECKS: dict[Check, Callable[[MasterSide, ManualActions], Awaitable[Finding]]] = {
     "points": points,
     "clock": clock,
     "plausible": plausible,

@@ -27,7 +27,7 @@ class NotTriedError(Exception):
     """Says why."""
 
 
-class Hands(Protocol):
+class ManualActions(Protocol):
     async def do(self, hand: Hand, kw: float) -> None: ...
 
     async def read_meter_kw(self) -> float:
@@ -72,7 +72,7 @@ class Engineer:
         return line.strip()
 
 
-class SimulatedHands:
+class SimulatedActions:
     def __init__(self, site: SimulatedSite, party: ThirdParty) -> None:
         self._site, self._party = site, party
 

@@ -22,7 +22,7 @@ class Finding(NamedTuple):
     after_s: float | None = None
 
 
-class Bench:
+class MasterSide:
     def __init__(self, station: Station, master: Master, earlier: dict[int, float]) -> None:
         """`earlier` has the counts that stood before the test, as far as they are known from elsewhere."""
         self.station, self.master, self.points = station, master, PointList(station)

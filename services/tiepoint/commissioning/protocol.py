@@ -8,7 +8,7 @@ from tiepoint.commissioning.rehearsal import Rehearsal
 
 
 def protocol_page(rehearsal: Rehearsal, procedure: Procedure, *, simulated: bool) -> str:
-    station = rehearsal.bench.station
+    station = rehearsal.master_side.station
     plant, reactive = station.plant, station.reactive
     settings = {
         "max_power": f"{plant.max_power_kw:g} kW",

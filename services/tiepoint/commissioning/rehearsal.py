@@ -7,8 +7,8 @@ from datetime import UTC, datetime
 from typing import Literal
 
 from tiepoint.commissioning.actions import Actions
-from tiepoint.commissioning.manual_actions import REQUESTS, Hands, NotTriedError
-from tiepoint.commissioning.master_side import Bench, Finding
+from tiepoint.commissioning.manual_actions import REQUESTS, ManualActions, NotTriedError
+from tiepoint.commissioning.master_side import Finding, MasterSide
 from tiepoint.commissioning.procedure import Hand, Step
 from tiepoint.masters.base import NoAnswerError
 
@@ -37,8 +37,8 @@ class Allowed:
 
 
 class Rehearsal:
-    def __init__(self, bench: Bench, hands: Hands, steps: Sequence[Step]) -> None:
-        self.bench, self._hands = bench, hands
+    def __init__(self, master_side: MasterSide, manual: ManualActions, steps: Sequence[Step]) -> None:
+        self.master_side, self._manual = master_side, manual
         self.outcomes = [Outcome(step) for step in steps]
         self.notes: dict[str, str] = {}
         self._owed: list[Hand] = []
@@ -51,7 +51,7 @@ class Rehearsal:
     @property
     def left_to_do(self) -> list[str]:
         """To have the station as it was."""
-        commands = [f"Send {ioa} = {count:g}" for ioa, count in self.bench.changed.items()]
+        commands = [f"Send {ioa} = {count:g}" for ioa, count in self.master_side.changed.items()]
         return commands + [REQUESTS[hand] for hand in self._owed]
 
     async def run(self, allowed: Allowed, tell: Callable[[Outcome | Finding], object]) -> None:
@@ -63,11 +63,11 @@ class Rehearsal:
                     await self._try(outcome, tell)
                 tell(outcome)
         finally:
-            await self.bench.restore()
-            await self.bench.master.disconnect()
+            await self.master_side.restore()
+            await self.master_side.master.disconnect()
 
     async def _try(self, outcome: Outcome, tell: Callable[[Finding], object]) -> None:
-        outcome.at, actions = datetime.now(UTC), Actions(self.bench, self._hands, self.notes, self._owed)
+        outcome.at, actions = datetime.now(UTC), Actions(self.master_side, self._manual, self.notes, self._owed)
         try:
             async for finding in actions.of(outcome.step):
                 outcome.findings.append(finding)
@@ -81,7 +81,7 @@ class Rehearsal:
             outcome.result, outcome.reason = "fail", str(error)
         except NotTriedError as error:
             outcome.reason = str(error)
-        await self.bench.restore()
+        await self.master_side.restore()
         for hand in [*self._owed]:
             with contextlib.suppress(NotTriedError):
                 await actions.hand(hand)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from tiepoint.commissioning.manual_actions import SimulatedHands
+from tiepoint.commissioning.manual_actions import SimulatedActions
 from tiepoint.masters.third_party import ThirdParty
 from tiepoint.runtime.fleet.access import digest
 from tiepoint.runtime.sockets import free_port
@@ -42,7 +42,7 @@ class Simulation:
             parties=(*(replace(each, modbus=None) for each in station.parties), party),
         )
         self.site = SimulatedSite(self.station)
-        self.hands = SimulatedHands(self.site, ThirdParty(self._http, station.id, _PARTY, self._token))
+        self.manual = SimulatedActions(self.site, ThirdParty(self._http, station.id, _PARTY, self._token))
 
     @contextlib.asynccontextmanager
     async def running(self, file: Path, folder: Path) -> AsyncIterator[None]:

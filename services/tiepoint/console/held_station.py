@@ -11,8 +11,8 @@ from msgspec.structs import replace
 from tiepoint.console.alarms.rules import Alarms, conditions
 from tiepoint.runtime.bus.calls import RefusalError
 from tiepoint.runtime.bus.connection import FencedError
-from tiepoint.runtime.fleet.live_states import Watch
-from tiepoint.runtime.log.command_intake import NOT_STORED, STORE_WITHIN_S, Desk, InDoubtError
+from tiepoint.runtime.fleet.live_states import LiveStates
+from tiepoint.runtime.log.command_intake import NOT_STORED, STORE_WITHIN_S, CommandIntake, InDoubtError
 from tiepoint.runtime.log.station_log import StationLog
 from tiepoint_proto.events import AlarmsChanged, Event, Moment, RequestReceived, ScheduleChanged, Scheduled
 from tiepoint_proto.questions import Acknowledge, HandIn, Schedule, Withdraw
@@ -27,16 +27,16 @@ _EVERY_S = 1.0
 _IN_DOUBT = "it may or may not be carried out; send it again"
 
 
-class Holder:
-    def __init__(self, station: Station, log: StationLog, watch: Watch) -> None:
+class HeldStation:
+    def __init__(self, station: Station, log: StationLog, watch: LiveStates) -> None:
         self._station, self._log, self._watch = station, log, watch
-        self.desk = Desk(log, RequestReceived)
+        self.intake = CommandIntake(log, RequestReceived)
         self._alarms = Alarms(())
         self._schedule: dict[str, Scheduled] = {}
         self._scheduling = asyncio.Lock()
 
     async def open(self) -> None:
-        await self.desk.open()
+        await self.intake.open()
         if alarms := await self._log.latest(AlarmsChanged):
             self._alarms = Alarms(alarms.event.listed)
         if schedule := await self._log.latest(ScheduleChanged):
@@ -72,7 +72,7 @@ class Holder:
     async def _hand_in(self, command: Command, by: str, arrived: Moment | None = None) -> None:
         self._require_ahead(command.until)
         try:
-            if not await self.desk.submit(command, arrived, by=by):
+            if not await self.intake.submit(command, arrived, by=by):
                 raise RefusalError(503, f"{NOT_STORED}; it will not be carried out")
         except InDoubtError as doubt:
             raise RefusalError(504, f"{doubt}, so {_IN_DOUBT}") from None

@@ -5,7 +5,7 @@ import contextlib
 import time
 from collections.abc import AsyncIterator
 
-from tiepoint.console.held_station import Holder, Request
+from tiepoint.console.held_station import HeldStation, Request
 from tiepoint.runtime.bus import calls
 from tiepoint.runtime.bus.calls import NobodyThereError
 from tiepoint.runtime.bus.connection import Bus
@@ -14,13 +14,13 @@ from tiepoint.runtime.log.command_intake import STORE_WITHIN_S
 _RETRY_S = 0.1
 
 
-class Desks:
+class CommandRouting:
     def __init__(self, bus: Bus) -> None:
         self._bus = bus
-        self._here: dict[str, Holder] = {}
+        self._here: dict[str, HeldStation] = {}
 
     @contextlib.asynccontextmanager
-    async def holding(self, station: str, holder: Holder) -> AsyncIterator[None]:
+    async def holding(self, station: str, holder: HeldStation) -> AsyncIterator[None]:
         async with calls.answering(self._bus, "console", station, holder.answer):
             self._here[station] = holder
             try:

@@ -13,10 +13,10 @@ from tiepoint.console.access_record import record_access
 from tiepoint.console.alarms.webhook import Webhook
 from tiepoint.console.api.guard import Console
 from tiepoint.console.app import application
-from tiepoint.console.held_station import Holder
-from tiepoint.console.routing import Desks
+from tiepoint.console.held_station import HeldStation
+from tiepoint.console.routing import CommandRouting
 from tiepoint.console.traders.server import TraderServer
-from tiepoint.runtime.fleet.live_states import Watch
+from tiepoint.runtime.fleet.live_states import LiveStates
 from tiepoint.runtime.log.station_log import StationLog, Stored
 from tiepoint.runtime.service import Context, Service
 from tiepoint.runtime.sockets import is_here, listening_socket
@@ -25,13 +25,13 @@ from tiepoint_proto.station import Station
 
 
 def service(context: Context) -> Service:
-    console = Console(context.bus, context.stations, Desks(context.bus), Watch(context.bus))
+    console = Console(context.bus, context.stations, CommandRouting(context.bus), LiveStates(context.bus))
     webhook = Webhook(context.webhook) if context.webhook else None
     listener = listening_socket(context.http, "--http")
 
     async def serve(station: Station, log: StationLog) -> None:
-        holder = Holder(station, log, console.watch)
-        traders = [TraderServer(station, p.id, p.modbus, holder.desk, log) for p in station.parties if p.modbus]
+        holder = HeldStation(station, log, console.watch)
+        traders = [TraderServer(station, p.id, p.modbus, holder.intake, log) for p in station.parties if p.modbus]
         async with log.follow(TargetDecided, *[Sampled] * bool(traders)) as feed, asyncio.TaskGroup() as tasks:
             await holder.open()
             arrived: list[Stored[Any]] = [latest] if (latest := await feed.latest(TargetDecided)) else []
@@ -40,9 +40,9 @@ def service(context: Context) -> Service:
             for trader in traders:
                 tasks.create_task(trader.run())
             tasks.create_task(holder.run())
-            tasks.create_task(holder.desk.undecided.forget_the_decided())
+            tasks.create_task(holder.intake.undecided.forget_the_decided())
             tasks.create_task(record_access(console.access, log))
-            async with console.desks.holding(station.id, holder):
+            async with console.routing.holding(station.id, holder):
                 log.ready = True
                 while True:
                     for stored, trader in product(arrived, traders):

@@ -57,7 +57,7 @@ class AfterALoss:
         if self._decision is None or self._recalled:
             return
         if not self._is_noted:
-            self._log.notebook.note(self._decision.envelope)
+            self._log.local_copy.note(self._decision.envelope)
             self._is_noted = True
         decision, limits = self._decision.event, {name: each.machine.limit for name, each in self._inverters.items()}
         is_in_doubt = decision.standing.in_doubt or decision.seen < self._interrupted_at

@@ -30,7 +30,7 @@ class OwnWrites:
     async def recall(self) -> None:
         stored, noted = (
             await self._log.latest(CustodyChanged),
-            self._log.notebook.noted(self._log.station, CustodyChanged),
+            self._log.local_copy.noted(self._log.station, CustodyChanged),
         )
         self._told = stored.event.inverters if stored else {}
         self.is_from_the_disk = noted is not None
@@ -56,7 +56,7 @@ class OwnWrites:
     def _note(self) -> None:
         if self._posted and self._posted.envelope is not self._noted:
             self._noted = self._posted.envelope
-            self._log.notebook.note(self._noted)
+            self._log.local_copy.note(self._noted)
 
     async def _record(self) -> None:
         """Waits a moment for the bus, but a limit never waits for long: then the disk has to do."""

@@ -12,7 +12,7 @@ from tiepoint.gateway.iec60870.session import Commanded, Outgoing, Refused, Sync
 from tiepoint.gateway.image import Image
 from tiepoint.runtime import observe
 from tiepoint.runtime.bus.calls import answering
-from tiepoint.runtime.log.command_intake import Desk, InDoubtError
+from tiepoint.runtime.log.command_intake import CommandIntake, InDoubtError
 from tiepoint.runtime.log.station_log import StationLog, Stored
 from tiepoint_proto.events import (
     GATEWAY_STARTED,
@@ -59,7 +59,7 @@ class Outstation:
         self.station, self.clock, self.log = station, log.clock, log
         self.image = Image(station, log.clock.now().at)
         self.monitor = Monitor(station, self.image)
-        self.desk = Desk(log, CommandReceived)
+        self.intake = CommandIntake(log, CommandReceived)
         self._connections: list[Channel] = []
         self.on_change: Callable[[], None] = lambda: None
         self._commands: asyncio.Queue[tuple[Connection, Commanded | Refused, Moment]] = asyncio.Queue()
@@ -74,7 +74,7 @@ class Outstation:
             async with asyncio.TaskGroup() as tasks:
                 tasks.create_task(self._hand_in_commands())
                 tasks.create_task(self._follow_telemetry())
-                tasks.create_task(self.desk.undecided.forget_the_decided())
+                tasks.create_task(self.intake.undecided.forget_the_decided())
         finally:
             self._silence.cancel()
             for connection in list(self._connections):
@@ -145,10 +145,10 @@ class Outstation:
             raw = request.request
             wire = Wire(raw.ioa, count, connection.peer, raw.raw.hex(), sent_at, connection.link.round_trip_s)
             if isinstance(request, Refused):
-                await self.desk.refuse(OPERATOR, request.reason, wire)
+                await self.intake.refuse(OPERATOR, request.reason, wire)
                 continue
             try:
-                connection.session.answer(request, await self.desk.submit(request.command, arrived, wire=wire))
+                connection.session.answer(request, await self.intake.submit(request.command, arrived, wire=wire))
             except InDoubtError as doubt:
                 connection.close(f"a command is left unanswered: {doubt}")
             connection.flush()
@@ -158,7 +158,7 @@ class Outstation:
     async def _follow_telemetry(self) -> None:
         log = self.log
         async with log.follow(*FOLLOWS) as feed, answering(log.bus, "gateway", log.station, self._show):
-            await self.desk.open()
+            await self.intake.open()
             link = await log.latest(LinkChanged)
             if self._link_up is None and link:
                 self._link_up = link.event.up

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from tiepoint.runtime.bus.connection import Bus
-from tiepoint.runtime.fleet.heartbeats import Roll
+from tiepoint.runtime.fleet.heartbeats import Membership
 from tiepoint.runtime.log.station_log import Kinds, StationLog
 from tiepoint_proto.station import Station
 from tiepoint_proto.values import HostPort
@@ -34,7 +34,7 @@ class Context:
     stations: dict[str, Station] = field(default_factory=dict)
     """The whole fleet, kept up to date."""
     settings_known: asyncio.Event = field(default_factory=asyncio.Event)
-    roll: Roll = field(default_factory=Roll)
+    roll: Membership = field(default_factory=Membership)
 
 
 class Health(Protocol):

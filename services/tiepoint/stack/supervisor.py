@@ -13,7 +13,7 @@ from pathlib import Path
 from tiepoint.runtime.bus.connection import Bus
 from tiepoint.runtime.children import Child
 from tiepoint.runtime.fleet import settings
-from tiepoint.runtime.fleet.heartbeats import EVERY_SERVICE, FLEET, SERVICES, Roll
+from tiepoint.runtime.fleet.heartbeats import EVERY_SERVICE, FLEET, SERVICES, Membership
 from tiepoint.runtime.sockets import listening_socket
 from tiepoint.stack import embedded
 from tiepoint.stack.data_folder import DataFolder, Process, Running, Servers
@@ -58,7 +58,7 @@ class Stack:
         self.children: dict[str, Child] = {}
         self.nats_url = self.db_url = ""
         self._ready = False
-        self._roll = Roll()
+        self._roll = Membership()
         self._advice = ""
 
     @contextlib.asynccontextmanager
@@ -155,7 +155,7 @@ class Stack:
                 self._announce()
 
     async def _wait_for_the_audit(self, bus: Bus) -> None:
-        roll = Roll()
+        roll = Membership()
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(_AUDIT_CHECKS_WITHIN_S):
                 await roll.listen(bus)

@@ -18,7 +18,7 @@ _NO_FLOW = 0.005
 """Below this share of the maximum a power factor is only noise, and is told as unity."""
 
 
-class Picture:
+class PointValues:
     def __init__(self, station: Station) -> None:
         self._station, self._stale_after_s = station, station.plant.stale_after_s
         self._samples: dict[str, deque[tuple[float, float]]] = {}

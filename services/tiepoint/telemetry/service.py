@@ -4,10 +4,10 @@ from datetime import datetime
 from typing import Any
 
 from tiepoint.runtime.clock import monotonic
-from tiepoint.runtime.fleet.heartbeats import Roll
+from tiepoint.runtime.fleet.heartbeats import Membership
 from tiepoint.runtime.log.station_log import StationLog, Stored
 from tiepoint.runtime.service import Context, Service
-from tiepoint.telemetry.point_values import Picture
+from tiepoint.telemetry.point_values import PointValues
 from tiepoint.telemetry.rules import Changes, Measurements, Statuses
 from tiepoint.telemetry.settling import Settling
 from tiepoint_proto.events import (
@@ -40,10 +40,10 @@ def service(context: Context) -> Service:
 
 
 class Telemetry:
-    def __init__(self, station: Station, log: StationLog, roll: Roll) -> None:
+    def __init__(self, station: Station, log: StationLog, roll: Membership) -> None:
         self._station, self._log, self._roll = station, log, roll
         self._started = monotonic()
-        self._picture = Picture(station)
+        self._point_values = PointValues(station)
         self._measurements = Measurements(station, self._started)
         self._statuses = Statuses(station, {})
         self._seen = 0
@@ -77,15 +77,15 @@ class Telemetry:
     @property
     def _knows_enough(self) -> bool:
         """Before the first sample every point would be told invalid, only to be corrected a moment later."""
-        return bool(self._sampled and self._picture.decision) or monotonic() - self._started > _FIRST_SAMPLE_S
+        return bool(self._sampled and self._point_values.decision) or monotonic() - self._started > _FIRST_SAMPLE_S
 
     def _take_in(self, stored: Stored[Any]) -> None:
         now, age_s = monotonic(), self._log.clock.age_s(stored.envelope)
         recent = age_s < self._station.deadline_s
         match stored.event:
             case Sampled(signals=signals, others=others) if age_s < _HISTORY_S:
-                self._picture.add(signals, now)
-                self._picture.add(others, now)
+                self._point_values.add(signals, now)
+                self._point_values.add(others, now)
                 self._sampled = True
                 self._metered |= Signal.ACTIVE_POWER in signals
                 if self._settling and self._settling.is_over_with(stored.envelope):
@@ -96,12 +96,12 @@ class Telemetry:
                     self._post(self._statuses.receipt(command, now), stored.envelope.id)
                     self._follow_the_plant(now)
             case TargetDecided(target=target, standing=standing):
-                if recent and self._picture.decision and self._picture.decision.target != target:
+                if recent and self._point_values.decision and self._point_values.decision.target != target:
                     self._follow_the_plant(now)
                     decision, last = stored.envelope, self._command
                     commanded = last.event.received if last and last.envelope.id == decision.cause else decision
                     self._settling = Settling(self._station, self._log, decision, commanded)
-                self._picture.decided(target, standing)
+                self._point_values.decided(target, standing)
             case HealthChanged(problems=problems):
                 self._problems = problems
 
@@ -110,17 +110,19 @@ class Telemetry:
         self._metered = False
 
     def _report_statuses(self, as_of: datetime | None) -> None:
-        log, picture, now = self._log, self._picture, monotonic()
+        log, point_values, now = self._log, self._point_values, monotonic()
         if not self._knows_enough:
             return
         # The watchdog cannot report its own death.
         expected = self._roll.ever_heard("watchdog", log.station) or now - self._started > _WATCHDOG_STARTING_S
-        picture.equipment_fault = bool(self._problems or (expected and self._roll.problem("watchdog", log.station)))
-        self._post(self._statuses.changes(picture.values(self._statuses.points, now), now), as_of=as_of)
+        point_values.equipment_fault = bool(
+            self._problems or (expected and self._roll.problem("watchdog", log.station))
+        )
+        self._post(self._statuses.changes(point_values.values(self._statuses.points, now), now), as_of=as_of)
 
     async def _report(self, now: float) -> None:
-        log, picture = self._log, self._picture
-        values = picture.values(self._measurements.points, now)
+        log, point_values = self._log, self._point_values
+        values = point_values.values(self._measurements.points, now)
         for report in self._measurements.reports(values, now, self._metered):
             log.post(report)
         self._metered = False

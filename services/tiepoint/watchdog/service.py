@@ -3,7 +3,7 @@
 import asyncio
 from typing import Any
 
-from tiepoint.runtime.fleet.heartbeats import SERVICES, Roll
+from tiepoint.runtime.fleet.heartbeats import SERVICES, Membership
 from tiepoint.runtime.log.own_claims import OwnClaims
 from tiepoint.runtime.log.station_log import Feed, Kinds, StationLog, Stored
 from tiepoint.runtime.service import Context, Service
@@ -100,7 +100,7 @@ async def _run_rules(station: Station, log: StationLog) -> None:
             arrived = [*await feed.take(_RULES_EVERY_S if station.all_rules or recorded.limits else None)]
 
 
-async def _watch_services(services: list[str], roll: Roll, log: StationLog, losses: Feed) -> None:
+async def _watch_services(services: list[str], roll: Membership, log: StationLog, losses: Feed) -> None:
     """What it reports reaches the grid operator as an equipment fault, and the console as an alarm."""
     last, loss = await log.latest(HealthChanged), await losses.latest(RecordInterrupted)
     told, started = last.event.problems if last else None, log.clock.now()

@@ -15,8 +15,8 @@ from tiepoint.audit.store.bus_retention import trim
 from tiepoint.runtime.bus.connection import Fence, FencedError
 from tiepoint.runtime.clock import StationClock
 from tiepoint.runtime.fleet.heartbeats import leases
-from tiepoint.runtime.log.command_intake import STORE_WITHIN_S, Desk, InDoubtError
-from tiepoint.runtime.log.station_log import Switchboard
+from tiepoint.runtime.log.command_intake import STORE_WITHIN_S, CommandIntake, InDoubtError
+from tiepoint.runtime.log.station_log import StationLogs
 from tiepoint.stack.embedded import nats_server
 from tiepoint_proto.events import (
     CommandConfirmed,
@@ -43,10 +43,10 @@ def ago(log, seconds):
     return Moment(now.at - timedelta(seconds=seconds), now.boot, now.mono - seconds)
 
 
-async def open_desk(log, kind=CommandReceived):
-    desk = Desk(log, kind)
-    await desk.open()
-    return desk
+async def open_intake(log, kind=CommandReceived):
+    intake = CommandIntake(log, kind)
+    await intake.open()
+    return intake
 
 
 async def decided_on_all(rig):
@@ -62,12 +62,12 @@ async def decided_on_all(rig):
 
 async def test_a_refused_command_is_never_executed_even_when_its_publish_lands_late(rig):
     await rig.start("arbiter")
-    desk = await open_desk(rig.log)
+    intake = await open_intake(rig.log)
     rig.nats.child.process.send_signal(signal.SIGSTOP)
     try:
         # Until every thread has stopped, the server can still answer.
         os.waitid(os.P_PID, rig.nats.child.process.pid, os.WSTOPPED)
-        assert not await desk.submit(LIMIT, ago(rig.log, STORE_WITHIN_S - 0.5))
+        assert not await intake.submit(LIMIT, ago(rig.log, STORE_WITHIN_S - 0.5))
     finally:
         rig.nats.child.process.send_signal(signal.SIGCONT)
     await until(lambda: rig.events(CommandRefused))
@@ -84,10 +84,10 @@ def test_the_embedded_and_the_deployed_bus_acknowledge_only_what_is_on_the_disk(
 
 async def test_a_command_sent_while_the_bus_restarts_is_stored_once(rig):
     await rig.start("arbiter")
-    desk = await open_desk(rig.log)
+    intake = await open_intake(rig.log)
     rig.nats.child.process.kill()
     await rig.nats.child.wait()
-    submitted = asyncio.create_task(desk.submit(LIMIT))
+    submitted = asyncio.create_task(intake.submit(LIMIT))
     await rig.nats.start()
     assert await submitted
     assert (await decided_on_all(rig)).limit_kw == 500
@@ -98,26 +98,26 @@ async def test_a_command_sent_while_the_bus_restarts_is_stored_once(rig):
 async def test_a_command_that_a_crash_left_unanswered_is_answered_as_its_sender_was(rig, stored_after_s, answer):
     log = await rig.join()
     await log.post(CommandReceived(LIMIT), moment=ago(log, stored_after_s)).stored
-    await open_desk(log)
-    await open_desk(log)
+    await open_intake(log)
+    await open_intake(log)
     assert [type(event) for event in await rig.events(CommandConfirmed, CommandRefused)] == [answer]
 
 
 async def take_over(rig, subject, kind):
     fence = asyncio.Future()
     fence.set_result(Fence(subject, await rig.log.post(kind("a")).stored))
-    return Switchboard(rig.bus, ()).open("demo", fence)
+    return StationLogs(rig.bus, ()).open("demo", fence)
 
 
 async def test_a_writer_that_has_fallen_behind_is_fenced_off(rig):
     successor = await rig.join()
     log = await take_over(rig, "tiepoint.demo.gateway_took_over", GatewayTookOver)
-    desk = await open_desk(log)
-    assert await desk.submit(LIMIT)
+    intake = await open_intake(log)
+    assert await intake.submit(LIMIT)
     await until(lambda: rig.events(CommandConfirmed))
     await successor.post(GatewayTookOver("b")).stored
     with pytest.raises(InDoubtError):
-        await desk.submit(LIMIT)
+        await intake.submit(LIMIT)
     with pytest.raises(FencedError):
         await log.post(LocalModeChanged(True)).stored
     assert log.overtaken.is_set()
@@ -143,10 +143,10 @@ async def test_a_replica_that_stood_still_cannot_overwrite_whose_limit_its_succe
 
 async def test_a_replica_that_stood_still_does_not_say_no_to_what_its_successor_may_have_confirmed(rig):
     await rig.join()
-    log = Switchboard(rig.bus, (), may_act=lambda: False).open("demo")
-    desk = await open_desk(log)
+    log = StationLogs(rig.bus, (), may_act=lambda: False).open("demo")
+    intake = await open_intake(log)
     with pytest.raises(InDoubtError):
-        await desk.submit(LIMIT, ago(log, STORE_WITHIN_S))
+        await intake.submit(LIMIT, ago(log, STORE_WITHIN_S))
 
 
 async def test_the_retry_of_a_fenced_write_that_did_succeed_is_a_success(rig):
@@ -158,13 +158,13 @@ async def test_the_retry_of_a_fenced_write_that_did_succeed_is_a_success(rig):
 
 async def test_an_arbiter_that_catches_up_does_not_act_out_history(rig):
     await rig.start("arbiter")
-    desk = await open_desk(rig.log)
-    await desk.submit(LIMIT)
+    intake = await open_intake(rig.log)
+    await intake.submit(LIMIT)
     await decided_on_all(rig)
     await rig.stop("arbiter")
     mark = len(await rig.events(TargetDecided))
     for kw in (None, 300):
-        await desk.submit(Command(OPERATOR, Control.LIMIT_KW, kw))
+        await intake.submit(Command(OPERATOR, Control.LIMIT_KW, kw))
     await rig.log.post(LocalModeChanged(False)).stored
     await rig.run("arbiter")
     assert [decided.target.limit_kw for decided in (await rig.events(TargetDecided))[mark:]] == [300]
@@ -172,8 +172,8 @@ async def test_an_arbiter_that_catches_up_does_not_act_out_history(rig):
 
 async def test_a_limit_outlives_the_buss_retention(rig):
     await rig.start("arbiter")
-    await (await open_desk(rig.log)).submit(LIMIT)
-    requests = await open_desk(rig.log, RequestReceived)
+    await (await open_intake(rig.log)).submit(LIMIT)
+    requests = await open_intake(rig.log, RequestReceived)
     await requests.submit(Command("trader", Control.LIMIT_KW, 900))
     await decided_on_all(rig)
     await rig.stop("arbiter")
@@ -186,7 +186,7 @@ async def test_a_limit_outlives_the_buss_retention(rig):
     await trim(rig.bus, Lane.LOG, 0, tomorrow)
     assert len(await rig.events(CommandConfirmed)) == everything, "recent or not yet recorded"
     await trim(rig.bus, Lane.LOG, await rig.bus.head(), tomorrow)
-    await open_desk(rig.log)
+    await open_intake(rig.log)
     assert [event.command.value for event in await rig.events(CommandConfirmed)] == [800, 700], "not yet decided"
     await rig.run("arbiter")
     target = await decided_on_all(rig)
@@ -202,8 +202,8 @@ async def test_an_event_that_cannot_be_decoded_raises_an_alarm(rig):
 
 async def test_a_snapshot_that_cannot_be_decoded_lifts_no_limit(rig):
     await rig.start("arbiter")
-    await (await open_desk(rig.log)).submit(LIMIT)
-    await (await open_desk(rig.log, RequestReceived)).submit(Command("trader", Control.LIMIT_KW, 900))
+    await (await open_intake(rig.log)).submit(LIMIT)
+    await (await open_intake(rig.log, RequestReceived)).submit(Command("trader", Control.LIMIT_KW, 900))
     await decided_on_all(rig)
     await rig.stop("arbiter")
     for _ in range(2):

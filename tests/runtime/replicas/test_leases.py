@@ -10,9 +10,9 @@ from tests.iec104 import until
 from tiepoint.runtime.bus.streams import LEASE_S
 from tiepoint.runtime.fleet import heartbeats
 from tiepoint.runtime.fleet.heartbeats import Heartbeat
-from tiepoint.runtime.log.station_log import Switchboard
-from tiepoint.runtime.replicas.leases import Tenure, should_hold
-from tiepoint.runtime.replicas.station_runner import Holding
+from tiepoint.runtime.log.station_log import StationLogs
+from tiepoint.runtime.replicas.leases import Lease, should_hold
+from tiepoint.runtime.replicas.station_runner import StationRunner
 from tiepoint.runtime.service import Service
 
 STATIONS = [f"plant-{number}" for number in range(600)]
@@ -60,22 +60,22 @@ def test_a_station_follows_its_address():
 
 
 def test_a_replica_stops_acting_before_its_lease_can_have_run_out():
-    tenure = Tenure()
-    assert not tenure.holds(0)
-    tenure.renewed(asked_at=10)
-    assert (tenure.holds(12), tenure.holds(10 + LEASE_S - 0.5)) == (True, False)
+    lease = Lease()
+    assert not lease.holds(0)
+    lease.renewed(asked_at=10)
+    assert (lease.holds(12), lease.holds(10 + LEASE_S - 0.5)) == (True, False)
 
 
 def test_it_goes_on_without_the_bus_but_not_straight_after_standing_still():
-    tenure = Tenure()
-    tenure.renewed(asked_at=0)
+    lease = Lease()
+    lease.renewed(asked_at=0)
     for now in range(2, 100, 2):
-        assert tenure.holds(now)
-        tenure.unanswered(now)
+        assert lease.holds(now)
+        lease.unanswered(now)
     acts = []
     for now in (200, 202, 204):
-        tenure.unanswered(now)
-        acts.append(tenure.holds(now))
+        lease.unanswered(now)
+        acts.append(lease.holds(now))
     assert acts == [False, False, True]
 
 
@@ -101,8 +101,8 @@ async def test_a_station_stays_ready_in_the_instant_when_one_of_its_timeouts_run
                     await asyncio.Future()
 
     await rig.join()
-    rig.callback(asyncio.create_task((switchboard := Switchboard(rig.bus, [])).run()).cancel)
-    holding, leased = Holding("arbiter", "one", Service(serve), rig.station, switchboard, False), asyncio.Event()
+    rig.callback(asyncio.create_task((logs := StationLogs(rig.bus, [])).run()).cancel)
+    holding, leased = StationRunner("arbiter", "one", Service(serve), rig.station, logs, False), asyncio.Event()
     leased.set()
     rig.callback(asyncio.create_task(holding.run(leased)).cancel)
     await until(lambda: holding.ready)

@@ -21,7 +21,7 @@ logger = logging.getLogger("aggregator")
 _ANSWER_WITHIN_S, _RETRY_S, _AFTER_A_NO_S, _RENEW_WITHIN_S = 3.0, 1.0, 60.0, 600.0
 
 
-class Courier:
+class StandingCommand:
     def __init__(
         self, bus: Bus, station: str, lasts_s: float, same_kw: float, ahead_s: Callable[[], float] = lambda: 0
     ) -> None:

@@ -76,14 +76,14 @@ async def schedule(
     if data.until <= data.start:
         raise ValidationException("until is not after from")
     _require_party(request, station, party)
-    await console_of(request).desks.submit(station, Schedule(Scheduled(command, data.start, request.user.name)))
+    await console_of(request).routing.submit(station, Schedule(Scheduled(command, data.start, request.user.name)))
     return scheduled_limit(command, data.start, request.user.name)
 
 
 @delete("/schedule/{party:str}/{entry:str}", summary="Withdraw a scheduled limit")
 async def withdraw(request: Asked, station: FromPath[str], party: FromPath[str], entry: FromPath[str]) -> None:
     """One that has begun is lifted."""
-    await console_of(request).desks.submit(station, Withdraw(party, entry, request.user.name))
+    await console_of(request).routing.submit(station, Withdraw(party, entry, request.user.name))
 
 
 @put("/reactive/{party:str}", summary="Set a party's reactive function")
@@ -125,7 +125,7 @@ async def _one_of(
 
 async def _submit(request: Asked, station: str, command: Command) -> None:
     _require_party(request, station, command.party)
-    await console_of(request).desks.submit(station, HandIn(command, clock.now(), request.user.name))
+    await console_of(request).routing.submit(station, HandIn(command, clock.now(), request.user.name))
 
 
 def _require_party(request: Asked, station: str, party: str) -> None:

@@ -19,10 +19,10 @@ from litestar.handlers import BaseRouteHandler
 from tiepoint.console import grants
 from tiepoint.console.grants import RIGHTS, Grant
 from tiepoint.console.rates import Rate
-from tiepoint.console.routing import Desks
+from tiepoint.console.routing import CommandRouting
 from tiepoint.runtime.bus.connection import Bus
 from tiepoint.runtime.fleet.access import Access, digest
-from tiepoint.runtime.fleet.live_states import Watch
+from tiepoint.runtime.fleet.live_states import LiveStates
 from tiepoint_proto.station import Station
 from tiepoint_proto.subjects import ANY
 
@@ -37,8 +37,8 @@ PAGE_HEADER = "X-Tiepoint-Page"
 class Console:
     bus: Bus
     stations: dict[str, Station]
-    desks: Desks
-    watch: Watch
+    routing: CommandRouting
+    watch: LiveStates
     access: Access = field(default_factory=Access)
     by_credential: Rate = field(default_factory=lambda: Rate(per_second=50, burst=2000))
     without_one: Rate = field(default_factory=lambda: Rate(per_second=1, burst=60))

@@ -81,7 +81,7 @@ async def alarms(request: Asked, offset: Offset = 0, limit: Limit = 100) -> Alar
     "/stations/{station:str}/acknowledgements", summary="Acknowledge alarms", status_code=204, right=Right.ACKNOWLEDGE
 )
 async def acknowledge(request: Asked, station: FromPath[str], data: JSONBody[Acknowledgement]) -> None:
-    await console_of(request).desks.submit(station, Acknowledge(tuple(data.ids), request.user.name))
+    await console_of(request).routing.submit(station, Acknowledge(tuple(data.ids), request.user.name))
 
 
 @get("/stations/{station:str}", summary="One station")

@@ -11,7 +11,7 @@ import time
 
 from tiepoint.console.traders import register_map
 from tiepoint.console.traders.register_map import KEEP_ALIVE, IllegalAddressError, IllegalValueError
-from tiepoint.runtime.log.command_intake import Desk, InDoubtError
+from tiepoint.runtime.log.command_intake import CommandIntake, InDoubtError
 from tiepoint.runtime.log.station_log import StationLog
 from tiepoint.runtime.sockets import listening_socket
 from tiepoint_proto.events import Sampled, TargetDecided
@@ -25,8 +25,8 @@ _MOST_CONNECTIONS = 4
 
 
 class TraderServer:
-    def __init__(self, station: Station, party: str, port: TraderPort, desk: Desk, log: StationLog) -> None:
-        self._station, self._party, self._port, self._desk, self._log = station, party, port, desk, log
+    def __init__(self, station: Station, party: str, port: TraderPort, intake: CommandIntake, log: StationLog) -> None:
+        self._station, self._party, self._port, self._intake, self._log = station, party, port, intake, log
         self._stale_after_s = station.plant.stale_after_s
         self._signals: dict[Signal, tuple[float, float]] = {}
         self._decision: TargetDecided | None = None
@@ -78,7 +78,7 @@ class TraderServer:
             if command == self._own and not self._undecided and self._log.bus.connected:
                 return True
             before, self._undecided = self._undecided, command
-            if not (stored := await self._desk.submit(command, by=f"{self._party} over Modbus")):
+            if not (stored := await self._intake.submit(command, by=f"{self._party} over Modbus")):
                 self._undecided = before
             return stored
 
@@ -140,7 +140,7 @@ class TraderServer:
         try:
             command = register_map.limit_written(self._party, address, words)
         except IllegalValueError as error:
-            await self._desk.refuse(self._party, str(error))
+            await self._intake.refuse(self._party, str(error))
             raise
         self._keep_alive = dict(enumerate(words, address)).get(KEEP_ALIVE, self._keep_alive)
         self._written.set()

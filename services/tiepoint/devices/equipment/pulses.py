@@ -88,7 +88,7 @@ class Pulser:
             return f"{self._output} is not wired to any device"
         if await self._may_have_been_carried_out(request.event):
             return None
-        if (noted := self._log.notebook.noted(self._log.station, self._pulsed)) and noted.seconds_since(asked) > 0:
+        if (noted := self._log.local_copy.noted(self._log.station, self._pulsed)) and noted.seconds_since(asked) > 0:
             # Unless it only waited behind another request, whose pulse the log has.
             recorded = await self._log.since([self._pulsed], 0)
             if all(each.envelope.id != noted.id for each in recorded):
@@ -126,4 +126,4 @@ class Pulser:
     async def _record(self, event: Pulsed, cause: str | None) -> None:
         await (posted := self._log.post(event, cause)).stored
         if event.stage == "started":
-            self._log.notebook.note(posted.envelope)
+            self._log.local_copy.note(posted.envelope)

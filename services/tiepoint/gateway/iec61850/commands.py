@@ -25,10 +25,10 @@ async def hand_in(
         counts.require_allowed(point, outstation.image, is_test=is_test)
     except counts.RefusedError as refusal:
         outstation.monitor.note(peer, f"{what}, refused: {refusal}", f"{point.ref} {point.name} = {count}")
-        await outstation.desk.refuse(OPERATOR, str(refusal), wire)
+        await outstation.intake.refuse(OPERATOR, str(refusal), wire)
         return False
     outstation.monitor.note(peer, what, f"{point.ref} {point.name} = {count}")
-    if not await outstation.desk.submit(command, arrived, wire=wire):
+    if not await outstation.intake.submit(command, arrived, wire=wire):
         raise NotStoredError
     return True
 

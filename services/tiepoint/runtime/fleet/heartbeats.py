@@ -95,7 +95,7 @@ def _read(body: bytes) -> Heartbeat | None:
     return None
 
 
-class Roll:
+class Membership:
     """Who has been heard from."""
 
     def __init__(self, clock: Callable[[], float] = monotonic) -> None:

@@ -30,7 +30,7 @@ _SUBJECTS = {
 }  # fmt: skip
 
 
-class Watch:
+class LiveStates:
     def __init__(self, bus: Bus) -> None:
         self._bus = bus
         self._states: dict[str, State] = {}

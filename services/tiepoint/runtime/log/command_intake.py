@@ -23,7 +23,7 @@ class InDoubtError(Exception):
     """Another replica may have confirmed the command in this one's place, so the sender must not be told no."""
 
 
-class Desk:
+class CommandIntake:
     """Where one service hands in one station's commands, one at a time."""
 
     def __init__(self, log: StationLog, kind: type[CommandReceived]) -> None:

@@ -24,7 +24,7 @@ _SCHEMA = """
 """
 
 
-class Notebook:
+class LocalCopy:
     """The latest event of each kind for each station. It shares the spool's file. A disk that fails stops nothing."""
 
     def __init__(self, folder: Path | None) -> None:

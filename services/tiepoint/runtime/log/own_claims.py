@@ -6,7 +6,7 @@ from tiepoint_proto.vocabulary import Command
 
 
 class OwnClaims:
-    """Nobody waits for an answer to these, so they need no `Desk`."""
+    """Nobody waits for an answer to these, so they need no `CommandIntake`."""
 
     def __init__(self, log: StationLog, party: str) -> None:
         self._log, self._party = log, party

@@ -35,7 +35,7 @@ KEPT_ON_THE_BUS = timedelta(days=7)
 
 async def check_the_log(log: StationLog, witness: str) -> None:
     await log.latest(TargetDecided)  # It waits until this replica holds the station.
-    if noted := log.notebook.noted(log.station, TargetDecided):
+    if noted := log.local_copy.noted(log.station, TargetDecided):
         await recall_if_lost(log, witness, noted)
 
 

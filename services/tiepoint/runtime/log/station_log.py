@@ -20,7 +20,7 @@ from tiepoint.runtime.bus.connection import Bus, Fence, FencedError
 from tiepoint.runtime.bus.consumer import Message
 from tiepoint.runtime.bus.outbox import Outbox
 from tiepoint.runtime.clock import StationClock
-from tiepoint.runtime.log.local_copy import Notebook
+from tiepoint.runtime.log.local_copy import LocalCopy
 from tiepoint_proto import events
 from tiepoint_proto.events import ClockSynchronised, Envelope, Event, Lane, Moment
 from tiepoint_proto.subjects import ANY, station_of, subject
@@ -52,10 +52,10 @@ class Posted:
 
 
 class StationLog:
-    def __init__(self, station: str, bus: Bus, switchboard: "Switchboard", fence: asyncio.Future[Fence] | None) -> None:
+    def __init__(self, station: str, bus: Bus, logs: "StationLogs", fence: asyncio.Future[Fence] | None) -> None:
         """With a `fence`, nothing is recalled or stored before it is known, and nothing is stored once it has moved."""
-        self.station, self.bus, self._switchboard, self._fence = station, bus, switchboard, fence
-        self.may_act, self.notebook = switchboard.may_act, switchboard.notebook
+        self.station, self.bus, self._logs, self._fence = station, bus, logs, fence
+        self.may_act, self.local_copy = logs.may_act, logs.local_copy
         self.overtaken = asyncio.Event()
         self.clock = StationClock()
         self.logger = logging.LoggerAdapter(logging.getLogger("station"), {"station": station})
@@ -108,7 +108,7 @@ class StationLog:
     async def follow(self, *kinds: type[Event]) -> AsyncIterator["Feed"]:
         """Events of these kinds from now on. Recall the past inside the block, so that none falls between."""
         feed = Feed(self, kinds)
-        await self._switchboard.started.wait()
+        await self._logs.started.wait()
         async with contextlib.AsyncExitStack() as stack:
             self.feeds.append(feed)
             stack.callback(self.feeds.remove, feed)
@@ -237,14 +237,14 @@ class Feed:
             self.put(stored)
 
 
-class Switchboard:
+class StationLogs:
     """One consumer for the whole process, however many stations it serves."""
 
     def __init__(
         self, bus: Bus, kinds: Kinds, may_act: Callable[[], bool] = lambda: True, state: Path | None = None
     ) -> None:
         """`state` is the replica's own folder."""
-        self._bus, self.may_act, self.notebook = bus, may_act, Notebook(state)
+        self._bus, self.may_act, self.local_copy = bus, may_act, LocalCopy(state)
         followed: set[type[Event]] = {*kinds, ClockSynchronised}
         self._subjects = [subject(ANY, kind) for kind in followed if kind.lane is Lane.LOG]
         self.logs: dict[str, StationLog] = {}

@@ -48,7 +48,7 @@ class Undecided:
         """In their order. To do so for one that a recalled decision has taken in changes nothing."""
         log, noted = self._log, []
         with contextlib.suppress(msgspec.DecodeError):
-            noted = _decode(log.notebook.read(self._place))
+            noted = _decode(log.local_copy.read(self._place))
         if not noted:
             return
         stored = await log.since([CommandConfirmed, CommandRefused], min(each.position for each in noted))
@@ -83,7 +83,7 @@ class Undecided:
 
     def _keep(self, noted: list[_Noted]) -> None:
         if noted != self._noted or not noted:
-            self._log.notebook.write(self._place, events.encode(noted))
+            self._log.local_copy.write(self._place, events.encode(noted))
         self._noted = noted
         if noted:
             self._has_some.set()

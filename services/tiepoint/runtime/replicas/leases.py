@@ -31,7 +31,7 @@ def _hash(text: str) -> bytes:
     return blake2b(text.encode(), digest_size=8).digest()
 
 
-class Tenure:
+class Lease:
     """Modbus has no fence, so a replica writes to a plant only while it is sure that nobody has taken over.
 
     It cannot be sure while the bus is away, yet must go on. So only standing still ends its tenure, and a renewal or

@@ -12,10 +12,10 @@ from tiepoint.runtime import observe
 from tiepoint.runtime.bus.streams import LEASE_S
 from tiepoint.runtime.fleet import heartbeats, settings
 from tiepoint.runtime.fleet.heartbeats import FLEET, Heartbeat, host_name
-from tiepoint.runtime.log.station_log import Switchboard
+from tiepoint.runtime.log.station_log import StationLogs
 from tiepoint.runtime.replicas import saved_state
-from tiepoint.runtime.replicas.leases import Tenure, should_hold
-from tiepoint.runtime.replicas.station_runner import FleetHolding, Holding
+from tiepoint.runtime.replicas.leases import Lease, should_hold
+from tiepoint.runtime.replicas.station_runner import FleetRunner, StationRunner
 from tiepoint.runtime.service import Context, Service
 from tiepoint_proto.events import TOOK_OVER
 
@@ -27,7 +27,7 @@ _STEADY_AFTER_S = 3.0
 
 
 class _Held(NamedTuple):
-    holding: Holding | FleetHolding
+    holding: StationRunner | FleetRunner
     task: asyncio.Task[None]
     leased: asyncio.Event
 
@@ -37,9 +37,9 @@ class Replica:
         self._name, self._service, self._context, self._bus = name, service, context, context.bus
         self.id = f"{host_name()}_{secrets.token_hex(4)}"
         self._before = self._memory = saved_state.recall(context.state)
-        self._tenure = Tenure()
+        self._lease = Lease()
         follows = [*service.follows, TOOK_OVER[name]] if service.serve else []
-        self._switchboard = Switchboard(self._bus, follows, lambda: self._tenure.holds(time.monotonic()), context.state)
+        self._logs = StationLogs(self._bus, follows, lambda: self._lease.holds(time.monotonic()), context.state)
         self._held: dict[str, _Held] = {}
         self._others: list[Heartbeat] = []
         self._revision: int | None = None if service.serve else 0
@@ -54,7 +54,7 @@ class Replica:
                 async with asyncio.TaskGroup() as self._tasks:
                     self._tasks.create_task(self._bus.until_closed())
                     if self._service.serve:
-                        self._tasks.create_task(self._switchboard.run())
+                        self._tasks.create_task(self._logs.run())
                         self._tasks.create_task(self._follow_settings(first))
                     if self._service.shared:
                         self._tasks.create_task(self._service.shared())
@@ -72,7 +72,7 @@ class Replica:
             for name, (holding, task, _) in self._held.items():
                 if name not in self._context.stations:
                     task.cancelling() or task.cancel()
-                elif isinstance(holding, Holding) and holding.station is not self._context.stations[name]:
+                elif isinstance(holding, StationRunner) and holding.station is not self._context.stations[name]:
                     holding.change(self._context.stations[name])
             self._context.settings_known.set()
             self._stir()
@@ -84,7 +84,7 @@ class Replica:
             try:
                 await self._renew(began)
             except TimeoutError:
-                self._tenure.unanswered(time.monotonic())
+                self._lease.unanswered(time.monotonic())
                 self._resume()
             await self._remember()
             observe.measure("stations.held", len(self._held))
@@ -100,14 +100,14 @@ class Replica:
                 await heartbeats.release(bus, self._name, self._before.replica)
             await heartbeats.renew(bus, heartbeat)
             others = [each for each in await heartbeats.leases(bus, self._name) if each.replica != self.id]
-            if self._joined_at and self._tenure.lapsed(time.monotonic()):
+            if self._joined_at and self._lease.lapsed(time.monotonic()):
                 self._lapsed_at = time.monotonic()
                 overtaken = await asyncio.gather(*(each.holding.is_overtaken() for each in held))
                 if lost := [each.task for each, gone in zip(held, overtaken, strict=True) if gone]:
                     logger.warning("%d stations were taken over while the lease had run out", len(lost))
                     await asyncio.wait([task for task in lost if task.cancelling() or task.cancel()] or lost)
         self._joined_at = self._joined_at or began
-        self._tenure.renewed(began)
+        self._lease.renewed(began)
         for each in held:
             each.leased.set()
         # After an outage every lease has run out, and the others need a moment to renew theirs.
@@ -152,12 +152,12 @@ class Replica:
 
     def _hold(self, name: str) -> None:
         service, leased = self._service, asyncio.Event()
-        holding: Holding | FleetHolding
+        holding: StationRunner | FleetRunner
         if service.for_the_fleet:
-            holding = FleetHolding(service.for_the_fleet)
+            holding = FleetRunner(service.for_the_fleet)
         else:
             resumed = any(station.id == name for station in self._before.held)
-            holding = Holding(self._name, self.id, service, self._context.stations[name], self._switchboard, resumed)
+            holding = StationRunner(self._name, self.id, service, self._context.stations[name], self._logs, resumed)
         self._held[name] = _Held(holding, task := self._tasks.create_task(holding.run(leased)), leased)
         task.add_done_callback(lambda _: self._let_go(name))
         self._stir()
@@ -171,11 +171,11 @@ class Replica:
         self._wake.set()
 
     async def _remember(self) -> None:
-        held = [each.holding.station for each in self._held.values() if isinstance(each.holding, Holding)]
+        held = [each.holding.station for each in self._held.values() if isinstance(each.holding, StationRunner)]
         if (
             self._joined_at
             and self._revision is not None
             and (self.id, held) != (self._memory.replica, self._memory.held)
         ):
-            self._memory = saved_state.Memory(self.id, self._memory.seed, held)
+            self._memory = saved_state.SavedState(self.id, self._memory.seed, held)
             await asyncio.to_thread(saved_state.keep, self._context.state, self._memory)

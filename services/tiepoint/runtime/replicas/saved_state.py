@@ -21,7 +21,7 @@ logger = logging.getLogger("replica")
 _FILE = "replica-1.json"
 
 
-class Memory(msgspec.Struct, frozen=True):
+class SavedState(msgspec.Struct, frozen=True):
     """Losing it costs only time: the bus has it all."""
 
     replica: str | None = None
@@ -48,14 +48,14 @@ def own_folder(state: Path | None, service: str) -> Iterator[Path | None]:
                 return
 
 
-def recall(folder: Path | None) -> Memory:
+def recall(folder: Path | None) -> SavedState:
     with contextlib.suppress(OSError, msgspec.DecodeError):
         if folder:
-            return msgspec.json.decode((folder / _FILE).read_bytes(), type=Memory, dec_hook=from_text)
-    return Memory()
+            return msgspec.json.decode((folder / _FILE).read_bytes(), type=SavedState, dec_hook=from_text)
+    return SavedState()
 
 
-def keep(folder: Path | None, memory: Memory) -> None:
+def keep(folder: Path | None, memory: SavedState) -> None:
     try:
         if folder:
             write_privately(folder / _FILE, events.encode(memory), "new")

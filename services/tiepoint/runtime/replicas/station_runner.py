@@ -7,7 +7,7 @@ from typing import Any
 
 from tiepoint.runtime.bus.connection import Fence, FencedError
 from tiepoint.runtime.fleet.heartbeats import still_holds
-from tiepoint.runtime.log.station_log import Switchboard
+from tiepoint.runtime.log.station_log import StationLogs
 from tiepoint.runtime.service import Health, Service
 from tiepoint_proto import events
 from tiepoint_proto.errors import BadInputError
@@ -19,7 +19,7 @@ _RESTART_AFTER_S = 1.0
 _RESUME_AFTER_S = 2.0
 
 
-class FleetHolding:
+class FleetRunner:
     """The work for the whole fleet. What it writes to must fence it."""
 
     def __init__(self, work: Callable[[Health], Coroutine[Any, Any, None]]) -> None:
@@ -35,15 +35,15 @@ class FleetHolding:
         return False
 
 
-class Holding:
+class StationRunner:
     def __init__(
-        self, name: str, replica: str, service: Service, station: Station, switchboard: Switchboard, resumed: bool
+        self, name: str, replica: str, service: Service, station: Station, logs: StationLogs, resumed: bool
     ) -> None:
         """A `resumed` station was held before a restart. Its work begins even if the bus stores nothing."""
-        self._name, self._replica, self._service, self._switchboard = name, replica, service, switchboard
+        self._name, self._replica, self._service, self._logs = name, replica, service, logs
         self.station, self._resumed = station, resumed
         self._fence: asyncio.Future[Fence] = asyncio.get_running_loop().create_future()
-        self._log = switchboard.open(station.id, self._fence)
+        self._log = logs.open(station.id, self._fence)
         self._serving: asyncio.Task[None] | None = None
         self._starting_over = False
         """`Task.cancelling` cannot tell: each `asyncio.timeout` that runs out sets it for a moment."""
@@ -81,7 +81,7 @@ class Holding:
                     self._fence.exception()
                 await self._log.close()
             finally:
-                del self._switchboard.logs[self.station.id]
+                del self._logs.logs[self.station.id]
 
     async def is_overtaken(self) -> bool:
         return await self._log.is_overtaken()
@@ -90,7 +90,7 @@ class Holding:
         """Of two that try at once the bus lets one, and a later one finds the station in the first one's lease."""
         log, kind = self._log, TOOK_OVER[self._name]
         await leased.wait()
-        await self._switchboard.started.wait()
+        await self._logs.started.wait()
         place, taking = subject(log.station, kind), log.wrap(kind(self._replica))
         last = await log.bus.last(place)
         holder = before.event.replica if last and (before := log.read(last)) else self._replica

@@ -5,8 +5,8 @@ import contextlib
 from collections.abc import Callable
 from pathlib import Path
 
-from tiepoint.runtime.log.station_log import Switchboard
-from tiepoint.runtime.replicas.station_runner import Holding
+from tiepoint.runtime.log.station_log import StationLogs
+from tiepoint.runtime.replicas.station_runner import StationRunner
 from tiepoint.runtime.service import Context, Service
 from tiepoint.simulator.scenarios.memory_bus import MemoryBus, MemoryServer
 from tiepoint.simulator.scenarios.memory_modbus import Network
@@ -62,14 +62,14 @@ class Process:
 
     async def _serve(self, bus: MemoryBus, *, resumed: bool) -> None:
         service = self._service(Context(bus, HostPort("127.0.0.1", 8080), state=self._state))
-        switchboard = Switchboard(bus, [*service.follows, TOOK_OVER[self._name]], state=self._state)
+        logs = StationLogs(bus, [*service.follows, TOOK_OVER[self._name]], state=self._state)
         leased = asyncio.Event()
         leased.set()
         async with asyncio.TaskGroup() as tasks:
-            beside = [tasks.create_task(switchboard.run())]
+            beside = [tasks.create_task(logs.run())]
             if service.shared:
                 beside.append(tasks.create_task(service.shared()))
-            await Holding(self._name, self.replica, service, self._station, switchboard, resumed).run(leased)
+            await StationRunner(self._name, self.replica, service, self._station, logs, resumed).run(leased)
             for task in beside:
                 task.cancel()
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from tiepoint.gateway.iec60870.connection import Connection
 from tiepoint.gateway.outstation import Outstation
 from tiepoint.runtime import clock
-from tiepoint.runtime.log.command_intake import Desk
+from tiepoint.runtime.log.command_intake import CommandIntake
 from tiepoint.simulator.scenarios.station.master import Master, double, scaled, single
 from tiepoint.simulator.scenarios.world import Step
 from tiepoint_proto.vocabulary import Command, Control
@@ -48,7 +48,7 @@ class Parties:
         self.outstation: Outstation | None = None
         self.link_is_down_until = 0.0
         self._master: Master | None = None
-        self.desk: Desk | None = None
+        self.intake: CommandIntake | None = None
         self._request: asyncio.Task[bool] | None = None
         self._turns = {"operator": asyncio.Lock(), "trader": asyncio.Lock()}
 
@@ -69,7 +69,7 @@ class Parties:
             self._master.abort()
 
     def lose_the_console(self) -> None:
-        self.desk = None
+        self.intake = None
         if self._request:
             self._request.cancel()
 
@@ -80,14 +80,14 @@ class Parties:
                 return
             self.sent.append(sent := Sent(step, clock.monotonic()))
             command = Command(step.who, Control.LIMIT_KW, step.amount if step.what == "limit" else None)
-            while not await self._hands_in(command):
+            while not await self._manual_in(command):
                 await asyncio.sleep(_AGAIN_AFTER_S)
             sent.confirmed_at = clock.monotonic()
 
-    async def _hands_in(self, command: Command) -> bool:
-        if self.desk is None:
+    async def _manual_in(self, command: Command) -> bool:
+        if self.intake is None:
             return False
-        self._request = request = asyncio.create_task(self.desk.submit(command))
+        self._request = request = asyncio.create_task(self.intake.submit(command))
         await asyncio.wait([request])
         return not request.cancelled() and request.result()
 

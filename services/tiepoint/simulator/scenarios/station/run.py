@@ -19,7 +19,7 @@ from tiepoint.audit.findings import Audit
 from tiepoint.devices import service as devices
 from tiepoint.gateway.outstation import FOLLOWS, Outstation
 from tiepoint.runtime import clock
-from tiepoint.runtime.log.command_intake import Desk
+from tiepoint.runtime.log.command_intake import CommandIntake
 from tiepoint.runtime.log.station_log import StationLog
 from tiepoint.runtime.service import Context, Service
 from tiepoint.simulator.devices.mapped import MappedDevice
@@ -188,10 +188,10 @@ class _Stage:
         """Only its desk."""
 
         async def serve(station: Station, log: StationLog) -> None:
-            desk = Desk(log, RequestReceived)
-            await desk.open()
-            self.parties.desk = desk
-            await desk.undecided.forget_the_decided()
+            intake = CommandIntake(log, RequestReceived)
+            await intake.open()
+            self.parties.intake = intake
+            await intake.undecided.forget_the_decided()
 
         return Service(serve)
 
