@@ -93,6 +93,31 @@ def test_hidden_rounding_is_not_taken_for_a_floor():
     assert Story(*habits, "5 operator:limit=311", seconds=200).rests_at(311, from_s=90, below_kw=35)
 
 
+@pytest.mark.parametrize("habit", ["rests-at=100", "rests-at=95", "percent-base=110"])
+def test_a_rounding_that_no_register_shows_is_learnt_and_whole_steps_are_written(habit):
+    habits = "0 both:no-read-back", "0 both:rounds-to=1", f"0 both:{habit}", "0 meter:site-load=100"
+    story = Story(*habits, "5 operator:limit=173", seconds=110)
+    assert story.rests_at(173, from_s=80, below_kw=20)
+    last_hundredths = next(value for _, _, (value,) in reversed(story.writes()) if value > 1)
+    assert last_hundredths % 100 == 0
+
+
+def test_all_ones_is_not_taken_for_a_scale_factor_that_is_read_alone():
+    lines = "10.6 inverter-1:all-ones", "10.601 operator:limit=600", "10.7 inverter-1:all-ones=0"
+    assert Story("0 inverter-1:unreadable-controls", *lines, seconds=60, units=(Unit(2000),)).rests_at(600, from_s=40)
+
+
+def test_a_q_that_only_seems_to_have_outlived_a_restart_is_written_again():
+    lines = "0 meter:noise=0", "2 operator:q=300", "60 inverter-1:restart-keeping-registers"
+    story = Story(*lines, seconds=100, units=(Unit(2000),))
+    assert story.frames(99)[0].q_kvar == pytest.approx(300, abs=10)
+
+
+def test_an_inverter_that_ignores_a_shallow_cut_is_made_room_for_within_the_deadline():
+    story = Story("0 inverter-2:sun=30", "0 inverter-1:ignores-limit", "5 operator:limit=1230", seconds=80)
+    assert story.p_kw(65)[1] <= 1231
+
+
 def test_limits_in_flash_are_held_with_a_few_writes():
     story = Story("5 operator:limit=600", "40 inverter-2:sun=10", units=(Unit(1000, IN_FLASH),) * 2)
     assert (story.rests_at(600, from_s=100), len(story.writes()) <= 6) == (True, True)
@@ -142,6 +167,17 @@ def test_a_generator_that_runs_in_steps_gets_its_step_when_the_budget_only_just_
         pytest.param(3226, id="Q does not hunt on a meter that is suspected of twice its ratio"),
         pytest.param(3228, id="a wild reading does not time the meter"),
         pytest.param(3550, id="a hidden rounding does not leave a share with a stopped unit"),
+        pytest.param(759, id="a stale value that flickers is not taken for a quick one"),
+        pytest.param(862, id="a unit is not probed below its floor"),
+        pytest.param(1191, id="a register that never shows a limit shows no rounding"),
+        pytest.param(3473, id="a cap that has not read back teaches no gain, and flash gets the step that fits"),
+        pytest.param(5180, id="a unit that ignores its limit is not asked to make a test's step"),
+        pytest.param(7858, id="a rise is not rounded up past the limit by a step that had not shown"),
+        pytest.param(8416, id="a meter that is mended during a cut is tested"),
+        pytest.param(8843, id="a meter that is mended while it reads near zero is trusted again"),
+        pytest.param(9505, id="a gain is taken against the floor and not against a cap below it"),
+        pytest.param(16828, id="a reversed meter does not wear out the flash"),
+        pytest.param(16890, id="Q does not hunt after small changes of its own"),
         pytest.param(3556, id="a poll that a cut overtakes still shows an outside limit"),
     ],
 )

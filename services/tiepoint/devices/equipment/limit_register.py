@@ -254,7 +254,8 @@ class LimitRegister:
         is_shown = same(max(last, self.floor), level)
         if not is_shown and is_late and same(level, self._ours) and self._has_told:
             # It may have been taken without changing anything. Or lost, which a second try rules out.
-            is_shown = self._misses > 0 and self._was_altered(last, level)
+            shows_limits = self._lowest_shown < NO_LIMIT
+            is_shown = shows_limits and self._misses > 0 and self._was_altered(last, level)
         if is_shown and (is_late or (len(self._unseen) == 1 and same(last, level))):
             self._unseen.clear()
             self._settle(level)

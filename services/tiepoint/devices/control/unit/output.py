@@ -1,10 +1,11 @@
 """An inverter's output over time: how often it is renewed, how fast it moves, and since when it has been at rest."""
 
 import math
+from collections import deque
 
 from tiepoint.devices.control.filters import RefreshTimer, Rest
 
-REST_BAND = 0.003
+REST_BAND, _FLICKER = 0.003, 0.0011
 """Of its rating."""
 AT_REST_AFTER_S = 2.0
 
@@ -14,6 +15,9 @@ class Output:
 
     def __init__(self, refresh_s: float | None) -> None:
         self.refresh = RefreshTimer(refresh_s)
+        self._stated_refresh_s = refresh_s
+        self._latest_kw: deque[float] = deque(maxlen=2)
+        self._flickers = False
         self.forget()
 
     def forget(self) -> None:
@@ -33,6 +37,7 @@ class Output:
         return self.refresh.period_s + AT_REST_AFTER_S
 
     def add(self, p_kw: float, at: float, rated_kw: float) -> None:
+        p_kw = self._without_flicker(p_kw, _FLICKER * rated_kw)
         unchanged_s = at - self.refresh.changed_at
         if self.refresh.add(at, p_kw) and self._p_kw is not None:
             took_s = min(unchanged_s, max(self.refresh.period_s, at - self.read_at))
@@ -41,3 +46,12 @@ class Output:
             self.rise_kw_s = 0
         self.read_at, self._p_kw = at, p_kw
         self._rest.add(at, p_kw, REST_BAND * rated_kw)
+
+    def _without_flicker(self, p_kw: float, flicker_kw: float) -> float:
+        """A stale value can go to and fro between two roundings. That would pass for a quick refresh."""
+        is_small = self._p_kw is not None and 0 < abs(p_kw - self._p_kw) <= flicker_kw
+        if is_small and p_kw in self._latest_kw and not self._flickers:
+            self._flickers, self.refresh = True, RefreshTimer(self._stated_refresh_s)
+        if p_kw not in self._latest_kw or self._latest_kw[-1] != p_kw:
+            self._latest_kw.append(p_kw)
+        return self._p_kw if is_small and self._flickers and self._p_kw is not None else p_kw
