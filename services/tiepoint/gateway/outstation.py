@@ -7,7 +7,7 @@ from typing import Any, Protocol
 
 from tiepoint.gateway.iec60870.apci import LinkError
 from tiepoint.gateway.iec60870.connection import Connection
-from tiepoint.gateway.iec60870.monitor import Monitor
+from tiepoint.gateway.iec60870.frame_text import Monitor
 from tiepoint.gateway.iec60870.session import Commanded, Outgoing, Refused, Synchronised
 from tiepoint.gateway.image import Image
 from tiepoint.runtime import observe

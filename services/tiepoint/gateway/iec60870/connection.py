@@ -9,7 +9,7 @@ from typing import Protocol, cast
 from tiepoint.gateway.iec60870.apci import Acknowledged, Link, LinkError, State
 from tiepoint.gateway.iec60870.asdu import MalformedError
 from tiepoint.gateway.iec60870.ft12 import Secondary
-from tiepoint.gateway.iec60870.monitor import Monitor
+from tiepoint.gateway.iec60870.frame_text import Monitor
 from tiepoint.gateway.iec60870.session import Commanded, Outgoing, Refused, Session, Synchronised
 from tiepoint.gateway.image import Image
 from tiepoint.runtime.clock import StationClock, monotonic
