@@ -25,6 +25,8 @@ _AT_ONCE, _TURN_WITHIN_S = 2, 20
 
 
 class Answers:
+    """The audit service's side of the console's questions."""
+
     def __init__(self, db_url: str, key: Key) -> None:
         self._db_url, self._key = db_url, key
         self._turns = asyncio.Semaphore(_AT_ONCE)

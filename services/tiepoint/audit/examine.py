@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from tiepoint.audit.evidence.axis import SMALLEST_STEP_S, Instant, Placed, Span
 from tiepoint.audit.evidence.reading import Reading
-from tiepoint.audit.findings import Audit, ClockStep, Energy, Replay, Settings, StationRunner, Stretch, name_of
+from tiepoint.audit.findings import Audit, ClockStep, Energy, Holding, Replay, Settings, Stretch, name_of
 from tiepoint.audit.judge.caveats import caveats_of
 from tiepoint.audit.judge.energy import EnergyEstimate
 from tiepoint.audit.judge.in_force import InForce
@@ -35,6 +35,8 @@ _AVAILABLE = Signal.AVAILABLE_POWER
 
 @dataclass(frozen=True)
 class Examined:
+    """An audit, with what a report needs to draw it."""
+
     audit: Audit
     trace: PowerTrace
     claims: list[Span[tuple[Claim, ...]]]
@@ -190,8 +192,8 @@ def _opening(reading: Reading, since: Instant, first: Placed) -> Opening:
     return Opening(since, since, since, first[1].station_at - timedelta(seconds=first[0] - since.t))
 
 
-def _holding(span: Span[tuple[Claim, ...]]) -> StationRunner:
+def _holding(span: Span[tuple[Claim, ...]]) -> Holding:
     if not span.value:
-        return StationRunner(*span.times, None, None, [])
+        return Holding(*span.times, None, None, [])
     lowest, *beaten = span.value
-    return StationRunner(*span.times, lowest.kw, lowest.party, beaten, name_of(lowest))
+    return Holding(*span.times, lowest.kw, lowest.party, beaten, name_of(lowest))

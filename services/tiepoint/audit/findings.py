@@ -19,6 +19,8 @@ StageName = Literal[
 
 
 class Stretch(Struct, rename={"start": "from", "end": "to"}):
+    """A span of time in the record."""
+
     start: datetime
     end: datetime
     seconds: float
@@ -26,6 +28,8 @@ class Stretch(Struct, rename={"start": "from", "end": "to"}):
 
 
 class Stage(Struct, omit_defaults=True):
+    """One step on a command's way from the link to the meter."""
+
     name: StageName
     at: datetime
     after_s: float
@@ -35,6 +39,8 @@ class Stage(Struct, omit_defaults=True):
 
 
 class CommandFinding(Struct, kw_only=True):
+    """One command, and what came of it."""
+
     source: str
     ioa: int | None = None
     control: Control | None = None
@@ -65,7 +71,9 @@ def name_of(claim: Claim) -> str | None:
     return claim.name if isinstance(claim, NamedClaim) else None
 
 
-class StationRunner(Stretch):
+class Holding(Stretch):
+    """A span in which one limit prevailed, or none."""
+
     limit_kw: float | None
     set_by: str | None
     beat: list[Claim]
@@ -74,6 +82,8 @@ class StationRunner(Stretch):
 
 
 class Breach(Stretch):
+    """A span in which the plant was above a limit that was due."""
+
     limit_kw: float
     peak_kw: float
     set_by: str
@@ -102,6 +112,8 @@ class Doubt(Stretch):
 
 
 class Gap(Stretch):
+    """A span without a reading of the meter."""
+
     under_limit: bool
 
 
@@ -112,6 +124,8 @@ class Distrust(Stretch):
 
 
 class Energy(Struct):
+    """What one party's limits cost, by estimate."""
+
     party: str
     held_s: float = 0
     estimated_lost_kwh: float = 0
@@ -135,6 +149,8 @@ class Delivery(Struct):
 
 
 class Divergence(Struct):
+    """A decision that does not come out the same when it is worked out again."""
+
     at: datetime
     decision: str
     software: str
@@ -143,6 +159,8 @@ class Divergence(Struct):
 
 
 class Replay(Struct):
+    """The result of running the arbiter's rules again over the record."""
+
     events: int = 0
     decisions: int = 0
     divergences: int = 0
@@ -150,6 +168,8 @@ class Replay(Struct):
 
 
 class Link(Struct):
+    """How available the grid operator's link was."""
+
     availability_percent: float
     longest_outage_s: float
     outages: list[Stretch]
@@ -159,6 +179,8 @@ class Link(Struct):
 
 
 class RouterReset(Struct):
+    """A reset of the router that fell due, and what came of it."""
+
     due_at: datetime
     requested_at: datetime | None
     late_s: float | None
@@ -166,12 +188,16 @@ class RouterReset(Struct):
 
 
 class ClockStep(Struct):
+    """A jump of the host's or the station's clock."""
+
     at: datetime
     clock: Literal["host", "station"]
     step_s: float
 
 
 class Settings(Struct):
+    """The station's settings from one moment on, as far as the verdict rests on them."""
+
     at: datetime
     software: str
     profile: str
@@ -183,6 +209,8 @@ class Settings(Struct):
 
 
 class Chain(Struct):
+    """What the hashes and signatures of the period show."""
+
     rows: int = 0
     checkpoints: int = 0
     unsigned: int = 0
@@ -201,6 +229,8 @@ class Chain(Struct):
 
 
 class Audit(Struct, kw_only=True, rename={"start": "from", "end": "to"}):
+    """All findings on one station over one period, and the verdict."""
+
     station: str
     verdict: Verdict = "unproven"
     reasons: list[str] = []
@@ -212,7 +242,7 @@ class Audit(Struct, kw_only=True, rename={"start": "from", "end": "to"}):
     reactive_tolerance_percent: float
     settings: list[Settings]
     commands: list[CommandFinding]
-    limits: list[StationRunner]
+    limits: list[Holding]
     energy: list[Energy]
     services: list[Delivery]
     breaches: list[Breach]
@@ -232,6 +262,8 @@ class Audit(Struct, kw_only=True, rename={"start": "from", "end": "to"}):
 
 
 class Fleet(Struct):
+    """The audits of several stations over one period."""
+
     verdict: Verdict
     stations: list[Audit]
     """The worst first."""

@@ -23,6 +23,8 @@ _ROUTINE = (events.StatusAcknowledged, events.AlarmsNotified)
 
 
 class Alternative(Struct):
+    """A decision that other settings would have made differently."""
+
     at: datetime
     decided: Target
     instead: Target

@@ -13,6 +13,8 @@ from tiepoint_proto.wording import asked, target_in_words
 
 
 class Rerun:
+    """An arbiter that is fed from the record, and whose decisions are compared with the recorded ones."""
+
     def __init__(self, station: Station, standing: Standing, software: str) -> None:
         self._arbiter, self._software = Arbiter(station, standing), software
         self._after: dict[str, Arbiter] = {}

@@ -18,7 +18,7 @@ from tiepoint_proto.vocabulary import OPERATOR, Target
 
 
 class AfterALoss:
-    """One station's."""
+    """Says which target holds while the log is being mended."""
 
     def __init__(self, log: StationLog, inverters: Mapping[str, Inverter]) -> None:
         self._log, self._inverters = log, inverters

@@ -17,7 +17,7 @@ _STORE_WITHIN_S = 8.0
 
 
 class Answers:
-    """One station's."""
+    """The devices service's side of the console's questions about one station."""
 
     def __init__(
         self,

@@ -30,7 +30,7 @@ _STORE_WITHIN_S = 2.0
 
 
 class CutOff:
-    """One station's."""
+    """What one station's controller does while it cannot be sure that it is the only one."""
 
     def __init__(self, log: StationLog, inverters: Mapping[str, Inverter]) -> None:
         self._log, self._inverters = log, inverters

@@ -21,7 +21,7 @@ _ROUNDED_RATINGS = 1.001
 
 
 class FoundLimits:
-    """One station's."""
+    """Claims the limits that come from the plant itself, and not from a party."""
 
     def __init__(self, station: Station, log: StationLog, inverters: Mapping[str, Inverter]) -> None:
         self._plant, self._inverters = station.plant, inverters

@@ -21,7 +21,7 @@ _STORED_AS: dict[str, events.MeterFault] = {name: name for name in get_args(even
 
 
 class Problems:
-    """Of one station's devices."""
+    """Reports what is wrong with one station's devices, whenever that changes."""
 
     def __init__(self, log: StationLog, devices: Mapping[str, Poller], regulator: Regulator) -> None:
         self._log, self._devices, self._regulator = log, devices, regulator

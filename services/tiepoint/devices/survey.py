@@ -18,6 +18,8 @@ _AGREE_WITHIN = 0.1
 
 
 class Surveyed(Struct):
+    """One device's readings, or why there are none."""
+
     device: str
     role: str
     problem: str | None

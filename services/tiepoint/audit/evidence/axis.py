@@ -20,6 +20,8 @@ _DISORDER_S = 60.0
 
 
 class Instant(NamedTuple):
+    """One moment of the record, on two clocks."""
+
     t: float
     """Seconds on the steady axis."""
     at: datetime

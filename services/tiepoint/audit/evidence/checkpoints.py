@@ -54,6 +54,8 @@ class Mark(msgspec.Struct, frozen=True, array_like=True):
 
 
 class Checkpoint(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
+    """The heads of a station's two chains at one moment. It names the checkpoint before it by its hash."""
+
     v: int
     station: str
     number: int
@@ -95,6 +97,8 @@ class Checkpoint(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
 
 
 class Signed(NamedTuple):
+    """A checkpoint in the very bytes that were signed, with its signature."""
+
     body: bytes
     signature: bytes
 

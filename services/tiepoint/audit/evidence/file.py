@@ -59,6 +59,8 @@ async def write(plain: IO[bytes], excerpt: Excerpt, header: Header, *, compresse
 
 
 class EvidenceFile:
+    """An excerpt of the record that is read from an exported file."""
+
     must_be_signed = True
 
     def __init__(self, path: Path) -> None:

@@ -22,7 +22,7 @@ _UNREADABLE = (msgspec.DecodeError, UnicodeDecodeError, RecursionError)
 
 
 class Integrity:
-    """For one pass over one excerpt."""
+    """Checks the hashes and signatures in one pass over one excerpt."""
 
     def __init__(
         self, excerpt: Excerpt, station: str, trusted: Collection[str] = (), authorities: Authorities = ()

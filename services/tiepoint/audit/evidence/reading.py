@@ -39,7 +39,7 @@ _A_GAP_S = 5.0
 
 
 class EmptyPeriodError(BadInputError):
-    pass
+    """Nothing was recorded in the period that was asked for."""
 
 
 class DamagedError(Exception):

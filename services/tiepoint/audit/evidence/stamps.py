@@ -25,6 +25,8 @@ _LATE = "the record was first stamped more than a day later, so it could have be
 
 
 class _Stamp(NamedTuple):
+    """When one checkpoint was signed, and when the authority saw it."""
+
     signed_at: datetime
     """By the checkpoint's own word."""
     stamped_at: datetime

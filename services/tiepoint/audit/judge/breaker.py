@@ -16,7 +16,10 @@ _MOST_REACTIVE = 0.05
 
 
 class BreakerWatch:
-    """It is shown only the samples that concern it: those with an open contact, and all after them or after a trip."""
+    """Holds the breaker's contacts against the trips that were commanded.
+
+    It is shown only the samples that concern it: those with an open contact, and all after them or after a trip.
+    """
 
     def __init__(self, in_force: InForce) -> None:
         self._in_force = in_force
@@ -27,7 +30,7 @@ class BreakerWatch:
         """By the last reading of the meter, if there has been one since."""
         self._tripped_t: float | None = None
         self._flows_since: Instant | None = None
-        self._contradictions: list[Span[str]] = []
+        self.contradictions: list[Span[str]] = []
 
     @property
     def is_disconnected(self) -> bool:
@@ -36,9 +39,6 @@ class BreakerWatch:
 
     def tripped(self, t: float) -> None:
         self._tripped_t, self.is_concerned = t, True
-
-    def doubts(self, end: Instant) -> list[Span[str]]:
-        return self._contradictions
 
     def read(self, now: Instant, values: Values) -> None:
         if (is_open := contacts_say_open(values)) is not None:
@@ -61,12 +61,10 @@ class BreakerWatch:
 
     def _note_a_flow(self, now: Instant) -> None:
         if self.open_since and self._flows_since:
-            self._contradictions[-1].end = now
+            self.contradictions[-1].end = now
         elif self.open_since:
             self._flows_since = now
-            self._contradictions.append(
-                Span(now, now, "the breaker's contacts said that it was open, and power flowed")
-            )
+            self.contradictions.append(Span(now, now, "the breaker's contacts said that it was open, and power flowed"))
 
     def _flows(self, values: Values) -> bool | None:
         max_kw, p_kw = self._in_force.station.plant.max_power_kw, values.get(Signal.ACTIVE_POWER)

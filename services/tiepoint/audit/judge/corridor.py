@@ -6,6 +6,7 @@ lie anywhere in the *corridor*: the hull of the bands that were demanded within 
 
 import math
 from collections import deque
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -46,7 +47,12 @@ class Corridor:
 
     def hull(self, t: float) -> Band:
         bands = [band for until, band in self._bands if until >= t]
-        return Band(min(band.low for band in bands), max(band.high for band in bands)) if bands else ANYTHING
+        return hull_of(bands) if bands else ANYTHING
+
+
+def hull_of(bands: Collection[Band]) -> Band:
+    """The narrowest band that holds them all."""
+    return Band(min(band.low for band in bands), max(band.high for band in bands))
 
 
 @dataclass

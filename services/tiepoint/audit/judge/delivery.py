@@ -36,6 +36,8 @@ class _Band:
 
 
 class _AssetWatch:
+    """Works out what one asset owed to the market at each reading."""
+
     def __init__(self, asset: Asset, in_force: InForce, t: float) -> None:
         self._asset, self._in_force = asset, in_force
         self._fast, self._slow = _Band(_FCR_WITHIN_S), _Band(_AFRR_WITHIN_S)
@@ -111,6 +113,8 @@ class _AssetWatch:
 
 
 class DeliveryWatch:
+    """Holds each asset's readings against the services that it had sold."""
+
     def __init__(self, in_force: InForce) -> None:
         self._in_force = in_force
         self._watches: dict[str, _AssetWatch] = {}

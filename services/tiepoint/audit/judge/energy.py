@@ -14,6 +14,8 @@ _LONGEST_STEP_S = 30.0
 
 
 class EnergyEstimate:
+    """Adds up, for each party, what the plant could have made beyond that party's limit."""
+
     def __init__(self) -> None:
         self.parties: dict[str, Energy] = {}
         self._last_t = self._held_t = self._free_t = float("-inf")

@@ -9,7 +9,7 @@ import math
 from typing import NamedTuple
 
 from tiepoint.audit.evidence.axis import Instant, Span
-from tiepoint.audit.judge.corridor import ANYTHING, Band, Corridor, Outside, Runs, Silences
+from tiepoint.audit.judge.corridor import ANYTHING, Band, Corridor, Outside, Runs, Silences, hull_of
 from tiepoint.audit.judge.in_force import InForce, Values
 from tiepoint.audit.judge.reactive import along
 from tiepoint_proto.vocabulary import FREQUENCY_RESPONSE, OPERATOR, Control, Pairs, Signal
@@ -84,7 +84,7 @@ class FrequencyWatch:
         if band.miss(p_kw):
             bands = [self._band(modes, hz, values) for due, modes in self._replaced if due >= now.t]
             bands.append(self._corridor.hull(now.t))
-            band = Band(min(each.low for each in bands), max(each.high for each in bands))
+            band = hull_of(bands)
         for runs, is_outside in (self._too_high, p_kw > band.high), (self._too_low, p_kw < band.low):
             if is_outside:
                 about = Outside("frequency_response", OPERATOR, station.profile.clauses["frequency"])

@@ -82,7 +82,7 @@ class Judged(NamedTuple):
 
 
 class Judge:
-    """For one station. It is given each event and each sample in their order, and is then asked for its findings."""
+    """One station's watches. It is given each event and sample in their order, and then asked for its findings."""
 
     def __init__(self, in_force: InForce, question: Question, axis: Axis, opening: Opening) -> None:
         """What is in force is taken to date from the last decision or settings, the latest that it can."""
@@ -166,7 +166,7 @@ class Judge:
         watches, station = (self.active, *self._parts.values()), self.in_force.station
         excesses = [span for watch in watches for span in watch.excesses]
         deviations = [span for watch in (self._reactive, self._frequency) for span in watch.deviations]
-        doubts = [*lost, *self._reactive.doubts(end), *self._frequency.doubts(end), *self._breaker.doubts(end)]
+        doubts = [*lost, *self._reactive.doubts(end), *self._frequency.doubts(end), *self._breaker.contradictions]
         doubts += [Span(each.start, each.end, _SPIKE) for each in excesses if each.value.is_a_spike]
 
         # After a loss the plant needs a deadline to get back to what is in force.

@@ -20,6 +20,8 @@ _YEAR_S = 365 * 86400
 
 
 class LinkWatch:
+    """Follows the link's outages, and the router resets that they call for."""
+
     def __init__(self, since: Instant) -> None:
         self._up = Spans(False, since)
         self._down_since: Instant | None = since

@@ -23,7 +23,7 @@ _CLEARLY_HIGHER = 0.05
 
 
 class Outcomes:
-    """Of one station's commands."""
+    """Follows each of a station's commands until its outcome is known."""
 
     def __init__(
         self,

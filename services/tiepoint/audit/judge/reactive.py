@@ -8,7 +8,7 @@ from statistics import fmean
 from typing import NamedTuple
 
 from tiepoint.audit.evidence.axis import Instant, Span
-from tiepoint.audit.judge.corridor import ANYTHING, Band, Corridor, Outside, Runs, Silences
+from tiepoint.audit.judge.corridor import ANYTHING, Band, Corridor, Outside, Runs, Silences, hull_of
 from tiepoint.audit.judge.in_force import InForce, Values
 from tiepoint_proto.events import DeviceChanged
 from tiepoint_proto.station import Station
@@ -128,7 +128,7 @@ class ReactivePowerWatch:
         lowest_kw, highest_kw = (max(0.0, kw) for kw in self._powers.hull(t))
         max_kw = self._in_force.station.plant.max_power_kw
         disturbed_kvar = _TRANSFORMER_AT_FULL_POWER * (highest_kw**2 - lowest_kw**2) / max_kw
-        return Band(min(each.low for each in bands), max(each.high for each in bands)).widened(disturbed_kvar)
+        return hull_of(bands).widened(disturbed_kvar)
 
     def _note_the_range(self, values: Values) -> None:
         """A unit that sleeps gives no Q, and is excused. One that cannot be reached is not."""

@@ -32,6 +32,8 @@ _STAGES = {
 
 
 class Band(NamedTuple):
+    """A span of time, as a rectangle in the picture."""
+
     x: float
     width: float
     y: float = 0
@@ -39,6 +41,8 @@ class Band(NamedTuple):
 
 
 class Bar(NamedTuple):
+    """One stage of a command, as a bar on its timeline."""
+
     label: str
     stage: Stage
     left_percent: float
@@ -47,6 +51,8 @@ class Bar(NamedTuple):
 
 @dataclass(frozen=True)
 class Chart:
+    """The picture of P against the limits."""
+
     colours: dict[str, str]
     power: str
     limits: list[Band]

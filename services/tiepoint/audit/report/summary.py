@@ -1,6 +1,6 @@
 """Sentences and rows that the page, the spreadsheet and the terminal share."""
 
-from tiepoint.audit.findings import Audit, Chain, CommandFinding, Deviation, StationRunner, name_of
+from tiepoint.audit.findings import Audit, Chain, CommandFinding, Deviation, Holding, name_of
 from tiepoint_proto.vocabulary import OPERATOR
 from tiepoint_proto.wording import duration_in_words, time_in_words
 
@@ -24,7 +24,7 @@ def fleet_row(audit: Audit) -> tuple[object, ...]:
     )
 
 
-def beaten(holding: StationRunner) -> list[str]:
+def beaten(holding: Holding) -> list[str]:
     """The claims that it prevailed over. One of the station's own goes by its name."""
     return [f"{name_of(claim) or claim.party} ({claim.kw:g} kW)" for claim in holding.beat]
 

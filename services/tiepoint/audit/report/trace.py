@@ -4,6 +4,8 @@ _MOST_BUCKETS = 1600
 
 
 class PowerTrace:
+    """The readings of a period, in buckets that widen as it grows."""
+
     def __init__(self, start_t: float) -> None:
         self.start_t, self.width_s = start_t, 0.05
         self.buckets: dict[int, list[float]] = {}

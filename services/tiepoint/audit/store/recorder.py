@@ -19,10 +19,14 @@ class OvertakenError(Exception):
 
 
 class _Signals(msgspec.Struct):
+    """The one signal of a sample that has a column of its own."""
+
     active_power: float | None = None
 
 
 class _Event(msgspec.Struct):
+    """As much of an event as the columns need."""
+
     kind: str
     signals: _Signals | None = None
 
@@ -37,6 +41,8 @@ class _Header(msgspec.Struct):
 
 
 class _Parsed(NamedTuple):
+    """One message from the bus, ready to be a row."""
+
     header: _Header
     body: bytes
     text: str
@@ -50,7 +56,7 @@ _read_header = msgspec.json.Decoder(_Header).decode
 
 
 class Recorder:
-    """For one stream. After any error, make a new one: what it remembers may be ahead of the database."""
+    """Appends one stream to the database. After any error, make a new one: it may be ahead of the database."""
 
     def __init__(self, connection: Connection, lane: Lane, stream: str, heads: dict[str, Head]) -> None:
         """The recorders of one lane share `heads`, since a station can move from one bus to another."""

@@ -28,6 +28,8 @@ _CHECKPOINTS = "SELECT body, signature FROM tiepoint.checkpoints WHERE station =
 
 @dataclass
 class StoredExcerpt:
+    """An excerpt of the record that is read from the database."""
+
     connection: Connection
     station: str
     opening: Signed | None
@@ -199,6 +201,8 @@ def _read(signed: Signed | None, station: str) -> Checkpoint:
 
 
 class _Timed(msgspec.Struct):
+    """An envelope, of which only the time is decoded."""
+
     at: datetime
 
 

@@ -20,6 +20,8 @@ _TABLES = """
 
 
 class Contents(msgspec.Struct):
+    """What a restore must know of the saved tables."""
+
     migrations: list[str]
     columns: dict[str, list[str]]
 

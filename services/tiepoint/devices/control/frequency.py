@@ -11,6 +11,8 @@ _RECOVERS_S = 15.0
 
 
 class Droop:
+    """The plant's response to the frequency, as a limit on its active power."""
+
     def __init__(self, station: Station) -> None:
         self._settings, self._plant = station.frequency, station.plant
         self._base_kw: float | None = None

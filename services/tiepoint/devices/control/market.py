@@ -18,6 +18,8 @@ _LONGEST_STEP_S = 60.0
 
 
 class Seen(NamedTuple):
+    """The readings that the market services depend on."""
+
     hz: float | None
     made_kw: float = 0
     available_kw: float | None = None
@@ -28,6 +30,8 @@ class Seen(NamedTuple):
 
 
 class Wish(NamedTuple):
+    """What the market services ask of the generation, the storage and the loads."""
+
     cap_kw: float | None = None
     """On the generation."""
     storage_kw: float | None = None
@@ -37,6 +41,8 @@ class Wish(NamedTuple):
 
 
 class Market:
+    """Turns a station's duties and the frequency into a `Wish`."""
+
     def __init__(self, settings: Services, nominal_hz: float, *, storage_has_ffr: bool = False) -> None:
         self._settings, self._nominal_hz, self._gives_ffr = settings, nominal_hz, not storage_has_ffr
         self._curve = list(zip(settings.fcr_curve_hz, (1, 0, 0, -1), strict=True))

@@ -18,6 +18,8 @@ def firm_limit_kw(target: Target) -> float | None:
 
 
 class Ramped:
+    """The limit on its way from the last one to the next."""
+
     def __init__(self, max_power_kw: float) -> None:
         self._slack_kw = _SLACK * max_power_kw
         self._ramp: Ramp | None = None

@@ -57,7 +57,7 @@ _THROUGH_CURRENT_TRANSFORMERS = frozenset(METERED) - {*LINE_VOLTAGES, Signal.FRE
 
 
 class Regulator:
-    """One station's. Each cycle calls `observe`, and then `set_points`."""
+    """One station's control loops. Each cycle calls `observe`, and then `set_points`."""
 
     def __init__(self, station: Station) -> None:
         self._station = station

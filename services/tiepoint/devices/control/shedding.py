@@ -10,6 +10,8 @@ _SEEN_WITHIN_S = 15.0
 
 
 class Shedding:
+    """Which loads are switched off, and since when."""
+
     def __init__(self, loads_kw: Mapping[str, float]) -> None:
         self._loads_kw = loads_kw
         self._shed_at: dict[str, float] = {}

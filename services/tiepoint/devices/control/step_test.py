@@ -52,7 +52,7 @@ class _Running(NamedTuple):
 
 
 class StepTest:
-    """At most one test at a time."""
+    """Begins, follows and ends the tests of one station's meter, one at a time."""
 
     def __init__(self, max_kw: float, steady: SteadyState) -> None:
         self._max_kw, self._steady = max_kw, steady

@@ -85,6 +85,8 @@ class Iec104Line:
 
 
 class Iec104Unit(Unit):
+    """One common address on an `Iec104Line`."""
+
     def __init__(self, line: Iec104Line, device: Device, complain: Complain) -> None:
         super().__init__(device, complain)
         self._line = line

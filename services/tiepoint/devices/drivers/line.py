@@ -34,7 +34,7 @@ _TROUBLES = {4: "it reports a failure", 6: "it is busy", 10: "its gateway has no
 
 
 class Line:
-    """It connects when there is something to ask."""
+    """One Modbus connection, shared by the units at its address. It connects when there is something to ask."""
 
     def __init__(
         self, endpoint: Endpoint, may_write: Callable[[], bool] = lambda: True, *, expects_silence: bool = False

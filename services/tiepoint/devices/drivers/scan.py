@@ -19,6 +19,8 @@ _ROLES = {"inverter": sunspec.INVERTERS, "meter": sunspec.METERS, "storage": sun
 
 @dataclass(frozen=True)
 class Found:
+    """What answers at one unit id."""
+
     role: str | None
     model: str | None
     remark: str

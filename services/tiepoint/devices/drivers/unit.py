@@ -14,7 +14,7 @@ Complain = Callable[[str], None]
 
 
 class Unit(ABC):
-    """Its methods raise `DeviceError`."""
+    """One device, whatever it speaks. Its methods raise `DeviceError`."""
 
     def __init__(self, device: Device, complain: Complain) -> None:
         self.device, self._complain = device, complain

@@ -63,7 +63,7 @@ def reclaimed(stored: Custody, noted: Custody) -> Custody:
 
 
 class LimitRegister:
-    """One inverter's. None means that no limit is switched on."""
+    """What is known of one inverter's limit register. None means that no limit is switched on."""
 
     def __init__(self) -> None:
         self.phase = Phase.UNREAD

@@ -25,6 +25,8 @@ _RETRY_S, _READ_WITHIN_S = 0.25, 1.0
 
 @dataclass(frozen=True)
 class Relay:
+    """One output coil of a device."""
+
     unit: Unit
     coil: Register
 
@@ -38,6 +40,8 @@ class Relay:
 
 
 class Pulser:
+    """The task that gives one output's pulses: the breaker's trip, or the router's reset."""
+
     def __init__(self, output: Output, relay: Relay | None, station: Station, log: StationLog) -> None:
         self._output, self._relay, self._log = output, relay, log
         self._requested, self._pulsed = KINDS[output]

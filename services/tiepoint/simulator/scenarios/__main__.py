@@ -17,7 +17,7 @@ _SMALL = 3
 
 
 class _Outcome(NamedTuple):
-    """Of one seed."""
+    """What came of one seed."""
 
     seed: int
     world: World

@@ -63,7 +63,7 @@ class _Window(NamedTuple):
 
 
 class Oracle:
-    """For one run."""
+    """Holds one run against each invariant."""
 
     def __init__(self, run: Run) -> None:
         self._run, self._world, self._frames = run, run.world, run.truth.frames

@@ -11,7 +11,7 @@ from tiepoint.simulator.scenarios.oracle import Violation
 
 
 class Outcome(Protocol):
-    """Of one seed."""
+    """What came of one seed."""
 
     @property
     def seed(self) -> int: ...

@@ -66,7 +66,7 @@ def _mends_the_meter(step: Step) -> bool:
 
 
 class Timeline:
-    """One world's."""
+    """One world's script, as the stretches in which its demands stay the same."""
 
     def __init__(self, world: World) -> None:
         self._world = world

@@ -86,7 +86,7 @@ class _Bounds:
 
 
 class Truth:
-    """It watches the simulated site."""
+    """The frames of one run, and the history of each limit register."""
 
     def __init__(self, site: SimulatedSite) -> None:
         self._site = site

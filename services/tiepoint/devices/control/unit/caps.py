@@ -5,7 +5,7 @@ from collections import deque
 
 
 class Caps:
-    """No limit is a cap at the rating."""
+    """The recent caps of one inverter. No limit is a cap at the rating."""
 
     def __init__(self, cap_kw: float) -> None:
         self.cap_kw = cap_kw

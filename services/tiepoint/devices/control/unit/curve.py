@@ -50,7 +50,7 @@ class RestPoint(NamedTuple):
 
 
 class Curve:
-    """It begins as that of a unit which does just as it is told."""
+    """One inverter's gain, floor and step. It begins as that of a unit which does just as it is told."""
 
     def __init__(self, state: InverterState) -> None:
         self.state = state

@@ -15,7 +15,7 @@ class _Step(NamedTuple):
 
 
 class DelayTimer:
-    """It keeps the last three times, and gives the longest."""
+    """Times a unit's answers to new set-points. It keeps the last three times, and gives the longest."""
 
     def __init__(self) -> None:
         self._step: _Step | None = None

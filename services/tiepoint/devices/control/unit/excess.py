@@ -10,7 +10,7 @@ _LEAST_PATIENCE_S = 16.0
 
 
 class Excess:
-    """Its times are infinite while there is none."""
+    """Since when an inverter has been above its cap. Its times are infinite while it is not."""
 
     def __init__(self) -> None:
         self.since = math.inf

@@ -11,7 +11,7 @@ AT_REST_AFTER_S = 2.0
 
 
 class Output:
-    """It knows nothing of caps."""
+    """The recent readings of one inverter's active power. It knows nothing of caps."""
 
     def __init__(self, refresh_s: float | None) -> None:
         self.refresh = RefreshTimer(refresh_s)

@@ -16,7 +16,7 @@ _MOST_IN_A_ROW, _TRIES_AGAIN_AFTER_S = 3, 300.0
 
 
 class Probe:
-    """One inverter's."""
+    """A small cut of one inverter's cap, made to identify it."""
 
     def __init__(self, curve: Curve) -> None:
         self._curve = curve

@@ -11,7 +11,7 @@ from tiepoint.simulator.scenarios.station.run import run
 
 
 class _Outcome(NamedTuple):
-    """Of one seed."""
+    """What came of one seed."""
 
     seed: int
     violations: list[Violation]

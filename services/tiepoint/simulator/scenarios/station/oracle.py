@@ -34,7 +34,7 @@ _KNOWN_ERRORS = ("the bus has lost", "trip_breaker failed", "starting over: anot
 
 
 class Oracle:
-    """For one run."""
+    """Holds one run, and its verdict, against each invariant."""
 
     def __init__(self, run: Run) -> None:
         self._run, self._max_kw = run, run.world.max_kw
