@@ -20,13 +20,13 @@ from tiepoint.aggregator.planning.prices import read_prices
 from tiepoint.audit.evidence.file import EvidenceFile
 from tiepoint.audit.evidence.reading import DamagedError, Reading
 from tiepoint.audit.examine import examine
-from tiepoint.cli.times import parse_time
 from tiepoint.console.traders.server import TraderServer
 from tiepoint.gateway.iec60870.apci import Link, LinkError
 from tiepoint.gateway.iec60870.asdu import MalformedError
 from tiepoint.gateway.iec60870.ft12 import Secondary
 from tiepoint.gateway.iec60870.session import Commanded, Session
 from tiepoint.gateway.image import Image
+from tiepoint.runtime.typed_times import parse_time
 from tiepoint.simulator import skies
 from tiepoint.simulator.demo.station import station_text
 from tiepoint_proto import events

@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from tiepoint.cli.difference import differences
 from tiepoint.cli.output import AsJson, print_json, print_table, say, warn
 from tiepoint.cli.record import Data, finish, source
 from tiepoint.cli.stack import Nats
 from tiepoint.cli.stations import StationFiles, warn_about
+from tiepoint.runtime.fleet.difference import differences
 from tiepoint.stack.data_folder import DataFolder
 from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.files.toml_file import choose

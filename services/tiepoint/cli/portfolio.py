@@ -97,7 +97,7 @@ def forecast(
     from tiepoint.aggregator.forecasting.forecaster import Forecaster, held_out
     from tiepoint.aggregator.forecasting.quantiles import forecast_text
     from tiepoint.aggregator.portfolio import naming
-    from tiepoint.cli.times import zone_named
+    from tiepoint.runtime.typed_times import zone_named
 
     from_record = (data or db) and not Path(history).is_file()
     past = finish(_recorded(history, data, db)) if from_record else _columns(Path(history), zone_named(zone), "kw")

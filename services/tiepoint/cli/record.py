@@ -33,7 +33,7 @@ Keys = Annotated[
 
 
 def period(start: str | None, end: str | None, zone: str | None) -> tuple[datetime | None, datetime | None]:
-    from tiepoint.cli.times import parse_time, zone_named
+    from tiepoint.runtime.typed_times import parse_time, zone_named
 
     now, local = datetime.now(UTC), zone_named(zone)
     first = None if start is None else parse_time(start, "--from", local, now)

@@ -42,7 +42,7 @@ def replay(
     """Show the timeline of a period, the state at an instant, or what other settings would have given."""
     from tiepoint.audit.evidence.excerpt import Question
     from tiepoint.audit.history import around
-    from tiepoint.cli.times import parse_time, zone_named
+    from tiepoint.runtime.typed_times import parse_time, zone_named
 
     if sum(map(bool, (at, what_if, power))) > 1 or (at and (start or end)):
         raise BadInputError("give only one of --at, --what-if and --power, and no period with --at")

@@ -1,8 +1,8 @@
 import pytest
 
 from tests.stations import make_station
-from tiepoint.cli.difference import differences
 from tiepoint.runtime.bus.connection import FencedError
+from tiepoint.runtime.fleet.difference import differences
 from tiepoint.runtime.fleet.settings import History, apply_at_start, follow
 from tiepoint_proto.errors import BadInputError
 

@@ -2,7 +2,7 @@ from datetime import UTC, datetime
 
 import pytest
 
-from tiepoint.cli.times import parse_time, zone_named
+from tiepoint.runtime.typed_times import parse_time, zone_named
 from tiepoint_proto.errors import BadInputError
 
 NOW = datetime(2027, 1, 4, 22, 30, tzinfo=UTC)
