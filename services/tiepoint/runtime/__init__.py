@@ -1,1 +1,13 @@
-"""What every service stands on: the bus, clocks, heartbeats, and the processes of `tiepoint up`."""
+"""What every service runs on. It holds no grid rule, and imports nothing of Tiepoint's but `tiepoint_proto`.
+
+| Package    | Deals in           | Answers                                                            |
+| ---------- | ------------------ | ------------------------------------------------------------------ |
+| `bus`      | messages, as bytes | How is something stored in NATS, and read back, through an outage? |
+| `log`      | a station's events | How does a service record what it does, and get its state back?    |
+| `fleet`    | all stations       | Which stations, tokens and replicas are there, and how are they?   |
+| `replicas` | one process        | Which stations does it serve now, and may it still act for them?   |
+
+`replicas` imports `service`, which says what a service is. That imports `log` and `fleet`, which do not know each
+other, and both stand on `bus`. The other modules wrap the host, and import none of these: `clock`, `observe` and `otlp`
+(traces and metrics), `sockets`, `urls`, `private_files` and `children` (child processes).
+"""

@@ -20,6 +20,8 @@ _LIBC = ctypes.CDLL(None, use_errno=True) if sys.platform == "linux" else None
 
 @dataclass
 class Child:
+    """A program to run as a child process, and that process once it is started."""
+
     name: str
     command: Sequence[str | Path]
     environment: dict[str, str] = field(default_factory=dict)
@@ -32,18 +34,19 @@ class Child:
     restarts: int = 0
 
     def start(self, *, piped: bool = False) -> "subprocess.Popen[bytes]":
-        parent, disguise = os.getpid(), self.never_root and os.geteuid() == 0
+        parent = os.getpid()
+        as_nobody = self.never_root and os.geteuid() == 0
 
         def before_exec() -> None:
-            if disguise:
+            if as_nobody:
                 _become_nobody()
             if _LIBC:
                 _LIBC.prctl(_PR_SET_PDEATHSIG, int(self.stop_signal), 0, 0, 0)
             if os.getppid() != parent:
                 os._exit(1)
 
-        if disguise:
-            has_user_namespaces()
+        if as_nobody:
+            has_user_namespaces()  # Its answer is cached here, before the fork.
         output = self.output.open("ab") if self.output else None
         try:
             self.process = subprocess.Popen(

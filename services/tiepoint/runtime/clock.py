@@ -47,7 +47,7 @@ def simulated(seconds: Callable[[], float], start: datetime, stepped_s: Callable
 
 
 class StationClock:
-    """The operator's last synchronisation plus elapsed monotonic time; the host's time until there is one."""
+    """A station's time: the grid operator's last synchronisation plus monotonic time; until then, the host's time."""
 
     def __init__(self, host: Callable[[], Moment] = now) -> None:
         self.now = host

@@ -35,6 +35,8 @@ Record = Callable[[float, Labels], None]
 
 
 class Metric(NamedTuple):
+    """The definition of one metric: a counter, a gauge or a histogram."""
+
     kind: str
     unit: str
     description: str
@@ -60,15 +62,15 @@ _FLUSH_WITHIN_S = 2
 
 
 class Exporter:
+    """One process's sender of traces, metrics and logs to an OpenTelemetry collector."""
+
     def __init__(self, service: str) -> None:
         about = {"service.namespace": "tiepoint", "service.name": service, "service.version": version("tiepoint")}
         resource = Resource.create(about | {"service.instance.id": uuid.uuid4().hex})
         every_ms = None if "OTEL_METRIC_EXPORT_INTERVAL" in os.environ else 15_000
         reader = PeriodicExportingMetricReader(OTLPMetricExporter(), every_ms)
-        traces, logs = (
-            TracerProvider(resource=resource, shutdown_on_exit=False),
-            LoggerProvider(resource=resource, shutdown_on_exit=False),
-        )
+        traces = TracerProvider(resource=resource, shutdown_on_exit=False)
+        logs = LoggerProvider(resource=resource, shutdown_on_exit=False)
         metrics = MeterProvider([reader], resource, shutdown_on_exit=False)
         traces.add_span_processor(BatchSpanProcessor(OTLPSpanExporter()))
         logs.add_log_record_processor(BatchLogRecordProcessor(OTLPLogExporter()))
@@ -149,6 +151,8 @@ def _instrument(meter: Meter, name: str, metric: Metric) -> Record:
 
 
 class _LogHandler(logging.Handler):
+    """A logging handler that passes each line on to the collector, except those about the export itself."""
+
     def __init__(self, provider: LoggerProvider) -> None:
         super().__init__()
         self._logger = provider.get_logger("tiepoint")

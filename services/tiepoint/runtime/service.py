@@ -16,6 +16,8 @@ from tiepoint_proto.values import HostPort
 
 @dataclass(frozen=True)
 class Context:
+    """What a process gives its service: the bus, the options that it was started with, and the fleet."""
+
     bus: Bus
     http: HostPort
     db_url: str | None = None
@@ -35,18 +37,24 @@ class Context:
     """The whole fleet, kept up to date."""
     settings_known: asyncio.Event = field(default_factory=asyncio.Event)
     roll: Membership = field(default_factory=Membership)
+    """The replicas that have been heard from, if the service has it listen."""
 
 
 class Health(Protocol):
+    """Where the work for the whole fleet says how it is, for the replica's heartbeat."""
+
     ready: bool
     problems: dict[str, str]
 
 
 @dataclass(frozen=True)
 class Service:
+    """The work that a service gives a replica to run: for each station, in each replica, or once for the fleet."""
+
     serve: Callable[[Station, StationLog], Awaitable[None]] | None = None
     """The work for one station. It runs until it is cancelled."""
     follows: Kinds = ()
+    """The kinds of event on the log's stream that `serve` may follow."""
     shared: Callable[[], Coroutine[Any, Any, None]] | None = None
     """Work that every replica does once."""
     for_the_fleet: Callable[[Health], Coroutine[Any, Any, None]] | None = None

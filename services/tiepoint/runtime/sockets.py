@@ -26,9 +26,8 @@ def listening_socket(address: HostPort, setting: str) -> socket.socket:
     try:
         return socket.create_server((address.host, address.port), family=family)
     except OSError as error:
-        raise BadInputError(
-            f"{setting}: cannot listen on {address}: {_ADVICE.get(error.errno or 0, why(error))}"
-        ) from None
+        advice = _ADVICE.get(error.errno or 0, why(error))
+        raise BadInputError(f"{setting}: cannot listen on {address}: {advice}") from None
 
 
 def is_here(address: HostPort) -> bool:
@@ -69,4 +68,6 @@ def free_port(preferred: int | None = None) -> int:
 
 def why(error: OSError) -> str:
     """The system's own words, without Python's decoration."""
-    return (os.strerror(error.errno) if error.errno and error.errno > 0 else str(error) or "no answer").lower()
+    if error.errno and error.errno > 0:
+        return os.strerror(error.errno).lower()
+    return str(error).lower() or "no answer"

@@ -44,7 +44,8 @@ def _parse(text: str, zone: tzinfo, now: datetime, end_of_day: bool) -> datetime
     if text.lower() == "now":
         return now
     if ago := _AGO.fullmatch(text.lower()):
-        return now - timedelta(seconds=Duration.parse(re.sub(r"(?<=[a-z])(ay|our|ute|econd)s?$", "", ago[1] or ago[2])))
+        with_short_unit = re.sub(r"(?<=[a-z])(ay|our|ute|econd)s?$", "", ago[1] or ago[2])
+        return now - timedelta(seconds=Duration.parse(with_short_unit))
     if named := re.search(r" ([A-Za-z]+/[A-Za-z_/-]+)$", text):
         text, zone = text[: named.start()], zone_named(named[1])
     today = now.astimezone(zone).replace(hour=0, minute=0, second=0, microsecond=0, tzinfo=None)
@@ -55,16 +56,12 @@ def _parse(text: str, zone: tzinfo, now: datetime, end_of_day: bool) -> datetime
     if not text or re.fullmatch(r"\d{1,7}", text):
         raise ValueError
     numeric = _DAY_AND_MONTH.search(text)
-    if (
-        numeric
-        and numeric[2] != "."
-        and int(numeric[1]) != int(numeric[3])
-        and max(map(int, numeric.group(1, 3))) <= 12
-    ):
+    if numeric and _is_ambiguous(numeric):
         raise BadInputError("the day and the month could be either way round; write the year first, as in 2027-01-04")
     with warnings.catch_warnings():
         warnings.simplefilter("error", parser.UnknownTimezoneWarning)
         offsets = {name: 3600 * hours for name, hours in _OFFSETS_H.items()}
+        # Only a text without an hour gives two times for two default hours.
         time, probe = (
             parser.parse(text.upper(), default=today.replace(hour=hour), dayfirst=bool(numeric), tzinfos=offsets)
             for hour in (0, 1)
@@ -76,3 +73,9 @@ def _parse(text: str, zone: tzinfo, now: datetime, end_of_day: bool) -> datetime
         if not tz.datetime_exists(time) or tz.datetime_ambiguous(time):
             raise BadInputError("the clocks were changed then; add the offset, as in 03:30+03:00")
     return time
+
+
+def _is_ambiguous(date: re.Match[str]) -> bool:
+    """With dots the day comes first. With slashes or dashes it depends on the country."""
+    first, separator, second = int(date[1]), date[2], int(date[3])
+    return separator != "." and first != second and max(first, second) <= 12

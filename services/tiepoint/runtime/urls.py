@@ -1,4 +1,7 @@
-"""A server's URL can name files, so that no secret stands in a variable: `?password_file=PATH&ca=PATH`."""
+"""The URLs of servers, and TLS for both ends of a connection.
+
+A URL can name files, so that no secret stands in a variable: `?password_file=PATH&ca=PATH`.
+"""
 
 import ssl
 from pathlib import Path
@@ -30,7 +33,9 @@ def with_password(url: str) -> str:
         raise BadInputError("a URL with password_file needs a user, as in USER@HOST")
     user, _, place = address.rpartition("@")
     scheme, _, user = user.partition("://")
-    return f"{scheme}://{user.partition(':')[0]}:{password}@{place}" + (f"?{urlencode(options)}" if options else "")
+    name = user.partition(":")[0]
+    other_options = f"?{urlencode(options)}" if options else ""
+    return f"{scheme}://{name}:{password}@{place}{other_options}"
 
 
 def nats_urls(text: str, flag: str = "--nats") -> tuple[list[str], Path | None]:
@@ -42,13 +47,18 @@ def nats_urls(text: str, flag: str = "--nats") -> tuple[list[str], Path | None]:
     first, *others = (each.strip() for each in addresses.split(","))
     before_host = first[: max(first.rfind("@") + 1, first.find("://") + 3)]
     urls = [first, *(each if "://" in each else before_host + each for each in others)]
-    try:
-        if not all(each.scheme in ("nats", "tls") and each.hostname and each.port != 0 for each in map(urlsplit, urls)):
-            raise ValueError
-    except ValueError:
-        raise BadInputError(f"{flag}: the URL must look like nats://USER:PASSWORD@HOST:PORT, or tls://") from None
+    if not all(_is_a_nats_url(url) for url in urls):
+        raise BadInputError(f"{flag}: the URL must look like nats://USER:PASSWORD@HOST:PORT, or tls://")
     ca = Path(options["ca"]) if "ca" in options else None
     return [with_password(f"{url}?{query}").partition("?")[0] for url in urls], ca
+
+
+def _is_a_nats_url(url: str) -> bool:
+    try:
+        parts = urlsplit(url)
+        return parts.scheme in ("nats", "tls") and bool(parts.hostname) and parts.port != 0
+    except ValueError:
+        return False
 
 
 def trusting(ca: Path) -> ssl.SSLContext:

@@ -3,7 +3,8 @@ import contextlib
 
 from tests.iec104 import until
 from tests.runtime.log.test_promises import ago
-from tiepoint.runtime.log.spool import FILE, Spool
+from tiepoint.runtime.log.local_database import FILE
+from tiepoint.runtime.log.spool import Spool
 from tiepoint_proto import events
 from tiepoint_proto.events import Sampled, SamplesDropped
 from tiepoint_proto.vocabulary import Signal

@@ -102,8 +102,8 @@ async def test_a_station_stays_ready_in_the_instant_when_one_of_its_timeouts_run
 
     await rig.join()
     rig.callback(asyncio.create_task((logs := StationLogs(rig.bus, [])).run()).cancel)
-    holding, leased = StationRunner("arbiter", "one", Service(serve), rig.station, logs, False), asyncio.Event()
+    runner, leased = StationRunner("arbiter", "one", Service(serve), rig.station, logs, False), asyncio.Event()
     leased.set()
-    rig.callback(asyncio.create_task(holding.run(leased)).cancel)
-    await until(lambda: holding.ready)
-    assert all([await asyncio.sleep(0, holding.ready) for _ in range(20_000)])
+    rig.callback(asyncio.create_task(runner.run(leased)).cancel)
+    await until(lambda: runner.ready)
+    assert all([await asyncio.sleep(0, runner.ready) for _ in range(20_000)])

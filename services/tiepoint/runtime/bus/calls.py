@@ -29,7 +29,7 @@ _decode = msgspec.json.Decoder(AnyQuestion).decode
 
 
 class RefusalError(Exception):
-    """With the HTTP status that says it best."""
+    """A question that was refused or not answered, with the HTTP status that says it best."""
 
     def __init__(self, status: int, reason: str) -> None:
         super().__init__(reason)
@@ -46,7 +46,9 @@ class NobodyThereError(RefusalError):
 async def ask(bus: Bus, service: str, station: str, question: Question, within_s: float) -> bytes:
     if not bus.connected:
         raise NobodyThereError("the bus does not answer")
-    inbox, replies, parts = bus.client.new_inbox(), asyncio.Queue[Msg](), []
+    inbox = bus.client.new_inbox()
+    replies = asyncio.Queue[Msg]()
+    parts = []
     try:
         async with asyncio.timeout(within_s), contextlib.AsyncExitStack() as stack:
             stack.push_async_callback(await bus.listen(inbox, replies.put_nowait))
@@ -73,8 +75,9 @@ async def answering(bus: Bus, service: str, station: str, answerer: Answerer) ->
     """Whatever goes wrong with an answer, the service's own work goes on."""
 
     async def answer(request: Msg) -> None:
+        asked_about = request.subject.rpartition(".")[2]
         try:
-            found = await answerer(request.subject.rpartition(".")[2], _decode(request.data))
+            found = await answerer(asked_about, _decode(request.data))
         except Exception as error:
             if not isinstance(error, RefusalError | BadInputError):
                 logger.exception("cannot answer on %s", request.subject)
@@ -90,7 +93,8 @@ async def answering(bus: Bus, service: str, station: str, answerer: Answerer) ->
     tasks: set[asyncio.Task[None]] = set()
 
     def begin(request: Msg) -> None:
-        tasks.add(task := asyncio.create_task(answer(request)))
+        task = asyncio.create_task(answer(request))
+        tasks.add(task)
         task.add_done_callback(tasks.discard)
 
     stop = await bus.listen(question_subject(service, station), begin)

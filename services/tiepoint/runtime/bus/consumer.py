@@ -1,4 +1,9 @@
-"""One JetStream consumer, for as long as it provably loses nothing."""
+"""Reads from one JetStream consumer, for as long as it provably loses nothing.
+
+Nothing is acknowledged, so the server never sends a message again. Instead the reader counts. It asks for a batch, and
+the server numbers each delivery, and says how many it still owed when the request expired. A number out of turn, a
+count that differs, silence or a reconnection ends the pull, and the caller makes a new consumer from its own position.
+"""
 
 import asyncio
 import contextlib
@@ -19,6 +24,8 @@ _EXPIRES_S, _GLANCE_S, _SILENT_AFTER_S = 2, 0.025, 4
 
 
 class Message(NamedTuple):
+    """One message of a stream, not yet decoded. `seq` is its position."""
+
     seq: int
     stored_at: datetime
     subject: str
@@ -30,9 +37,13 @@ class Message(NamedTuple):
 
 def consumer_config(subjects: Sequence[str], after: int | None) -> dict[str, Any]:
     """Without a position, it starts with the last message on each subject."""
+    start: dict[str, Any]
+    if after is None:
+        start = {"deliver_policy": "last_per_subject"}
+    else:
+        start = {"deliver_policy": "by_start_sequence", "opt_start_seq": after + 1}
     return {
-        "deliver_policy": "last_per_subject" if after is None else "by_start_sequence",
-        **({} if after is None else {"opt_start_seq": after + 1}),
+        **start,
         "filter_subjects": list(subjects),
         "ack_policy": "none",
         "mem_storage": True,
@@ -50,8 +61,11 @@ async def pull(
     """
     inbox = client.new_inbox()
     subscription = await client.subscribe(inbox, cb=arrived.put)
-    request = json.dumps({"batch": _BATCH, "expires": int((_GLANCE_S if every_s else _EXPIRES_S) * 1e9)}).encode()
-    delivered = outstanding = pending = 0
+    expires_s = _GLANCE_S if every_s else _EXPIRES_S
+    request = json.dumps({"batch": _BATCH, "expires": int(expires_s * 1e9)}).encode()
+    delivered = 0  # Messages that have come from this consumer.
+    outstanding = 0  # Those that the current request may still bring.
+    pending = 0  # Those that were waiting in the server, as far as is known.
     try:
         while True:
             if not outstanding:
@@ -72,14 +86,18 @@ async def pull(
                     outstanding = 0
                     continue
                 about = message.metadata
-                delivered, outstanding = delivered + 1, outstanding - 1
+                delivered += 1
+                outstanding -= 1
                 if about.sequence.consumer != delivered:
                     return
                 place = about.sequence.stream, about.timestamp, message.subject
                 batch.append(Message(*place, message.data, headers.get("traceparent"), about.num_pending))
             if batch or every_s:
                 yield batch
-            pending = batch[-1].pending if batch else pending if outstanding else 0
+            if batch:
+                pending = batch[-1].pending
+            elif not outstanding:
+                pending = 0
             if every_s and not outstanding and not pending:
                 await asyncio.sleep(every_s)
     except (TimeoutError, nats.errors.Error):

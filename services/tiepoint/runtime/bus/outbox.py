@@ -10,15 +10,19 @@ Send = Callable[[], Awaitable[int]]
 
 
 class Outbox:
+    """A queue of writes, of which each is sent only when the one before it has been stored or fenced off."""
+
     def __init__(self, capacity: int | None = None) -> None:
         """Past `capacity`, the oldest waiting event is dropped."""
         self._waiting: deque[tuple[Send, asyncio.Future[int]]] = deque(maxlen=capacity)
         self._sending: asyncio.Task[None] | None = None
 
     def put(self, send: Send) -> asyncio.Future[int]:
+        """Returns the position to come. Cancelling that future does not take the write back."""
         stored: asyncio.Future[int] = asyncio.get_running_loop().create_future()
         if len(self._waiting) == self._waiting.maxlen:
-            self._waiting[0][1].cancel()
+            _, dropped = self._waiting[0]
+            dropped.cancel()
         self._waiting.append((send, stored))
         if self._sending is None or self._sending.done():
             self._sending = asyncio.create_task(self._send())
@@ -27,7 +31,8 @@ class Outbox:
     async def drain(self, timeout_s: float | None = None) -> None:
         """Waits for what has been put so far."""
         if self._sending and not self._sending.done():
-            await asyncio.wait([self.put(lambda: asyncio.sleep(0, 0))], timeout=timeout_s)
+            end_of_queue = self.put(lambda: asyncio.sleep(0, 0))
+            await asyncio.wait([end_of_queue], timeout=timeout_s)
 
     def close(self) -> None:
         if self._sending:

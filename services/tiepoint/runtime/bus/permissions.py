@@ -20,10 +20,10 @@ ADMIN = "tiepoint"
 SITE = "site-"
 """With the site's name, the user that its leaf node connects as."""
 
-_DESK = (events.CommandConfirmed, events.CommandRefused)
+_ANSWERS = (events.CommandConfirmed, events.CommandRefused)
 _POSTS: dict[str, tuple[type[Event], ...]] = {
     "gateway": (
-        *(events.CommandReceived, *_DESK, events.LinkChanged, events.ClockSynchronised, events.ReceiptSent),
+        *(events.CommandReceived, *_ANSWERS, events.LinkChanged, events.ClockSynchronised, events.ReceiptSent),
         *(events.StatusAcknowledged, events.MeasurementsAcknowledged, events.StatusQueueOverflowed, events.GooseHeard),
     ),
     "arbiter": (
@@ -43,7 +43,7 @@ _POSTS: dict[str, tuple[type[Event], ...]] = {
     ),
     "watchdog": (events.RouterResetRequested, events.HealthChanged, events.CommandConfirmed),
     "console": (
-        *(events.RequestReceived, *_DESK, events.ScheduleChanged, events.AlarmsChanged, events.AlarmsNotified),
+        *(events.RequestReceived, *_ANSWERS, events.ScheduleChanged, events.AlarmsChanged, events.AlarmsNotified),
         events.AccessChanged,
     ),
     "audit": (events.DecisionRecalled, events.SigningKeyChanged, events.CheckpointWitnessed),
@@ -61,7 +61,7 @@ KEPT_AT_A_SITE = [
     *("tiepoint.>", "tiepoint-settings.>", "tiepoint-access.>", "tiepoint-plans.>", "tiepoint-ask.>", "$KV.>"),
     *(f"$JS.*.API.STREAM.{verb}.>" for verb in ("CREATE", "UPDATE", "DELETE", "RESTORE", "MSG.DELETE")),
 ]
-"""What does not cross a leaf link in either direction: the centre reads and trims, and commands nothing."""
+"""What does not cross a leaf link in either direction: the central bus reads and trims, and commands nothing."""
 
 
 def users(passwords: Mapping[str, str]) -> list[dict[str, Any]]:

@@ -12,7 +12,7 @@ Api = Callable[[str, dict[str, Any], Sequence[int]], Awaitable[dict[str, Any]]]
 
 LEASE_S = 5
 MAKING = "tiepoint.id"
-"""A stream that is set up anew counts from 1 again, so a position belongs to the making that this key names."""
+"""A stream that is set up anew counts from 1 again, so each gets a random id under this key of its metadata."""
 
 _NAME_IN_USE, NO_STREAM, _NOT_CLUSTERED = 10058, 10059, 10074
 _SECOND = 10**9
@@ -38,6 +38,7 @@ _ON_ONE_SERVER: dict[Lane, dict[str, object]] = {Lane.SAMPLES: {"persist_mode": 
 
 
 async def ensure(api: Api, lane: Lane) -> None:
+    """Sets the stream up if it is missing, and adds any subjects that it lacks."""
     subjects, name = subjects_of(lane), STREAMS[lane]
     config = (await api(f"STREAM.INFO.{name}", {}, [NO_STREAM])).get("config")
     if config is None:
@@ -52,4 +53,6 @@ async def ensure(api: Api, lane: Lane) -> None:
 def _configs(lane: Lane) -> list[dict[str, Any]]:
     """For a new stream: on a cluster, and failing that on one server."""
     config = {"name": STREAMS[lane], "subjects": subjects_of(lane), "metadata": {MAKING: uuid.uuid4().hex}}
-    return [config | _SETTINGS[lane] | size for size in ({"num_replicas": 3}, _ON_ONE_SERVER.get(lane, {}))]
+    on_a_cluster = config | _SETTINGS[lane] | {"num_replicas": 3}
+    on_one_server = config | _SETTINGS[lane] | _ON_ONE_SERVER.get(lane, {})
+    return [on_a_cluster, on_one_server]

@@ -1,0 +1,5 @@
+"""What the bus knows of the whole fleet: its settings, tokens, the replicas' heartbeats, and each station's state.
+
+Any process may read these, whether or not it holds a station. Nothing here posts a station's events, which is for
+`log`, or decides who serves a station, which is for `replicas`. Of the runtime, this imports only `bus` and `clock`.
+"""

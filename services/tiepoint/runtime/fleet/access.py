@@ -18,6 +18,8 @@ Role = Literal["viewer", "party", "administrator"]
 
 
 class Act(msgspec.Struct, frozen=True, kw_only=True, tag_field="kind"):
+    """One entry in the record of access: who did it, and when."""
+
     topic: ClassVar[str] = "session"
     """A console may publish sessions, and only the bus's administrator tokens."""
     v: int = FORMAT
@@ -26,6 +28,8 @@ class Act(msgspec.Struct, frozen=True, kw_only=True, tag_field="kind"):
 
 
 class TokenMade(Act, frozen=True, kw_only=True, tag="token_made"):
+    """The making of a token, with its role and the stations that it is for."""
+
     topic = "token"
     name: str
     sha256: str
@@ -37,21 +41,29 @@ class TokenMade(Act, frozen=True, kw_only=True, tag="token_made"):
 
 
 class TokenRevoked(Act, frozen=True, kw_only=True, tag="token_revoked"):
+    """The end of every token with that name."""
+
     topic = "token"
     name: str
 
 
 class SignedIn(Act, frozen=True, kw_only=True, tag="signed_in"):
+    """The start of a session, which a token has opened."""
+
     sha256: str
     token_sha256: str
     until: datetime
 
 
 class SignedOut(Act, frozen=True, kw_only=True, tag="signed_out"):
+    """The end of a session."""
+
     sha256: str
 
 
 class Downloaded(Act, frozen=True, kw_only=True, tag="downloaded"):
+    """A note that someone has downloaded a file. It changes no one's access."""
+
     file: str
 
 
@@ -81,7 +93,7 @@ def _read(subject: str, body: bytes) -> AnyAct | None:
 
 
 class Access:
-    """What is valid now, by hash."""
+    """The tokens and sessions that have not been ended, by their hashes: a fold over the acts."""
 
     def __init__(self) -> None:
         self.tokens: dict[str, TokenMade] = {}
@@ -114,7 +126,8 @@ class Access:
             case SignedIn():
                 token = self.tokens.get(act.token_sha256)
             case SignedOut():
-                token = self.tokens.get(session.token_sha256) if (session := self.sessions.get(act.sha256)) else None
+                session = self.sessions.get(act.sha256)
+                token = self.tokens.get(session.token_sha256) if session else None
             case _:
                 return
         if token:

@@ -20,13 +20,13 @@ def differences(before: Station, after: Station) -> Iterator[str]:
 def _between(old: Any, new: Any, place: str) -> Iterator[str]:
     if old == new:
         return
-    tables = _as_table(old), _as_table(new)
-    if tables[0] is not None and tables[1] is not None:
-        if tables[0] == tables[1]:
+    old_table, new_table = _as_table(old), _as_table(new)
+    if old_table is not None and new_table is not None:
+        if old_table == new_table:
             yield f"{place}: in another order"
-        for key in tables[0] | tables[1]:
-            yield from _between(tables[0].get(key), tables[1].get(key), f"{place}.{key}".lstrip("."))
-    elif None in (old, new) and (any(tables) or place.endswith(_SECRET)):
+        for key in old_table | new_table:
+            yield from _between(old_table.get(key), new_table.get(key), f"{place}.{key}".lstrip("."))
+    elif None in (old, new) and (old_table or new_table or place.endswith(_SECRET)):
         yield f"{place}: {'added' if old is None else 'removed'}"
     elif place.endswith(_SECRET):
         yield f"{place}: changed"
@@ -43,6 +43,8 @@ def _as_table(value: Any) -> dict[str, Any] | None:
 
 
 def _shown(value: Any) -> str:
-    return (
-        "not set" if value is None else f"{value:.12g}" if isinstance(value, float) else events.encode(value).decode()
-    )
+    if value is None:
+        return "not set"
+    if isinstance(value, float):
+        return f"{value:.12g}"
+    return events.encode(value).decode()

@@ -25,6 +25,8 @@ FLEET = "*"
 
 
 class Heartbeat(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
+    """What one replica says of itself every second. While the bus keeps it, it is that replica's lease."""
+
     service: str
     replica: str
     seed: str = ""
@@ -71,10 +73,12 @@ async def still_holds(bus: Bus, service: str, replica: str, station: str) -> boo
     """A restarted server has forgotten every lease, so a missing one counts only once it could have been renewed."""
     while not (last := await bus.last(lease_subject(service, replica), Lane.LEASES)):
         info = await bus.info(Lane.LEASES)
-        if (datetime.fromisoformat(info["ts"]) - datetime.fromisoformat(info["created"])) > _RENEWED_WITHIN:
+        age_of_the_stream = datetime.fromisoformat(info["ts"]) - datetime.fromisoformat(info["created"])
+        if age_of_the_stream > _RENEWED_WITHIN:
             return False
         await asyncio.sleep(0.1)
-    return bool((lease := _read(last.body)) and lease.holds(station))
+    lease = _read(last.body)
+    return lease is not None and lease.holds(station)
 
 
 def troubles(heartbeats: list[Heartbeat], stations: Collection[str]) -> Iterator[str]:
@@ -82,11 +86,14 @@ def troubles(heartbeats: list[Heartbeat], stations: Collection[str]) -> Iterator
     for service in EVERY_SERVICE:
         own = [each for each in heartbeats if each.service == service]
         problems = {name: problem for each in own for name, problem in each.problems.items()}
-        for name in (name for name in (FLEET, *stations) if name in problems):
-            yield f"{service}{'' if name == FLEET else f' for {name}'}: {problems[name]}"
+        for name in (FLEET, *stations):
+            if name in problems:
+                who = service if name == FLEET else f"{service} for {name}"
+                yield f"{who}: {problems[name]}"
         missing = sorted(set(stations).difference(problems, *(each.ready for each in own)))
         if missing and service not in ("audit", "aggregator"):
-            yield f"{service} is not ready for {', '.join(missing[:5])}{' and others' * (len(missing) > 5)}"
+            and_others = " and others" if len(missing) > 5 else ""
+            yield f"{service} is not ready for {', '.join(missing[:5])}{and_others}"
 
 
 def _read(body: bytes) -> Heartbeat | None:
@@ -96,7 +103,7 @@ def _read(body: bytes) -> Heartbeat | None:
 
 
 class Membership:
-    """Who has been heard from."""
+    """The replicas that have been heard from, and from that, which services are working for a station."""
 
     def __init__(self, clock: Callable[[], float] = monotonic) -> None:
         self._clock = clock
@@ -112,7 +119,7 @@ class Membership:
 
     def note(self, heartbeat: Heartbeat) -> None:
         now = self._clock()
-        self._last = {key: last for key, last in self._last.items() if now - last[0] < SILENT_AFTER_S}
+        self._last = {key: (at, beat) for key, (at, beat) in self._last.items() if now - at < SILENT_AFTER_S}
         self._last[heartbeat.service, heartbeat.replica] = now, heartbeat
         self._ready_at |= {(heartbeat.service, station): now for station in heartbeat.ready}
 

@@ -31,6 +31,8 @@ _SUBJECTS = {
 
 
 class LiveStates:
+    """Each station's present state, and a chart of its power and limit over the last ten minutes."""
+
     def __init__(self, bus: Bus) -> None:
         self._bus = bus
         self._states: dict[str, State] = {}
@@ -44,7 +46,9 @@ class LiveStates:
 
     def state(self, station: str) -> State:
         now = datetime.now(UTC)
-        state = self._states.get(station) or self._states.setdefault(station, State(station=station, at=now))
+        if station not in self._states:
+            self._states[station] = State(station=station, at=now)
+        state = self._states[station]
         state.at = now
         return state
 
@@ -70,13 +74,15 @@ class LiveStates:
         for message in messages:
             with contextlib.suppress(msgspec.DecodeError):
                 envelope = events.decode(message.body)
-                (state := self.state(envelope.station)).fold(envelope)
+                state = self.state(envelope.station)
+                state.fold(envelope)
                 if lane is Lane.SAMPLES and (power := state.signals.get(Signal.ACTIVE_POWER)):
                     self._draw(state, power.at.timestamp(), power.value)
 
     def _draw(self, state: State, t: float, p_kw: float) -> None:
         chart, limit_kw = self._charts[state.station], state.target.limit_kw
-        if not chart or int(t) != int(chart[-3]):
+        is_a_new_second = not chart or int(t) != int(chart[-3])
+        if is_a_new_second:
             chart.extend((round(t, 2), p_kw, math.nan if limit_kw is None else limit_kw))
             if len(chart) > 3 * (CHART_S + 60):
                 del chart[: -3 * CHART_S]

@@ -53,6 +53,8 @@ class Version(msgspec.Struct, frozen=True, kw_only=True):
 
 
 class Change(NamedTuple):
+    """One station's settings before and after a revision. None means that it is not in the fleet."""
+
     id: str
     before: Station | None
     after: Station | None
@@ -60,6 +62,8 @@ class Change(NamedTuple):
 
 
 class History:
+    """Every revision of the fleet's settings, as read from the bus. It works out changes, and adds them."""
+
     def __init__(self, versions: list[Version], position: int) -> None:
         self.versions, self._position = versions, position
         self.revision = versions[-1].revision if versions else 0
@@ -87,17 +91,21 @@ class History:
         read = {(version.file, version.id): version for version in filed}
         wanted: dict[str, Station | None] = {}
         names = {station.id for station in files.values()}
-        for name, version in {version.id: version for version in filed}.items() if prune else ():
-            if name not in names and (version.how == "start" or Path(str(version.file)).parent == folder):
-                wanted[name] = None
+        if prune:
+            last_filed = {version.id: version for version in filed}
+            for name, version in last_filed.items():
+                if name not in names and (version.how == "start" or Path(str(version.file)).parent == folder):
+                    wanted[name] = None
         for file, station in files.items():
-            if not ((last := read.get((str(_full(file)), station.id))) and last.is_of(station)):
+            last_read = read.get((str(_full(file)), station.id))
+            if last_read is None or not last_read.is_of(station):
                 wanted[station.id] = station
         return self._changes(wanted, files)
 
     def rolling_back(self, revision: int, only: str | None) -> list[Change]:
         then = self.fleet(revision)
-        return self._changes({name: then.get(name) for name in ([only] if only else {*then, *self.fleet()})}, {})
+        names = {only} if only else {*then, *self.fleet()}
+        return self._changes({name: then.get(name) for name in names}, {})
 
     async def add(self, bus: Bus, changes: Iterable[Change], how: How) -> int:
         """Returns the new revision. Raises `FencedError` if someone else changes the settings meanwhile."""
@@ -119,7 +127,8 @@ class History:
         staying = {f"the running station {name}": station for name, station in fleet.items() if name not in wanted}
         check_apart(staying | {file_of.get(name) or name: each for name, each in wanted.items() if each})
         changes = [Change(name, fleet.get(name), station, file_of.get(name)) for name, station in wanted.items()]
-        return sorted((each for each in changes if each.before != each.after), key=lambda c: (bool(c.after), c.id))
+        real = [each for each in changes if each.before != each.after]
+        return sorted(real, key=lambda change: (change.after is not None, change.id))
 
 
 async def apply_at_start(bus: Bus, path: Path, files: Mapping[Path, Station], *, prune: bool) -> dict[str, Station]:
@@ -138,14 +147,17 @@ async def apply_at_start(bus: Bus, path: Path, files: Mapping[Path, Station], *,
 
 async def follow(bus: Bus, fleet: dict[str, Station]) -> AsyncIterator[int]:
     """Keeps `fleet` up to date, and yields each revision. A station keeps its settings if the next cannot be read."""
-    head, known, revision = await bus.head(Lane.SETTINGS), dict[str, Station | None](), 0
+    head = await bus.head(Lane.SETTINGS)
+    known: dict[str, Station | None] = {}
+    revision = 0
     if not head:
         fleet.clear()
         yield revision
     async for batch in bus.tail(Lane.SETTINGS, (), 0):
         for message in batch:
             try:
-                version, known[station_of(message.subject)] = _read(message)
+                version, station = _read(message)
+                known[station_of(message.subject)] = station
                 revision = version.revision
             except msgspec.DecodeError as error:
                 logger.error("the settings on %s cannot be read, and are not used: %s", message.subject, error)

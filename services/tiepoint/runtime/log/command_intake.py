@@ -1,8 +1,32 @@
-"""Confirmed means stored, and refused means never executed.
+"""Takes a command in, so that confirmed means stored, and refused means never executed.
 
-A publish that timed out can still land, and its sender cannot take it back. So a command takes two events: it is
-stored as `CommandReceived`, which nothing acts on, and only a sender that saw that succeed in time adds
-`CommandConfirmed`.
+Theory of operation
+-------------------
+The obvious way is one event: store the command, and say no if that takes too long. But a publish that timed out can
+still land, and its sender cannot take it back, so the plant would obey a command that was refused. Therefore a command
+takes two events. The first, `CommandReceived`, puts it on disk, and nothing acts on it. The second is the answer, which
+names the first as its cause. The arbiter acts only on `CommandConfirmed`, and may do so however late that lands.
+
+| Within `STORE_WITHIN_S` of its arrival, the first event was | Second event       | The sender is told      |
+| ----------------------------------------------------------- | ------------------ | ----------------------- |
+| seen to be stored                                           | `CommandConfirmed` | yes                     |
+| not seen to be stored, or not even posted                   | `CommandRefused`   | no                      |
+| posted, not seen to be stored, and the replica stood still  | `CommandRefused`   | neither: `InDoubtError` |
+| fenced off, as another replica has taken over               | fenced off too     | neither: `InDoubtError` |
+
+The sender is told without waiting for the second event, so a crash can fall between the two. Commands are taken one at
+a time and events are stored in order, so only the last can be left unanswered. Whoever holds the station next answers
+it in `open`, by the time at which the bus stored it:
+
+| The first event was stored | So the sender          | Second event                           |
+| -------------------------- | ---------------------- | -------------------------------------- |
+| in time                    | may have been told yes | `CommandConfirmed`, marked `recovered` |
+| late                       | was not told yes       | `CommandRefused`                       |
+
+That is why a replica that may have been replaced must not say no: its successor may have confirmed the command.
+
+One case is left open. If the first event is stored in time, its acknowledgement is lost, and the process dies before
+its refusal is stored, then a command that was refused is recovered as confirmed. The mark shows it in the record.
 """
 
 import asyncio
@@ -10,7 +34,7 @@ from typing import Any
 
 from tiepoint.runtime import observe
 from tiepoint.runtime.bus.connection import FencedError
-from tiepoint.runtime.log.station_log import StationLog
+from tiepoint.runtime.log.station_log import StationLog, Stored
 from tiepoint.runtime.log.undecided import Undecided
 from tiepoint_proto.events import CommandConfirmed, CommandReceived, CommandRefused, Moment, Wire
 from tiepoint_proto.vocabulary import Command
@@ -34,29 +58,23 @@ class CommandIntake:
 
     async def open(self) -> None:
         """Answers the command that a crash left unanswered, if there is one. No other is taken before that."""
-        log = self._log
-        if last := await log.latest(self._kind):
-            envelope, received = last.envelope, last.event
-            answers = await log.since((CommandConfirmed, CommandRefused), last.seq)
-            if all(answer.envelope.cause != envelope.id for answer in answers):
-                # Stored in time, so the sender may have been told yes; stored late, so it was told no.
-                in_time = (last.stored_at - envelope.at).total_seconds() < STORE_WITHIN_S
-                await log.post(
-                    CommandConfirmed(received.command, envelope.moment, recovered=True)
-                    if in_time
-                    else CommandRefused(received.command.party, NOT_STORED, received.wire),
-                    envelope.id,
-                ).stored
+        if last := await self._log.latest(self._kind):
+            answers = await self._log.since((CommandConfirmed, CommandRefused), last.seq)
+            if all(answer.envelope.cause != last.envelope.id for answer in answers):
+                await self._log.post(_answer_after_a_crash(last), last.envelope.id).stored
         await self.undecided.confirm_the_lost_again()
         self._open.set()
 
     async def submit(self, command: Command, arrived: Moment | None = None, **about: Any) -> bool:
         """True if the command is on disk and will be executed; False if it never will be. `about` is for its event."""
-        log, request = self._log, self._kind(command, **about)
+        log = self._log
+        request = self._kind(command, **about)
         arrived = arrived or log.clock.now()
-        cause, stored = None, False
+        cause = None  # The id of the first event, once that is posted.
+        stored = False
         try:
-            async with asyncio.timeout(STORE_WITHIN_S - log.clock.age_s(arrived)), self._turn:
+            left_s = STORE_WITHIN_S - log.clock.age_s(arrived)
+            async with asyncio.timeout(left_s), self._turn:
                 await self._open.wait()
                 received = log.post(request, moment=arrived)
                 cause = received.envelope.id
@@ -81,4 +99,13 @@ class CommandIntake:
     async def refuse(self, party: str, reason: str, wire: Wire | None = None) -> None:
         """Waits a little for the record, so that a flood of bad commands cannot outrun the bus."""
         self._log.logger.warning("refused a command from %s: %s", party, reason)
-        await asyncio.wait([self._log.post(CommandRefused(party, reason, wire)).stored], timeout=1)
+        refusal = self._log.post(CommandRefused(party, reason, wire))
+        await asyncio.wait([refusal.stored], timeout=1)
+
+
+def _answer_after_a_crash(first: Stored[CommandReceived]) -> CommandConfirmed | CommandRefused:
+    command = first.event.command
+    in_time = (first.stored_at - first.envelope.at).total_seconds() < STORE_WITHIN_S
+    if in_time:
+        return CommandConfirmed(command, first.envelope.moment, recovered=True)
+    return CommandRefused(command.party, NOT_STORED, first.event.wire)

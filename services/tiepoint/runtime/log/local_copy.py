@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import msgspec
 
-from tiepoint.runtime.log.spool import FILE
+from tiepoint.runtime.log.local_database import FILE, open_database
 from tiepoint_proto import events
 from tiepoint_proto.events import Envelope, Event
 
@@ -17,23 +17,20 @@ logger = logging.getLogger("notebook")
 E = TypeVar("E", bound=Event)
 
 _SCHEMA = """
-    PRAGMA auto_vacuum = FULL;
-    PRAGMA journal_mode = WAL;
-    PRAGMA synchronous = NORMAL;
     CREATE TABLE IF NOT EXISTS notes (station TEXT PRIMARY KEY, body BLOB NOT NULL);
 """
 
 
 class LocalCopy:
-    """The latest event of each kind for each station. It shares the spool's file. A disk that fails stops nothing."""
+    """A table on the replica's disk, with each station's last noted event of a kind. A failing disk stops nothing."""
 
     def __init__(self, folder: Path | None) -> None:
         """Without a `folder` it lasts as long as the process."""
         try:
-            self._open(folder / FILE if folder else ":memory:")
+            self._db = open_database(folder, _SCHEMA)
         except sqlite3.Error as error:
             logger.error("cannot use %s in %s (%s); a bus that loses its log may go unnoticed", FILE, folder, error)
-            self._open(":memory:")
+            self._db = open_database(None, _SCHEMA)
 
     def note(self, envelope: Envelope[Any]) -> None:
         self.write(f"{envelope.station}/{envelope.event.kind()}", events.encode(envelope))
@@ -42,8 +39,10 @@ class LocalCopy:
         """The first release kept one note for each station, under the station's name alone."""
         with contextlib.suppress(msgspec.DecodeError):
             for place in f"{station}/{kind.kind()}", station:
-                if (body := self.read(place)) and isinstance((envelope := events.decode(body)).event, kind):
-                    return envelope
+                if body := self.read(place):
+                    envelope = events.decode(body)
+                    if isinstance(envelope.event, kind):
+                        return envelope
         return None
 
     def write(self, place: str, body: bytes) -> None:
@@ -55,7 +54,3 @@ class LocalCopy:
             if row := self._db.execute("SELECT body FROM notes WHERE station = ?", (place,)).fetchone():
                 return bytes(row[0])
         return b""
-
-    def _open(self, place: Path | str) -> None:
-        self._db = sqlite3.connect(place, isolation_level=None)
-        self._db.executescript(_SCHEMA)

@@ -6,7 +6,7 @@ from tiepoint_proto.vocabulary import Command
 
 
 class OwnClaims:
-    """Nobody waits for an answer to these, so they need no `CommandIntake`."""
+    """The commands in force that a service has given as one party. Nobody waits for an answer: no `CommandIntake`."""
 
     def __init__(self, log: StationLog, party: str) -> None:
         self._log, self._party = log, party
@@ -20,7 +20,10 @@ class OwnClaims:
 
     def hold(self, command: Command) -> None:
         """Posts it only if it changes something. A value of None lifts."""
-        if self.standing.get(command.key) != (None if command.value is None else command):
-            self.standing.pop(command.key, None)
-            self.standing |= {} if command.value is None else {command.key: command}
-            self._last = self._log.post(CommandConfirmed(command, self._log.clock.now()))
+        wanted = None if command.value is None else command
+        if self.standing.get(command.key) == wanted:
+            return
+        self.standing.pop(command.key, None)
+        if wanted is not None:
+            self.standing[command.key] = wanted
+        self._last = self._log.post(CommandConfirmed(command, self._log.clock.now()))

@@ -34,6 +34,7 @@ KEPT_ON_THE_BUS = timedelta(days=7)
 
 
 async def check_the_log(log: StationLog, witness: str) -> None:
+    """Recalls the decision on this replica's disk, if the bus has lost it."""
     await log.latest(TargetDecided)  # It waits until this replica holds the station.
     if noted := log.local_copy.noted(log.station, TargetDecided):
         await recall_if_lost(log, witness, noted)
@@ -55,30 +56,41 @@ async def recall_if_lost(
 
 
 async def _lacks_a_command(log: StationLog, seen: int, commands: Sequence[Envelope[CommandConfirmed]]) -> bool:
-    """Unless the log has been mended from them already."""
+    """Whether the bus lacks one of these commands, and the log has not been mended from them already."""
     if not commands:
         return False
-    latest = _read(await log.bus.last(subject(log.station, TargetDecided)))
+    latest = await _last_decision(log.bus, log.station)
     if latest and latest.event.standing.accounts_for(commands[-1].moment):
         return False
     on_the_bus = await log.since([CommandConfirmed], seen)
-    return not {each.id for each in commands} <= {each.envelope.id for each in on_the_bus}
+    ids_on_the_bus = {each.envelope.id for each in on_the_bus}
+    return any(each.id not in ids_on_the_bus for each in commands)
 
 
 async def _is_lost(bus: Bus, decision: Envelope[TargetDecided]) -> bool:
     """Whether it is neither on the bus, nor made up for, nor old enough to have been trimmed."""
-    place, seen = subject(decision.station, TargetDecided), decision.event.seen
-    if latest := _read(await bus.last(place)):
-        is_old = clock.now().at - decision.at > KEPT_ON_THE_BUS and latest.event.seen > seen
-        if latest.id == decision.id or is_old or latest.event.standing.accounts_for(decision.moment):
+    seen = decision.event.seen
+    if latest := await _last_decision(bus, decision.station):
+        may_be_trimmed = clock.now().at - decision.at > KEPT_ON_THE_BUS and latest.event.seen > seen
+        is_mended = latest.event.standing.accounts_for(decision.moment)
+        if latest.id == decision.id or may_be_trimmed or is_mended:
             return False
-    async for message in bus.all_on(place, after=seen):
-        if (found := _read(message)) and (found.id == decision.id or found.event.seen > seen):
-            return found.id != decision.id
+    async for message in bus.all_on(subject(decision.station, TargetDecided), after=seen):
+        found = _read(message)
+        if found and found.id == decision.id:
+            return False
+        if found and found.event.seen > seen:  # It would have come before this one.
+            return True
     return True
 
 
-def _read(message: Message | None) -> Envelope[TargetDecided] | None:
+async def _last_decision(bus: Bus, station: str) -> Envelope[TargetDecided] | None:
+    """Unlike `StationLog.latest`, it waits for no fence, and takes no earlier one for one that cannot be decoded."""
+    message = await bus.last(subject(station, TargetDecided))
+    return _read(message) if message else None
+
+
+def _read(message: Message) -> Envelope[TargetDecided] | None:
     with contextlib.suppress(msgspec.DecodeError):
-        return events.decode(message.body) if message else None
+        return events.decode(message.body)
     return None

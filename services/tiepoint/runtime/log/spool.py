@@ -1,4 +1,15 @@
-"""Samples on their way to the bus. While it is away they wait on disk, within a bound; what is dropped is a gap."""
+"""Samples on their way to the bus. While it is away they wait on disk, within a bound; what is dropped is a gap.
+
+| A station is | Which means                   | A new sample                                    |
+| ------------ | ----------------------------- | ----------------------------------------------- |
+| idle         | none of its samples is unsent | starts a task that sends it, and skips the disk |
+| sending      | its task is running           | joins the queue on disk, which the task empties |
+
+Each sample is fenced on the position of the one before it, so a replica notices when another has stored samples for the
+station meanwhile. It then drops those of its own that are older than the other's last, unless they are still fresh.
+When the spool is full, the oldest sample of any station is dropped. A station's drops are counted in one
+`SamplesDropped` event, which is stored before its next sample.
+"""
 
 import asyncio
 import contextlib
@@ -14,18 +25,18 @@ from msgspec.structs import replace
 from tiepoint.runtime import observe
 from tiepoint.runtime.bus.connection import Bus, Fence, FencedError
 from tiepoint.runtime.clock import now
+from tiepoint.runtime.log.local_database import FILE, open_database
 from tiepoint_proto import events
 from tiepoint_proto.events import Envelope, Lane, Sampled, SamplesDropped
 from tiepoint_proto.subjects import subject
 
 logger = logging.getLogger("spool")
 
-FILE = "spool-1.sqlite"
 _FRESH_S = 5.0
+_AT_THE_BACK = "NULL"
+_AT_THE_FRONT = "(SELECT coalesce(min(n), 1) - 1 FROM samples)"
+"""SQL for a sample's number in the queue."""
 _SCHEMA = """
-    PRAGMA auto_vacuum = FULL;
-    PRAGMA journal_mode = WAL;
-    PRAGMA synchronous = NORMAL;
     CREATE TABLE IF NOT EXISTS samples (n INTEGER PRIMARY KEY, station TEXT NOT NULL, body BLOB NOT NULL);
     CREATE INDEX IF NOT EXISTS samples_by_station ON samples (station, n);
     CREATE TABLE IF NOT EXISTS gaps (station TEXT PRIMARY KEY, body BLOB NOT NULL);
@@ -33,19 +44,22 @@ _SCHEMA = """
 
 
 class Spool:
+    """A replica's store-and-forward buffer for the samples of all its stations."""
+
     def __init__(self, bus: Bus, folder: Path | None, most_bytes: float) -> None:
         """Without a `folder` they wait in memory."""
         self._bus, self._most_bytes = bus, most_bytes
         self._sending: dict[str, asyncio.Task[None]] = {}
         self._positions: dict[str, int] = {}
         try:
-            self._open(folder / FILE if folder else ":memory:")
+            self._open(folder)
         except (sqlite3.Error, msgspec.DecodeError) as error:
             logger.error("cannot use %s in %s (%s); samples wait in memory", FILE, folder, error)
-            self._open(":memory:")
+            self._open(None)
 
     async def run(self) -> None:
-        for station in {*self._gaps, *(row[0] for row in self._db.execute("SELECT DISTINCT station FROM samples"))}:
+        left_over = [station for (station,) in self._db.execute("SELECT DISTINCT station FROM samples")]
+        for station in {*self._gaps, *left_over}:
             self._send(station, None)
         try:
             while True:
@@ -62,10 +76,9 @@ class Spool:
         if sample.station not in self._sending:
             self._send(sample.station, sample)
         else:
-            self._keep(sample, "NULL")
+            self._keep(sample, _AT_THE_BACK)
 
     def _keep(self, sample: Envelope[Sampled], place: str) -> None:
-        """`place` is SQL for its number. NULL puts it last."""
         body = events.encode(sample)
         try:
             self._db.execute(f"INSERT INTO samples VALUES ({place}, ?, ?)", (sample.station, body))
@@ -76,22 +89,25 @@ class Spool:
         while self._bytes > self._most_bytes and (oldest := self._take("")):
             self._drop(oldest, "the spool was full")
 
-    def _open(self, place: Path | str) -> None:
-        self._db = sqlite3.connect(place, isolation_level=None)
-        self._db.executescript(_SCHEMA)
+    def _open(self, folder: Path | None) -> None:
+        self._db = open_database(folder, _SCHEMA)
         self._bytes: int = self._db.execute("SELECT coalesce(sum(length(body)), 0) FROM samples").fetchone()[0]
         self._gaps = {station: events.decode(body) for station, body in self._db.execute("SELECT * FROM gaps")}
 
     def _send(self, station: str, sample: Envelope[Sampled] | None) -> None:
         async def send(sample: Envelope[Sampled] | None) -> None:
             try:
-                while sample or (sample := self._take(station)) or station in self._gaps:
+                while True:
+                    sample = sample or self._take(station)
+                    if not sample and station not in self._gaps:
+                        return
                     await self._report_gap(station)
-                    sample = sample and await self._store(sample)
+                    if sample:
+                        sample = await self._store(sample)
             finally:
                 del self._sending[station]
                 if sample:
-                    self._keep(sample, "(SELECT coalesce(min(n), 1) - 1 FROM samples)")
+                    self._keep(sample, _AT_THE_FRONT)
 
         if station not in self._sending:
             self._sending[station] = asyncio.create_task(send(sample))
@@ -108,7 +124,7 @@ class Spool:
         waiting: Envelope[Sampled] | None = sample
         with contextlib.suppress(msgspec.DecodeError):
             latest = events.decode(last.body if last else b"")
-            while waiting and latest.seconds_since(waiting) > 0 and now().seconds_since(waiting) > _FRESH_S:
+            while waiting and _is_superseded(waiting, latest):
                 self._drop(waiting, "another replica has stored later ones")
                 waiting = self._take(station)
         return waiting
@@ -134,8 +150,12 @@ class Spool:
     def _drop(self, sample: Envelope[Any], reason: str) -> None:
         before = self._gaps.get(sample.station)
         count, since = (before.event.count, before.event.since) if before else (0, sample.moment)
-        gap = self._gaps[sample.station] = replace(
-            sample, id=uuid.uuid4().hex, event=SamplesDropped(count + 1, since, reason)
-        )
+        gap = replace(sample, id=uuid.uuid4().hex, event=SamplesDropped(count + 1, since, reason))
+        self._gaps[sample.station] = gap
         with contextlib.suppress(sqlite3.Error):
             self._db.execute("REPLACE INTO gaps VALUES (?, ?)", (sample.station, events.encode(gap)))
+
+
+def _is_superseded(sample: Envelope[Sampled], last_stored: Envelope[Any]) -> bool:
+    """Whether it is older than the last one on the bus, and no longer fresh."""
+    return last_stored.seconds_since(sample) > 0 and now().seconds_since(sample) > _FRESH_S

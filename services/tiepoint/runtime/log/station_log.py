@@ -1,4 +1,41 @@
-"""One station's part of the bus, as a service sees it: post events, recall a snapshot, follow the tail."""
+"""One station's part of the bus, as a service sees it: post events, recall a snapshot, follow the tail.
+
+Theory of operation
+-------------------
+A service's state is a fold over a station's events. To fold them all at each start would take ever longer, and old ones
+are trimmed from the bus. So some events are snapshots: each holds a whole state, and the last of a kind is never
+trimmed. A service starts from the snapshot, and folds the tail, which is all that came after it.
+
+The obvious order, to read the snapshot and then subscribe, misses an event that is stored between the two. Here the
+subscription comes first, and the past is read inside it:
+
+    async with log.follow(*kinds) as feed:              # 1. What arrives from now on waits in the feed.
+        snapshot = await log.latest(TargetDecided)      # 2. The state, and the position that it has seen.
+        await feed.rewind(snapshot.event.seen, *kinds)  # 3. What was stored since then joins the feed.
+        async for stored in feed: ...                   # 4. Each event once, in the order of the log.
+
+An event may now come twice, from the past and from the subscription. The feed keeps, for each kind, the position that
+it has handed out, and drops what is not beyond it. One consumer (`StationLogs`) feeds all of a process's stations. All
+this holds for the log's stream. Events of the samples' stream are heard live, without a position, and can be missed.
+
+Posting does not wait. Each stream has an outbox, which stores a station's events in the order in which they were
+posted. What becomes of them depends on the fence (`bus.connection`), the position of this replica's `…TookOver` event:
+
+| State       | That event                | An event posted to the log's stream   | `latest` and `follow` |
+| ----------- | ------------------------- | ------------------------------------- | --------------------- |
+| taking over | is not stored yet         | waits                                 | wait                  |
+| held        | is the last of its kind   | is stored                             | read                  |
+| overtaken   | is followed by another's  | fails with `FencedError`              | read                  |
+| never held  | was not stored after all  | fails with `FencedError`              | fail too              |
+| unfenced    | is not used               | is stored, whoever holds the station  | read                  |
+
+`latest` waits for the fence because only then can the predecessor add nothing more to the log. `overtaken` is set as
+soon as a write is refused, or the successor's event is heard.
+
+A fence cannot reach from one stream into another. So an event for the samples' stream is fenced on the last one that
+this replica stored on the same subject. If another writer's has come between, it is stored only once the log has shown
+that this replica still holds the station. A replaced replica's report thus never follows its successor's.
+"""
 
 import asyncio
 import contextlib
@@ -34,7 +71,7 @@ _REPORTS_HELD = 3600
 
 @dataclass(frozen=True, slots=True)
 class Stored(Generic[E]):
-    """`seq` is 0 for an event that was heard live."""
+    """An event as read from the bus. `seq` is its position, or 0 if it was heard live."""
 
     envelope: Envelope[E]
     seq: int
@@ -47,15 +84,21 @@ class Stored(Generic[E]):
 
 @dataclass(frozen=True, slots=True)
 class Posted:
+    """An event on its way to the bus. `stored` gives its position once it is there."""
+
     envelope: Envelope[Any]
     stored: asyncio.Future[int]
 
 
 class StationLog:
+    """One station's events, for one service to post, look up and follow. It also carries the health of that work."""
+
     def __init__(self, station: str, bus: Bus, logs: "StationLogs", fence: asyncio.Future[Fence] | None) -> None:
-        """With a `fence`, nothing is recalled or stored before it is known, and nothing is stored once it has moved."""
+        """`fence` gives its result once this replica has taken the station over. Without one, the log is unfenced."""
         self.station, self.bus, self._logs, self._fence = station, bus, logs, fence
-        self.may_act, self.local_copy = logs.may_act, logs.local_copy
+        self.may_act = logs.may_act
+        """Whether the replica's lease lets it write to the plant now."""
+        self.local_copy = logs.local_copy
         self.overtaken = asyncio.Event()
         self.clock = StationClock()
         self.logger = logging.LoggerAdapter(logging.getLogger("station"), {"station": station})
@@ -65,14 +108,16 @@ class StationLog:
         self.feeds: list[Feed] = []
         self._outboxes = {Lane.LOG: Outbox(), Lane.SAMPLES: Outbox(_REPORTS_HELD)}
         self._positions: dict[str, int] = {}
+        """For each subject of the samples' stream, the position of the last event known there."""
 
     def post(self, event: Event, cause: str | None = None, *, moment: Moment | None = None) -> Posted:
-        """Stores `event`, after all that were posted before it."""
+        """Stores `event`, after all that were posted to its stream before it."""
         envelope = self.wrap(event, cause, moment)
         span = observe.span_of(envelope)
 
         async def store() -> int:
-            place, body = subject(self.station, type(event)), events.encode(envelope)
+            place = subject(self.station, type(event))
+            body = events.encode(envelope)
             try:
                 with span as traceparent:
                     send = partial(self.bus.store, place, body, envelope.id, traceparent=traceparent)
@@ -86,17 +131,23 @@ class StationLog:
         return Posted(envelope, self._outboxes[event.lane].put(store))
 
     async def tell(self, event: Event) -> None:
+        """Sends `event` once, without a fence and without waiting. While the bus is away it is lost."""
         await self.bus.tell(subject(self.station, type(event)), events.encode(self.wrap(event)))
 
     async def latest(self, kind: type[E]) -> Stored[E] | None:
         """The last that can be decoded, once all that this process has posted is there too."""
         await self._fenced()
         await self._outboxes[kind.lane].drain()
-        if message := await self.bus.last(subject(self.station, kind), kind.lane):
-            return self.read(message) or next(reversed(await self.since([kind], 0)), None)
-        return None
+        message = await self.bus.last(subject(self.station, kind), kind.lane)
+        if message is None:
+            return None
+        if stored := self.read(message):
+            return stored
+        readable = await self.since([kind], 0)
+        return readable[-1] if readable else None
 
     async def since(self, kinds: Kinds, after: int) -> list[Stored[Any]]:
+        """The stored events of these kinds past position `after`, in their order."""
         found = [
             self.read(message)
             for kind in kinds
@@ -120,6 +171,7 @@ class StationLog:
             yield feed
 
     def receive(self, message: Message) -> None:
+        """Takes one message of the log's tail."""
         fence = self._fence.result() if self._fence and self._fence.done() else None
         if fence and message.subject == fence.subject and message.seq > fence.position:
             self.overtaken.set()
@@ -134,6 +186,7 @@ class StationLog:
             feed.put(stored)
 
     def read(self, message: Message) -> Stored[Any] | None:
+        """Decodes a message. One that cannot be decoded becomes the station's `problem`."""
         try:
             return Stored(events.decode(message.body), message.seq, message.stored_at)
         except msgspec.DecodeError as error:
@@ -147,13 +200,15 @@ class StationLog:
             outbox.close()
 
     async def is_overtaken(self) -> bool:
+        """Asks the bus whether this replica's `…TookOver` event is no longer the last."""
         if not self._fence or not self._fence.done() or self._fence.exception():
             return False
-        last = await self.bus.last(self._fence.result().subject)
-        return last is None or last.seq != self._fence.result().position
+        fence = self._fence.result()
+        last = await self.bus.last(fence.subject)
+        return last is None or last.seq != fence.position
 
     async def _store_in_turn(self, place: str, lane: Lane, send: Callable[[Fence], Awaitable[int]]) -> int:
-        """A fence reaches no other stream. There, only the station's holder may follow another writer's event."""
+        """A fence reaches no other stream. There, only who holds the station may follow another's event."""
         while True:
             try:
                 self._positions[place] = await send(Fence(place, self._positions.get(place, 0)))
@@ -166,6 +221,7 @@ class StationLog:
                 self._positions[place] = last.seq if last else 0
 
     async def _fenced(self) -> Fence | None:
+        """The fence, once it is known."""
         return await asyncio.shield(self._fence) if self._fence else None
 
     def wrap(self, event: Event, cause: str | None = None, moment: Moment | None = None) -> Envelope[Any]:
@@ -184,11 +240,12 @@ class StationLog:
 
 
 class Feed:
-    """Hands out each event once and in order, whether it was recalled or arrived meanwhile."""
+    """A queue of one station's events, which hands out each once and in order, whether recalled or newly arrived."""
 
     def __init__(self, log: StationLog, kinds: Kinds) -> None:
         self._log = log
         self._handed: dict[type[Event], int] = dict.fromkeys(kinds, 0)
+        """For each kind that is followed, the position up to which it has been handed out."""
         self._waiting: deque[Stored[Any]] = deque()
         self._arrived = asyncio.Event()
 
@@ -217,7 +274,8 @@ class Feed:
         while self._waiting:
             stored = self._waiting.popleft()
             kind = type(stored.event)
-            if not stored.seq or stored.seq > self._handed[kind]:
+            was_heard_live = not stored.seq
+            if was_heard_live or stored.seq > self._handed[kind]:
                 self._handed[kind] = stored.seq
                 fresh.append(stored)
         return fresh
@@ -233,12 +291,13 @@ class Feed:
             self._arrived.set()
 
     def hear(self, live: Msg) -> None:
-        if stored := self._log.read(Message(0, self._log.clock.now().at, live.subject, live.data)):
+        message = Message(0, self._log.clock.now().at, live.subject, live.data)
+        if stored := self._log.read(message):
             self.put(stored)
 
 
 class StationLogs:
-    """One consumer for the whole process, however many stations it serves."""
+    """The logs of all the stations that a process serves, and the one consumer that feeds them."""
 
     def __init__(
         self, bus: Bus, kinds: Kinds, may_act: Callable[[], bool] = lambda: True, state: Path | None = None
@@ -261,3 +320,8 @@ class StationLogs:
             for message in batch:
                 if log := self.logs.get(station_of(message.subject)):
                     log.receive(message)
+
+
+def unfenced_log(bus: Bus, station: str) -> StationLog:
+    """A log for one who does not hold the station, to post to and look up in. Nothing feeds it: do not `follow` it."""
+    return StationLogs(bus, []).open(station)

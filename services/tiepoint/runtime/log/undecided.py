@@ -34,7 +34,7 @@ _decode = msgspec.json.Decoder(list[_Noted], dec_hook=from_text).decode
 
 
 class Undecided:
-    """Those that one service has confirmed for one station."""
+    """The commands that one service has confirmed for one station, and that no decision is known to have taken in."""
 
     def __init__(self, log: StationLog, kind: type[CommandReceived]) -> None:
         self._log, self._place = log, f"{log.station}/undecided-1/{kind.kind()}"
@@ -46,28 +46,29 @@ class Undecided:
 
     async def confirm_the_lost_again(self) -> None:
         """In their order. To do so for one that a recalled decision has taken in changes nothing."""
-        log, noted = self._log, []
+        log = self._log
+        noted: list[_Noted] = []
         with contextlib.suppress(msgspec.DecodeError):
             noted = _decode(log.local_copy.read(self._place))
         if not noted:
             return
         stored = await log.since([CommandConfirmed, CommandRefused], min(each.position for each in noted))
-        answers, kept = {each.envelope.cause: each.event for each in stored}, []
-        decision, last_of = await log.latest(TargetDecided), {each.command.key: each for each in noted}
+        answers = {each.envelope.cause: each.event for each in stored}
+        decision = await log.latest(TargetDecided)
+        last_of = {each.command.key: each for each in noted}
+        kept = []
         for each in noted:
-            if each.id not in answers and decision and _has_taken_in(decision.event, last_of[each.command.key]):
-                continue  # It was trimmed, or the log has been mended.
+            command = each.command
             if each.id in answers:
-                kept += [each] if isinstance(answers[each.id], CommandConfirmed) else []
+                if isinstance(answers[each.id], CommandConfirmed):
+                    kept.append(each)
+            elif decision and _has_taken_in(decision.event, last_of[command.key]):
+                pass  # It was trimmed, or the log has been mended.
             elif log.clock.age_s(each.received) > _STALE_AFTER_S:
-                log.logger.error(
-                    "the bus has lost %s's command, too long ago: %s", each.command.party, asked(each.command)
-                )
+                log.logger.error("the bus has lost %s's command, too long ago: %s", command.party, asked(command))
             else:
-                log.logger.error(
-                    "the bus has lost %s's command; it is restored: %s", each.command.party, asked(each.command)
-                )
-                position = await log.post(CommandConfirmed(each.command, each.received, recovered=True), each.id).stored
+                log.logger.error("the bus has lost %s's command; it is restored: %s", command.party, asked(command))
+                position = await log.post(CommandConfirmed(command, each.received, recovered=True), each.id).stored
                 kept.append(msgspec.structs.replace(each, position=position - 1))
         self._keep(kept)
 
@@ -93,6 +94,10 @@ class Undecided:
 
 def _has_taken_in(decision: TargetDecided, noted: _Noted) -> bool:
     """Its position alone does not tell, as a log that has lost its end may use positions again."""
-    command, standing = noted.command, (*decision.standing.in_force, *decision.standing.deferred)
-    is_lifted = all(each.key != command.key for each in standing)
-    return decision.seen > noted.position and (is_lifted if command.value is None else command in standing)
+    if decision.seen <= noted.position:
+        return False
+    command = noted.command
+    standing = (*decision.standing.in_force, *decision.standing.deferred)
+    if command.value is None:
+        return all(each.key != command.key for each in standing)
+    return command in standing

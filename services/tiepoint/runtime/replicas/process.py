@@ -35,8 +35,10 @@ def run_until_stopped(work: Coroutine[Any, Any, None]) -> bool:
                 stopping.set()
                 task.cancel()
 
-        hang_up = [signal.SIGHUP] * (signal.getsignal(signal.SIGHUP) != signal.SIG_IGN)
-        for number in (signal.SIGTERM, signal.SIGINT, *hang_up):
+        signals = [signal.SIGTERM, signal.SIGINT]
+        if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
+            signals.append(signal.SIGHUP)
+        for number in signals:
             asyncio.get_running_loop().add_signal_handler(number, stop)
         with contextlib.suppress(asyncio.CancelledError):
             await task
@@ -63,6 +65,8 @@ def start_logging(process: str) -> None:
 
 
 class _Formatter(logging.Formatter):
+    """The form of a log line: text, or one JSON object."""
+
     def __init__(self, process: str, *, as_json: bool) -> None:
         super().__init__()
         self._process, self._as_json = process, as_json

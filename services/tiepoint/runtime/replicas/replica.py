@@ -1,4 +1,15 @@
-"""One process of one service: it keeps its lease, and holds its share of the stations on one loop."""
+"""One process of one service: it keeps its lease, and holds its share of the stations on one loop.
+
+Every second, and sooner after a change, it goes through one round. `leases` has the rules.
+
+1. It stores its heartbeat, and reads those of the service's other replicas.
+2. If its lease had lapsed, it stops the stations that another has taken over meanwhile.
+3. It lets the stations that this heartbeat named be taken over (`station_runner`).
+4. It starts each station that it should hold, and stops each that it should not.
+5. It saves which stations it holds. After a restart it begins with those, if the bus does not answer.
+
+If the bus does not answer in step 1 or 2, the round goes on at step 5.
+"""
 
 import asyncio
 import contextlib
@@ -27,24 +38,30 @@ _STEADY_AFTER_S = 3.0
 
 
 class _Held(NamedTuple):
-    holding: StationRunner | FleetRunner
+    """A station that the replica holds, or the fleet's work. `leased` is set once a stored heartbeat names it."""
+
+    runner: StationRunner | FleetRunner
     task: asyncio.Task[None]
     leased: asyncio.Event
 
 
 class Replica:
+    """One of the processes that run a service, with a runner for each station that falls to it."""
+
     def __init__(self, name: str, service: Service, context: Context) -> None:
         self._name, self._service, self._context, self._bus = name, service, context, context.bus
         self.id = f"{host_name()}_{secrets.token_hex(4)}"
-        self._before = self._memory = saved_state.recall(context.state)
+        self._before_restart = self._saved = saved_state.recall(context.state)
         self._lease = Lease()
         follows = [*service.follows, TOOK_OVER[name]] if service.serve else []
         self._logs = StationLogs(self._bus, follows, lambda: self._lease.holds(time.monotonic()), context.state)
         self._held: dict[str, _Held] = {}
         self._others: list[Heartbeat] = []
         self._revision: int | None = None if service.serve else 0
+        """Of the settings. None until they have been read, where the service needs them."""
         self._wake = asyncio.Event()
         self._joined_at: float | None = None
+        """When its lease was first renewed."""
         self._changed_at = self._lapsed_at = 0.0
 
     async def run(self, first: Callable[[], Awaitable[object]] | None = None) -> None:
@@ -69,13 +86,13 @@ class Replica:
             await first()
         async for revision in settings.follow(self._bus, self._context.stations):
             self._revision = revision
-            for name, (holding, task, _) in self._held.items():
+            for name, (runner, task, _) in self._held.items():
                 if name not in self._context.stations:
-                    task.cancelling() or task.cancel()
-                elif isinstance(holding, StationRunner) and holding.station is not self._context.stations[name]:
-                    holding.change(self._context.stations[name])
+                    _cancel_once(task)
+                elif isinstance(runner, StationRunner) and runner.station is not self._context.stations[name]:
+                    runner.change(self._context.stations[name])
             self._context.settings_known.set()
-            self._stir()
+            self._note_a_change()
 
     async def _keep_the_lease(self) -> None:
         while True:
@@ -86,26 +103,27 @@ class Replica:
             except TimeoutError:
                 self._lease.unanswered(time.monotonic())
                 self._resume()
-            await self._remember()
+            await self._save()
             observe.measure("stations.held", len(self._held))
-            quick = began < self._changed_at + LEASE_S and not all(each.holding.ready for each in self._held.values())
+            has_just_changed = began < self._changed_at + LEASE_S
+            is_starting = has_just_changed and not all(each.runner.ready for each in self._held.values())
+            next_round_at = began + (_WHILE_STARTING_S if is_starting else _EVERY_S)
             with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(began + (_WHILE_STARTING_S if quick else _EVERY_S) - time.monotonic()):
+                async with asyncio.timeout(next_round_at - time.monotonic()):
                     await self._wake.wait()
 
     async def _renew(self, began: float) -> None:
-        bus, held, heartbeat = self._bus, list(self._held.values()), self._heartbeat(began)
+        bus = self._bus
+        held = list(self._held.values())
+        heartbeat = self._heartbeat(began)
         async with asyncio.timeout(_ANSWER_WITHIN_S):
-            if self._joined_at is None and self._before.replica:
-                await heartbeats.release(bus, self._name, self._before.replica)
+            if self._joined_at is None and self._before_restart.replica:
+                await heartbeats.release(bus, self._name, self._before_restart.replica)
             await heartbeats.renew(bus, heartbeat)
             others = [each for each in await heartbeats.leases(bus, self._name) if each.replica != self.id]
             if self._joined_at and self._lease.lapsed(time.monotonic()):
                 self._lapsed_at = time.monotonic()
-                overtaken = await asyncio.gather(*(each.holding.is_overtaken() for each in held))
-                if lost := [each.task for each, gone in zip(held, overtaken, strict=True) if gone]:
-                    logger.warning("%d stations were taken over while the lease had run out", len(lost))
-                    await asyncio.wait([task for task in lost if task.cancelling() or task.cancel()] or lost)
+                await _stop_the_overtaken(held)
         self._joined_at = self._joined_at or began
         self._lease.renewed(began)
         for each in held:
@@ -117,25 +135,26 @@ class Replica:
             self._share_out(self._heartbeat(began))
 
     def _heartbeat(self, now: float) -> Heartbeat:
-        holdings = {name: each.holding for name, each in self._held.items()}
-        ready = frozenset(name for name, holding in holdings.items() if holding.ready)
+        runners = {name: each.runner for name, each in self._held.items()}
+        ready = frozenset(name for name, runner in runners.items() if runner.ready)
         stations = self._context.stations.values() if self._others else ()
         return Heartbeat(
             service=self._name,
             replica=self.id,
-            seed=self._memory.seed,
+            seed=self._saved.seed,
             steady=self._joined_at is not None and now - self._joined_at > _STEADY_AFTER_S,
             ready=ready,
-            starting=frozenset(holdings) - ready,
+            starting=frozenset(runners) - ready,
             unable=frozenset(station.id for station in stations if not self._service.can_serve(station)),
-            problems={name: problem for each in holdings.values() for name, problem in each.problems.items()},
+            problems={name: problem for each in runners.values() for name, problem in each.problems.items()},
             stalled_s=self._bus.stalled_s,
             revision=self._revision or 0,
         )
 
     def _share_out(self, me: Heartbeat) -> None:
         for name in self._context.stations if self._service.serve else [FLEET]:
-            wanted, held = not self._others or should_hold(name, me, self._others), self._held.get(name)
+            wanted = not self._others or should_hold(name, me, self._others)
+            held = self._held.get(name)
             if wanted and not held:
                 self._hold(name)
             elif held and not wanted and not held.task.cancelling():
@@ -144,38 +163,50 @@ class Replica:
 
     def _resume(self) -> None:
         """Without the bus, a restarted gateway still owes the master its fault signal, and a router its power."""
-        if self._revision is None and self._before.held and not self._held:
+        if self._revision is None and self._before_restart.held and not self._held:
             self._context.settings_known.set()
-            self._context.stations.update({station.id: station for station in self._before.held})
-            for station in self._before.held:
+            self._context.stations.update({station.id: station for station in self._before_restart.held})
+            for station in self._before_restart.held:
                 self._hold(station.id)
 
     def _hold(self, name: str) -> None:
         service, leased = self._service, asyncio.Event()
-        holding: StationRunner | FleetRunner
+        runner: StationRunner | FleetRunner
         if service.for_the_fleet:
-            holding = FleetRunner(service.for_the_fleet)
+            runner = FleetRunner(service.for_the_fleet)
         else:
-            resumed = any(station.id == name for station in self._before.held)
-            holding = StationRunner(self._name, self.id, service, self._context.stations[name], self._logs, resumed)
-        self._held[name] = _Held(holding, task := self._tasks.create_task(holding.run(leased)), leased)
-        task.add_done_callback(lambda _: self._let_go(name))
-        self._stir()
+            resumed = any(station.id == name for station in self._before_restart.held)
+            runner = StationRunner(self._name, self.id, service, self._context.stations[name], self._logs, resumed)
+        task = self._tasks.create_task(runner.run(leased))
+        self._held[name] = _Held(runner, task, leased)
+        task.add_done_callback(lambda _: self._forget(name))
+        self._note_a_change()
 
-    def _let_go(self, name: str) -> None:
+    def _forget(self, name: str) -> None:
         del self._held[name]
-        self._stir()
+        self._note_a_change()
 
-    def _stir(self) -> None:
+    def _note_a_change(self) -> None:
         self._changed_at = time.monotonic()
         self._wake.set()
 
-    async def _remember(self) -> None:
-        held = [each.holding.station for each in self._held.values() if isinstance(each.holding, StationRunner)]
-        if (
-            self._joined_at
-            and self._revision is not None
-            and (self.id, held) != (self._memory.replica, self._memory.held)
-        ):
-            self._memory = saved_state.SavedState(self.id, self._memory.seed, held)
-            await asyncio.to_thread(saved_state.keep, self._context.state, self._memory)
+    async def _save(self) -> None:
+        held = [each.runner.station for each in self._held.values() if isinstance(each.runner, StationRunner)]
+        knows_its_share = self._joined_at and self._revision is not None
+        if knows_its_share and (self.id, held) != (self._saved.replica, self._saved.held):
+            self._saved = saved_state.SavedState(self.id, self._saved.seed, held)
+            await asyncio.to_thread(saved_state.keep, self._context.state, self._saved)
+
+
+async def _stop_the_overtaken(held: list[_Held]) -> None:
+    overtaken = await asyncio.gather(*(each.runner.is_overtaken() for each in held))
+    lost = [each.task for each, gone in zip(held, overtaken, strict=True) if gone]
+    if lost:
+        logger.warning("%d stations were taken over while the lease had run out", len(lost))
+        stopping = [task for task in lost if _cancel_once(task)]
+        await asyncio.wait(stopping or lost)
+
+
+def _cancel_once(task: asyncio.Task[None]) -> bool:
+    """A second cancellation would cut its tidying up short. True if it has been cancelled, now or before."""
+    return bool(task.cancelling()) or task.cancel()

@@ -22,7 +22,7 @@ _FILE = "replica-1.json"
 
 
 class SavedState(msgspec.Struct, frozen=True):
-    """Losing it costs only time: the bus has it all."""
+    """A replica's last id, its seed and the stations that it held. Losing it costs only time: the bus has it all."""
 
     replica: str | None = None
     seed: str = msgspec.field(default_factory=lambda: secrets.token_hex(8))
@@ -55,9 +55,9 @@ def recall(folder: Path | None) -> SavedState:
     return SavedState()
 
 
-def keep(folder: Path | None, memory: SavedState) -> None:
+def keep(folder: Path | None, saved: SavedState) -> None:
     try:
         if folder:
-            write_privately(folder / _FILE, events.encode(memory), "new")
+            write_privately(folder / _FILE, events.encode(saved), "new")
     except OSError as error:
         logger.warning("cannot write to %s: %s", folder, error.strerror)

@@ -1,4 +1,16 @@
-"""One station in one replica: from taking it over, through changes of its settings, to giving it up."""
+"""One station in one replica: from taking it over, through changes of its settings, to giving it up.
+
+| State         | Lasts until                                                  | Then                                 |
+| ------------- | ------------------------------------------------------------ | ------------------------------------ |
+| waiting       | the replica's lease names the station                        | taking over                          |
+| taking over   | its `…TookOver` event is stored, and becomes the log's fence | serving                              |
+|               | the predecessor's lease or the bus shows another to have it  | ended                                |
+| serving       | the work fails or returns, or its settings change            | starting over                        |
+| starting over | the work has stopped; unless it was cancelled, 1 s more      | serving, under the same fence        |
+
+In any state it ends when the log is overtaken, or when the replica cancels it. A station that was held before a restart
+is served after 2 s even if it has not been taken over by then, so that the work goes on without the bus.
+"""
 
 import asyncio
 import contextlib
@@ -6,6 +18,7 @@ from collections.abc import Callable, Coroutine, Iterator
 from typing import Any
 
 from tiepoint.runtime.bus.connection import Fence, FencedError
+from tiepoint.runtime.bus.consumer import Message
 from tiepoint.runtime.fleet.heartbeats import still_holds
 from tiepoint.runtime.log.station_log import StationLogs
 from tiepoint.runtime.service import Health, Service
@@ -20,7 +33,7 @@ _RESUME_AFTER_S = 2.0
 
 
 class FleetRunner:
-    """The work for the whole fleet. What it writes to must fence it."""
+    """Runs the work that one replica does for the whole fleet. What that writes to must fence it."""
 
     def __init__(self, work: Callable[[Health], Coroutine[Any, Any, None]]) -> None:
         self._work = work
@@ -36,6 +49,8 @@ class FleetRunner:
 
 
 class StationRunner:
+    """Takes one station over, and keeps one service's work for it running until another replica has it."""
+
     def __init__(
         self, name: str, replica: str, service: Service, station: Station, logs: StationLogs, resumed: bool
     ) -> None:
@@ -55,7 +70,9 @@ class StationRunner:
 
     @property
     def problems(self) -> dict[str, str]:
-        problem = self._log.problem or (None if self.ready else self._failure)
+        problem = self._log.problem
+        if not problem and not self.ready:
+            problem = self._failure
         return {self.station.id: problem} if problem else {}
 
     def change(self, station: Station) -> None:
@@ -91,17 +108,23 @@ class StationRunner:
         log, kind = self._log, TOOK_OVER[self._name]
         await leased.wait()
         await self._logs.started.wait()
-        place, taking = subject(log.station, kind), log.wrap(kind(self._replica))
+        place = subject(log.station, kind)
+        taking = log.wrap(kind(self._replica))
         last = await log.bus.last(place)
-        holder = before.event.replica if last and (before := log.read(last)) else self._replica
         with contextlib.suppress(FencedError):
-            if holder == self._replica or not await still_holds(log.bus, self._name, holder, log.station):
-                fence = Fence(place, last.seq if last else 0)
-                self._fence.set_result(
-                    Fence(place, await log.bus.store(place, events.encode(taking), taking.id, fence))
-                )
+            if not await self._is_held_by_another(last):
+                if_still_the_last = Fence(place, last.seq if last else 0)
+                position = await log.bus.store(place, events.encode(taking), taking.id, if_still_the_last)
+                self._fence.set_result(Fence(place, position))
                 return
         log.overtaken.set()
+
+    async def _is_held_by_another(self, took_over: Message | None) -> bool:
+        """Whether the replica that took the station over last is another, whose lease still names it."""
+        stored = self._log.read(took_over) if took_over else None
+        if stored is None or stored.event.replica == self._replica:
+            return False
+        return await still_holds(self._log.bus, self._name, stored.event.replica, self._log.station)
 
     async def _keep_serving(self) -> None:
         await asyncio.wait([self._fence], timeout=_RESUME_AFTER_S if self._resumed else None)
@@ -117,14 +140,17 @@ class StationRunner:
         except Exception as failure:
             cause = next(leaves(failure))
             known = isinstance(cause, BadInputError | FencedError)
-            if not (known and str(cause) == self._failure):
+            is_a_repeat = known and str(cause) == self._failure
+            if not is_a_repeat:
                 self._log.logger.error("starting over: %s", cause, exc_info=not known)
             self._failure, self._log.ready = str(cause), False
-        if not (self._serving and self._serving.cancelling()):
+        is_cancelled = self._serving and self._serving.cancelling()
+        if not is_cancelled:
             await asyncio.sleep(_RESTART_AFTER_S)
 
 
 def leaves(failure: BaseException) -> Iterator[BaseException]:
+    """The single exceptions in a group, however deeply they are nested."""
     if isinstance(failure, BaseExceptionGroup):
         for inner in failure.exceptions:
             yield from leaves(inner)
