@@ -9,8 +9,12 @@ from tiepoint_proto.station import Station
 
 
 def latest_to_mend(recalls: list[Stored[DecisionRecalled]], standing: Standing) -> DecisionRecalled | None:
+    """The latest of the recalled decisions that `standing` has not been mended from."""
     found = None
-    for recalled in (each.event for each in recalls if not standing.accounts_for(each.event.decided)):
+    for stored in recalls:
+        recalled = stored.event
+        if standing.accounts_for(recalled.decided):
+            continue
         if found is None or recalled.decided.seconds_since(found.decided) > 0:
             found = recalled
     return found
@@ -18,14 +22,18 @@ def latest_to_mend(recalls: list[Stored[DecisionRecalled]], standing: Standing) 
 
 async def mend(station: Station, log: StationLog, recalled: DecisionRecalled) -> tuple[Standing, int]:
     """Returns what stands, and the event's position. It is posted again if a command has slipped in ahead of it."""
-    posted, position = None, await log.bus.head()
-    while (standing := await _standing_at(position, station, log, recalled)) != posted:
-        posted = standing
+    posted = None
+    position = await log.bus.head()
+    while True:
+        standing = await _standing_at(position, station, log, recalled)
+        if standing == posted:
+            return standing, position
         position = await log.post(RecordInterrupted("log_lost", recalled.decided.at, standing)).stored
-    return standing, position
+        posted = standing
 
 
 async def _standing_at(position: int, station: Station, log: StationLog, recalled: DecisionRecalled) -> Standing:
+    """What the recalled decision had, with the later inputs that the log has up to `position`."""
     arbiter = Arbiter(station, replace(recalled.decision.standing, in_doubt=True, mended_from=recalled.decided))
     for command in recalled.undecided:
         arbiter = arbiter.after(CommandConfirmed(command, recalled.decided))

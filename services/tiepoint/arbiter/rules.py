@@ -1,4 +1,39 @@
-"""Who prevails. Pure: no clock, no measurement, no I/O, so that a replay gives the same answer."""
+"""Who prevails: from every party's commands to one target.
+
+Theory of operation
+-------------------
+The obvious way is one set-point, which the last command overwrites. But then a trader could raise the grid operator's
+limit, and lifting one limit would forget the others. So the arbiter keeps every party's commands, and works the target
+out afresh from all of them:
+
+    events ──▶ `Arbiter.after` ──▶ `Standing`, the commands in force ──▶ `Arbiter.target` ──▶ `Target`
+
+Both steps are pure: no clock, no measurement, no I/O, so that a replay gives the same answer. Whatever depends on the
+time comes in as an event, such as the expiry of a command, and so does a change of the station's settings.
+
+**What stands.** A command stands until it expires, or its party gives another with the same `Command.key`. One without
+a value lifts. The profile's interlocks let one command of the grid operator set others with it.
+
+| Mode   | The grid operator's command | A third party's | Opening the breaker | On leaving this mode             |
+| ------ | --------------------------- | --------------- | ------------------- | -------------------------------- |
+| remote | takes effect                | takes effect    | is allowed          | what is in force stays           |
+| local  | is deferred                 | takes effect    | is declined         | the deferred take effect in turn |
+
+Opening the breaker is never kept, in either mode. After a part of the log was lost, what stands is marked as in doubt,
+until the grid operator next sets or lifts a limit.
+
+**Who prevails.**
+
+| Over                   | Prevails                                                                                    |
+| ---------------------- | ------------------------------------------------------------------------------------------- |
+| the active power limit | The lowest, whoever set it. On a tie the grid operator is named, then a full cut, and then  |
+|                        | whoever came first. The profile's switched limit counts only while it is switched on.       |
+| reactive power         | A full cut, which means Q = 0. Then the function that the grid operator's settings select.  |
+|                        | Then the latest third party's. Q and cos φ are clamped to what the station allows.          |
+| shedding a load        | Anyone who names it, and the grid operator's percentage.                                    |
+| parameters and duties  | The latest command for each, whoever gave it.                                               |
+| all else               | The grid operator alone: ramps, curves, frequency response, and the limits of each source.  |
+"""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -38,10 +73,13 @@ _SET_POINTS = {Function.Q: Control.Q_KVAR, Function.COS_PHI: Control.COS_PHI, Fu
 _PARAMETERS = (Control.FSM_DROOP, Control.FSM_DEADBAND, Control.IMPORT_LIMIT_PERCENT, Control.STORAGE_KW)
 
 Settings = dict[Control, float]
+"""The value of each of the grid operator's controls: as commanded, or else as the profile has it at first."""
 
 
 @dataclass(frozen=True)
 class Arbiter:
+    """A station's settings and the commands that stand for it. It is a value: each event gives a new one."""
+
     station: Station
     standing: Standing
 
@@ -76,36 +114,57 @@ class Arbiter:
 
     @property
     def target(self) -> Target:
-        """The lowest claim wins. On a tie the operator is named, and otherwise whoever came first."""
         commands = self.standing.in_force
-        given = [command for command in commands if command.party == OPERATOR]
-        settings = self.station.profile.initially | {each.control: each.value or 0.0 for each in given}
-        curves = {CURVES[each.control]: each.curve for each in given if each.control in CURVES}
-        switched = self.station.profile.switched_limit
-        idle = [each for each in given if each.control == switched and not settings.get(Control.LIMIT_ON)]
-        claims = sorted(
-            self._claims(each for each in commands if each not in idle),
-            key=lambda claim: (claim.kw, claim.party != OPERATOR, claim.control is not Control.FULL_CUT),
-        )
-        cutter = next((claim.party for claim in claims if claim.control is Control.FULL_CUT), None)
-        ramped = next((claim for claim in claims if (claim.party, claim.control) == (OPERATOR, switched)), None)
-        up, down = settings.get(Control.RAMP_UP, 0), settings.get(Control.RAMP_DOWN, 0)
+        operators = [command for command in commands if command.party == OPERATOR]
+        settings = self.station.profile.initially | {each.control: each.value or 0.0 for each in operators}
+        curves = {CURVES[each.control]: each.curve for each in operators if each.control in CURVES}
+        source_limits = [each for each in operators if each.control is Control.SOURCE_LIMIT_PERCENT]
+
+        claims = self._ranked_claims(settings)
+        winner = claims[0] if claims else None
+        cut_by = next((claim.party for claim in claims if claim.control is Control.FULL_CUT), None)
+        reactive: Reactive | None
+        if cut_by:
+            reactive = Reactive(Function.Q, 0, cut_by)
+        else:
+            reactive = self._operators_reactive(settings, curves) or self._third_partys_reactive(commands)
+
         return Target(
-            limit_kw=claims[0].kw if claims else None,
-            set_by=claims[0].party if claims else None,
+            limit_kw=winner.kw if winner else None,
+            set_by=winner.party if winner else None,
             beat=tuple(claims[1:]),
-            cut=cutter is not None,
-            reactive=Reactive(Function.Q, 0, cutter)
-            if cutter
-            else self._reactive(settings, curves) or self._asked_for(commands),
+            cut=cut_by is not None,
+            reactive=reactive,
             frequency_response=tuple(control for control in FREQUENCY_RESPONSE if settings.get(control)),
             shed=self._shed(commands, settings.get(Control.SHED_PERCENT, 0)),
-            ramp=Ramp(ramped.kw, up, down) if ramped and (up or down) else None,
-            source_percent={e.slot: e.value or 0 for e in given if e.control is Control.SOURCE_LIMIT_PERCENT},
+            ramp=self._ramp(claims, settings),
+            source_percent={each.slot: each.value or 0 for each in source_limits},
             p_of_f=curves.get("p_of_f", ()),
             parameters={each.control: each.value or 0 for each in commands if each.control in _PARAMETERS},
             duties={Asset(each.slot): each.duties for each in commands if each.duties},
         )
+
+    def _ranked_claims(self, settings: Settings) -> list[Claim]:
+        """Every limit that counts, the winner first. The sort is stable, so equals stay in the order they came in."""
+        commands: Iterable[Command] = self.standing.in_force
+        if not settings.get(Control.LIMIT_ON):
+            commands = [each for each in commands if not self._is_the_switched_limit(each)]
+        return sorted(
+            self._claims(commands),
+            key=lambda claim: (claim.kw, claim.party != OPERATOR, claim.control is not Control.FULL_CUT),
+        )
+
+    def _is_the_switched_limit(self, limit: Command | Claim) -> bool:
+        return limit.party == OPERATOR and limit.control == self.station.profile.switched_limit
+
+    def _ramp(self, claims: Iterable[Claim], settings: Settings) -> Ramp | None:
+        """Only the switched limit follows the ramps."""
+        ramped = next((claim for claim in claims if self._is_the_switched_limit(claim)), None)
+        up = settings.get(Control.RAMP_UP, 0)
+        down = settings.get(Control.RAMP_DOWN, 0)
+        if ramped and (up or down):
+            return Ramp(ramped.kw, up, down)
+        return None
 
     def _with_permanent_limits(self) -> "Arbiter":
         """They come with the settings, so that not even the first decision is without them. The watchdog lifts them."""
@@ -116,12 +175,11 @@ class Arbiter:
         return replace(self, standing=structs.replace(self.standing, in_force=in_force))
 
     def _with(self, commands: tuple[Command, ...], new: Command) -> tuple[Command, ...]:
-        added = [new] + [
-            Command(OPERATOR, control, value)
-            for lock in self.station.profile.interlocks
-            if (OPERATOR, lock.control, lock.value) == (new.party, new.control, new.value)
-            for control, value in lock.sets.items()
-        ]
+        """`new` and what its interlocks set go last, and replace those with the same keys."""
+        added = [new]
+        for lock in self.station.profile.interlocks:
+            if (new.party, new.control, new.value) == (OPERATOR, lock.control, lock.value):
+                added += [Command(OPERATOR, control, value) for control, value in lock.sets.items()]
         replaced = {command.key for command in added}
         return (*(command for command in commands if command.key not in replaced), *added)
 
@@ -131,47 +189,58 @@ class Arbiter:
         loads_kw = self.station.loads_kw if percent else {}
         owed_kw = percent * sum(loads_kw.values()) / 100
         for name, kw in loads_kw.items():
-            shed |= {name} if owed_kw > 1e-9 else set()
+            if owed_kw > 1e-9:
+                shed.add(name)
             owed_kw -= kw
         return tuple(sorted(shed))
 
     def _claims(self, commands: Iterable[Command]) -> Iterable[Claim]:
+        """The limits among `commands`, in kW, between zero and the plant's maximum."""
         max_kw = self.station.plant.max_power_kw
         for command in commands:
-            if command.control in LIMITS and command.value is not None:
-                if command.control is not Control.FULL_CUT:
-                    kw = command.value * max_kw / 100 if command.control is Control.LIMIT_PERCENT else command.value
-                    yield Claim(command.party, max(0.0, min(kw, max_kw)), command.control)
-                elif command.value:
+            if command.control not in LIMITS or command.value is None:
+                continue
+            if command.control is Control.FULL_CUT:
+                if command.value:
                     yield Claim(command.party, 0, command.control)
+                continue
+            kw = command.value * max_kw / 100 if command.control is Control.LIMIT_PERCENT else command.value
+            yield Claim(command.party, max(0.0, min(kw, max_kw)), command.control)
 
-    def _reactive(self, settings: Settings, curves: dict[str, Pairs]) -> Reactive | None:
+    def _operators_reactive(self, settings: Settings, curves: dict[str, Pairs]) -> Reactive | None:
         """The function that the operator's switches select, if it has the set-point that it needs."""
         for rule in self.station.profile.reactive:
-            if all(settings.get(control, 0) == value for control, value in rule.when.items()):
-                if rule.function not in _SET_POINTS:
-                    return Reactive(rule.function, None, OPERATOR, curves.get(rule.function, ()))
-                if (
-                    value := settings.get(_SET_POINTS[rule.function]) if rule.value is None else rule.value
-                ) is not None:
-                    return Reactive(rule.function, self._clamped(rule.function, value), OPERATOR)
+            is_selected = all(settings.get(control, 0) == value for control, value in rule.when.items())
+            if not is_selected:
+                continue
+            if rule.function not in _SET_POINTS:
+                return Reactive(rule.function, None, OPERATOR, curves.get(rule.function, ()))
+            set_point = rule.value
+            if set_point is None:
+                set_point = settings.get(_SET_POINTS[rule.function])
+            if set_point is not None:
+                return Reactive(rule.function, self._clamped(rule.function, set_point), OPERATOR)
         return None
 
-    def _asked_for(self, commands: Sequence[Command]) -> Reactive | None:
+    def _third_partys_reactive(self, commands: Sequence[Command]) -> Reactive | None:
         """Among third parties, the latest."""
         for command in reversed(commands):
-            if command.party != OPERATOR and command.value is not None and (function := FUNCTIONS.get(command.control)):
+            function = FUNCTIONS.get(command.control)
+            if function and command.party != OPERATOR and command.value is not None:
                 value = self._clamped(function, command.value) if function in _SET_POINTS else None
                 return Reactive(function, value, command.party)
         return None
 
     def _clamped(self, function: Function, value: float) -> float:
+        """A set-point within what the station allows, with its sign kept."""
         allowed = self.station.reactive
         if function is Function.VOLTAGE:
             return value
         if function is Function.COS_PHI:
-            return math.copysign(min(max(abs(value), allowed.min_cos_phi), 1), value)
-        return math.copysign(min(abs(value), allowed.max_percent * self.station.plant.max_power_kw / 100), value)
+            cos_phi = min(max(abs(value), allowed.min_cos_phi), 1)
+            return math.copysign(cos_phi, value)
+        max_kvar = allowed.max_percent * self.station.plant.max_power_kw / 100
+        return math.copysign(min(abs(value), max_kvar), value)
 
 
 def _is_the_operators_limit(event: Event) -> bool:

@@ -1,4 +1,9 @@
-"""Feeds the rules from the log, and stores each decision."""
+"""Feeds the rules from the log, and stores each decision.
+
+Each `TargetDecided` is also the arbiter's snapshot: it holds all that stands, and the position of the last input that
+it has seen. A start goes on from there. Likewise each `TripRequested` holds the position of its command, so that a
+command which is read again asks for no second trip.
+"""
 
 from importlib.metadata import version
 from typing import Any
@@ -58,7 +63,8 @@ async def serve(station: Station, log: StationLog) -> None:
                     if _opens_breaker(stored) and stored.seq > tripped:
                         _trip(arbiter, stored, log)
                 decided = TargetDecided(arbiter.target, arbiter.standing, inputs[-1].seq)
-                await (posted := log.post(decided, inputs[-1].envelope.id)).stored
+                posted = log.post(decided, inputs[-1].envelope.id)
+                await posted.stored
                 log.local_copy.note(posted.envelope)
                 expired.clear()
             log.ready = True
@@ -83,8 +89,10 @@ def _opens_breaker(stored: Stored[Any]) -> bool:
 
 
 def _trip(arbiter: Arbiter, stored: Stored[CommandConfirmed], log: StationLog) -> None:
-    requested = TripRequested(stored.event.received, stored.seq)
-    log.post(requested if arbiter.may_trip else TripDeclined("the station is in local mode"), stored.envelope.id)
+    if arbiter.may_trip:
+        log.post(TripRequested(stored.event.received, stored.seq), stored.envelope.id)
+    else:
+        log.post(TripDeclined("the station is in local mode"), stored.envelope.id)
 
 
 async def _expire(standing: Standing, expired: set[Command], log: StationLog) -> float | None:
@@ -95,4 +103,7 @@ async def _expire(standing: Standing, expired: set[Command], log: StationLog) ->
         if left_s[command] <= 0:
             expired.add(command)
             await log.post(CommandExpired(command)).stored
-    return min([_CHECK_EXPIRY_EVERY_S, *(left for left in left_s.values() if left > 0)]) if left_s else None
+    if not left_s:
+        return None
+    still_to_come_s = [left for left in left_s.values() if left > 0]
+    return min([_CHECK_EXPIRY_EVERY_S, *still_to_come_s])
