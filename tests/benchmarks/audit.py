@@ -19,7 +19,7 @@ from tiepoint.audit.evidence.excerpt import BATCH, Question
 from tiepoint.audit.evidence.reading import Reading
 from tiepoint.audit.examine import examine
 from tiepoint.audit.store import database, stored
-from tiepoint.cli.record import progress_bar
+from tiepoint.cli.output import progress_bar
 from tiepoint.stack import embedded, record
 from tiepoint_proto import events
 

@@ -1,30 +1,20 @@
 """Subcommands that judge the record."""
 
 from datetime import UTC, datetime
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 from msgspec.structs import replace
 
-from tiepoint.cli.output import AsJson, print_json, warn
-from tiepoint.cli.record import (
-    Data,
-    From,
-    Keys,
-    To,
-    Zone,
-    finish,
-    period,
-    progress_bar,
-    record,
-    source,
-    trusted_keys,
-    writing,
-)
-from tiepoint.cli.stack import Db
+from tiepoint.cli.connections import record_at, source
+from tiepoint.cli.event_loop import finish
+from tiepoint.cli.options import AsJson, Data, Db, From, To, Zone
+from tiepoint.cli.output import print_json, progress_bar, warn, writing
+from tiepoint.cli.parsing import period
+from tiepoint.stack.data_folder import DataFolder
 from tiepoint_proto.errors import BadInputError
-from tiepoint_proto.wording import time_in_words
 
 if TYPE_CHECKING:
     from tiepoint.audit.evidence.excerpt import Excerpt, Question
@@ -33,6 +23,10 @@ if TYPE_CHECKING:
     from tiepoint.audit.findings import Fleet
     from tiepoint.audit.store.database import Connection
 
+Keys = Annotated[
+    list[str] | None,
+    typer.Option("--key", metavar="HEX", help="Trust only checkpoints by this public key. Repeatable."),
+]
 Html = Annotated[Path | None, typer.Option(metavar="FILE", help="Write the report, as one page.")]
 Csv = Annotated[Path | None, typer.Option(metavar="FILE", help="Write the findings as a table.")]
 Tolerance = Annotated[
@@ -59,28 +53,29 @@ def audit(
     as_json: AsJson = False,
 ) -> None:
     """Replay the record and judge it. Exits with 0 for pass, and 1 for fail or unproven."""
+    from tiepoint.audit.all_stations import audit_all
     from tiepoint.audit.evidence.excerpt import Question
     from tiepoint.audit.store import stored
 
-    (first, last), (data, db) = period(start, end, zone), source(data, db)
-    now = datetime.now(UTC)
-    question = _with_tolerances(Question("", first, last and min(last, now)), tolerance, reactive_tolerance)
+    first, last = period(start, end, zone)
+    data, db = source(data, db)
+    if last:
+        last = min(last, datetime.now(UTC))
+    question = _with_tolerances(Question("", first, last), tolerance, reactive_tolerance)
     if export and not station:
         raise BadInputError("--export: an evidence file is one station's; name the station")
 
     async def one(name: str) -> "Examined":
-        async with record(data, db) as connection:
-            asked, trusted = (
-                replace(question, station=await stored.station_named(connection, name)),
-                trusted_keys(keys, data),
-            )
+        async with record_at(data, db) as connection:
+            asked = replace(question, station=await stored.station_named(connection, name))
+            trusted = _trusted_keys(keys, data)
             if export:
                 return await _export(connection, asked, trusted, export)
             return await _examine(await stored.excerpt_for(connection, asked), asked, trusted)
 
     async def every() -> "Fleet":
-        async with record(data, db) as connection:
-            return await _fleet(connection, question, trusted_keys(keys, data))
+        async with record_at(data, db) as connection:
+            return await audit_all(connection, question, partial(_examine, trusted=_trusted_keys(keys, data)))
 
     if station:
         _present(finish(one(station)), html, csv, as_json)
@@ -111,7 +106,7 @@ def verify(
     # The header is not signed, so its tolerances are only the sender's wish.
     asked = Question(stated.question.station, stated.question.start, stated.question.end)
     question = _with_tolerances(asked, tolerance, reactive_tolerance)
-    examined = finish(_examine(evidence, question, trusted_keys(keys), load_authorities(authorities or ())))
+    examined = finish(_examine(evidence, question, _trusted_keys(keys), load_authorities(authorities or ())))
     if question != stated.question:
         warn("the file's header asks for other tolerances than those that it is judged by here")
     if examined.audit.verdict != stated.verdict:
@@ -131,42 +126,24 @@ async def _examine(
 
 async def _export(connection: "Connection", question: "Question", trusted: list[str], path: Path) -> "Examined":
     from tiepoint.audit.evidence import file as evidence
-    from tiepoint.audit.store import stored
+    from tiepoint.audit.export import prepare_export
 
-    whole = await stored.excerpt_for(connection, question)
-    excerpt = await stored.excerpt_for(connection, question, must_be_signed=True)
-    if excerpt.size < whole.size:
-        signed_at = (await stored.latest_checkpoint(connection, question.station))[0].at
-        question = replace(question, end=question.end and min(question.end, signed_at))
-        warn("the evidence ends at the last signed checkpoint; the newest events are signed within a minute")
-    examined = await _examine(excerpt, question, trusted)
-    if question.end and examined.audit.end < question.end:
-        # A file that claims a longer period than it signs is never a pass.
-        question = replace(question, end=examined.audit.end)
-        if examined.audit.doubts:
-            warn(f"the evidence ends with the last recorded event, at {time_in_words(examined.audit.end)} UTC")
-            examined = await _examine(excerpt, question, trusted)
-    header = evidence.Header.of(excerpt, question, examined.audit.verdict)
+    export = await prepare_export(connection, question, partial(_examine, trusted=trusted), warn)
     with writing(path, "--export") as draft, draft.open("wb") as file:
-        await evidence.write(file, excerpt, header, compressed=path.suffix.lower() == ".gz")
-    return examined
+        await evidence.write(file, export.excerpt, export.header, compressed=path.suffix.lower() == ".gz")
+    return export.examined
 
 
-async def _fleet(connection: "Connection", question: "Question", trusted: list[str]) -> "Fleet":
-    from tiepoint.audit.evidence.reading import DamagedError, EmptyPeriodError
-    from tiepoint.audit.judge.verdict import fleet_of
-    from tiepoint.audit.store import stored
+def _trusted_keys(keys: list[str] | None, data: Path | None = None) -> list[str]:
+    """Those that were typed, or else the data folder's own."""
+    from tiepoint.audit.evidence.checkpoints import load_key, public
 
-    audits, failures = [], dict[str, Exception]()
-    for name in await stored.stations(connection):
-        asked = replace(question, station=name)
-        try:
-            audits.append((await _examine(await stored.excerpt_for(connection, asked), asked, trusted)).audit)
-        except (BadInputError, DamagedError) as error:
-            failures[name] = error
-    if not audits and all(isinstance(error, EmptyPeriodError) for error in failures.values()):
-        raise BadInputError("nothing is recorded for any station in this period")
-    return fleet_of(audits, {name: str(error) for name, error in failures.items()})
+    typed = ["".join(key.split()).replace(":", "").lower() for key in keys or ()]
+    if any(len(key) != 64 or key.strip("0123456789abcdef") for key in typed):
+        raise BadInputError("--key: a public key is 64 hexadecimal digits, as `tiepoint audit` prints it")
+    if typed or not data:
+        return typed
+    return [public(load_key(DataFolder(data).signing_key))]
 
 
 def _with_tolerances(question: "Question", active: float | None, reactive: float | None) -> "Question":

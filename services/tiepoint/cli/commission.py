@@ -9,21 +9,17 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from tiepoint.cli.fleet import bus_at
-from tiepoint.cli.output import AsJson, print_json, print_table, require_writable, say
-from tiepoint.cli.record import finish
-from tiepoint.cli.scada import Connect, OpenBreaker, TestedFile, command_in
-from tiepoint.cli.simulate import Faults
-from tiepoint.cli.stations import load_one
+from tiepoint.cli.connections import bus_at
+from tiepoint.cli.event_loop import finish
+from tiepoint.cli.options import AsJson, Connect, Faults, OpenBreaker, TestedFile
+from tiepoint.cli.output import print_json, print_table, require_writable, say
+from tiepoint.cli.parsing import command_in, load_one
 from tiepoint.commissioning.procedure import Step, load_procedure
 from tiepoint.masters import master_for
 from tiepoint.masters.point_list import PointList
-from tiepoint_proto import events
 from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.files.toml_file import choose
 from tiepoint_proto.station import Station
-from tiepoint_proto.subjects import subject
-from tiepoint_proto.vocabulary import OPERATOR, Control
 
 if TYPE_CHECKING:
     from tiepoint.commissioning.master_side import Finding
@@ -61,7 +57,8 @@ def commission(
     from tiepoint.runtime.replicas.process import run_until_stopped
     from tiepoint.simulator.faults import schedule
 
-    procedure = load_procedure(station := load_one(file), steps)
+    station = load_one(file)
+    procedure = load_procedure(station, steps)
     wanted = {choose(each, [step.id for step in procedure.steps], "--only", "step") for each in only or ()}
     chosen = [step for step in procedure.steps if not wanted or step.id in wanted]
     if show:
@@ -69,14 +66,15 @@ def commission(
         return
     if (simulate and (connect or data or earlier)) or (faults and not simulate):
         raise BadInputError("--fault goes only with --simulate, and --connect, --data and --earlier only without it")
-    require_writable(html := html or Path(f"{station.id}-protocol-{datetime.now(UTC):%Y%m%dT%H%M%S}.html"), "--html")
+    html = html or Path(f"{station.id}-protocol-{datetime.now(UTC):%Y%m%dT%H%M%S}.html")
+    require_writable(html, "--html")
 
     simulation = Simulation(station) if simulate else None
     station = simulation.station if simulation else station
     known = finish(_in_force(station, data)) if data else {}
-    known |= {
-        p.ioa: count for p, count in (command_in(each, PointList(station), "--earlier") for each in earlier or ())
-    }
+    for text in earlier or ():
+        point, count = command_in(text, PointList(station), "--earlier")
+        known[point.ioa] = count
     master_side = MasterSide(station, master_for(station, connect), known)
     rehearsal = Rehearsal(master_side, simulation.manual if simulation else Engineer(), chosen)
 
@@ -86,8 +84,10 @@ def commission(
 
     async def rehearse() -> None:
         if not simulation:
-            possible = [step for step in chosen if not Allowed(True, open_breaker, long).objection(step)]
-            await rehearsal.run(Allowed(await _agreed(rehearsal, possible, known, yes), open_breaker, long), tell)
+            with_consent = Allowed(changes=True, breaker=open_breaker, long=long)
+            possible = [step for step in chosen if not with_consent.objection(step)]
+            agreed = await _agreed(rehearsal, possible, known, yes)
+            await rehearsal.run(Allowed(changes=agreed, breaker=open_breaker, long=long), tell)
             return
         schedule(simulation.site, faults or ())
         with tempfile.TemporaryDirectory(prefix="tiepoint-rehearsal-") as folder:
@@ -104,35 +104,26 @@ def commission(
 
 
 async def _in_force(station: Station, data: Path) -> dict[int, float]:
+    from tiepoint.commissioning.earlier_settings import settings_in_force
+
     async with bus_at(data, None) as bus:
-        message = await bus.last(subject(station.id, events.TargetDecided))
-    if not message:
+        counts = await settings_in_force(bus, station)
+    if counts is None:
         raise BadInputError(f"--data: {data} has no station {station.id}")
-    standing, points = events.decode(message.body).event.standing, PointList(station)
-    values = {command.key: command.value for command in (*standing.in_force, *standing.deferred)}
-    return {
-        point.ioa: points.count(point, values.get((OPERATOR, point.control, point.slot)))
-        for point in station.profile.points
-        if point.control
-    }
+    return counts
 
 
 async def _agreed(rehearsal: "Rehearsal", steps: list[Step], known: dict[int, float], yes: bool) -> bool:
+    from tiepoint.commissioning.earlier_settings import unknown_settings
     from tiepoint.commissioning.manual_actions import Engineer, NotTriedError
 
     if not any(step.changes_the_plant for step in steps):
         return True
     master_side = rehearsal.master_side
-    sent = {master_side.points.by_key[str(each.key)].ioa for step in steps for each in step.actions if each.send}
-    blind = [
-        f"{ioa} = {master_side.earlier(point):g}"
-        for ioa in sorted(sent - known.keys())
-        if not master_side.points.echo(point := master_side.points.by_ioa[ioa])
-        and point.control is not Control.OPEN_BREAKER
-    ]
+    lifted = [f"{point.ioa} = {master_side.earlier(point):g}" for point in unknown_settings(master_side, steps, known)]
     say(f"This commands the REAL plant at {master_side.master.address}, and can curtail it to zero.", error=True)
-    if blind:
-        say(f"The station does not tell every setting. These will be left lifted: {', '.join(blind)}.", error=True)
+    if lifted:
+        say(f"The station does not tell every setting. These will be left lifted: {', '.join(lifted)}.", error=True)
         say("If the operator has one of them in force, stop, and give --earlier or --data.", error=True)
     with contextlib.suppress(NotTriedError):
         return yes or await Engineer().agrees("Go on? Otherwise only the steps that read are run.")
@@ -157,17 +148,30 @@ def _conclude(rehearsal: "Rehearsal", html: Path, as_json: bool) -> None:
     for task in rehearsal.left_to_do:
         say(f"The station is NOT as it was. {task}.", error=True)
     if as_json:
-        steps = [
-            {"id": each.step.id, "title": each.step.title, "clause": each.step.clause, "at": each.at}
-            | {"result": each.result, "reason": each.reason, "findings": [f._asdict() for f in each.findings]}
-            for each in rehearsal.outcomes
-        ]
-        about = {
-            "station": rehearsal.master_side.station.id,
-            "verdict": rehearsal.verdict,
-            "left_to_do": rehearsal.left_to_do,
-        }
-        print_json(about | {"protocol": str(html) if written else None, "steps": steps, "measured": rehearsal.notes})
+        print_json(
+            {
+                "station": rehearsal.master_side.station.id,
+                "verdict": rehearsal.verdict,
+                "left_to_do": rehearsal.left_to_do,
+                "protocol": str(html) if written else None,
+                "steps": [_as_json(outcome) for outcome in rehearsal.outcomes],
+                "measured": rehearsal.notes,
+            }
+        )
+    elif written:
+        say(f"Verdict: {rehearsal.verdict}. The protocol is {html}")
     else:
-        say(f"Verdict: {rehearsal.verdict}." + f" The protocol is {html}" * written)
-    raise typer.Exit(int(rehearsal.verdict != "pass"))
+        say(f"Verdict: {rehearsal.verdict}.")
+    raise typer.Exit(0 if rehearsal.verdict == "pass" else 1)
+
+
+def _as_json(outcome: "Outcome") -> dict[str, object]:
+    return {
+        "id": outcome.step.id,
+        "title": outcome.step.title,
+        "clause": outcome.step.clause,
+        "at": outcome.at,
+        "result": outcome.result,
+        "reason": outcome.reason,
+        "findings": [finding._asdict() for finding in outcome.findings],
+    }

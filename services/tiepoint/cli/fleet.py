@@ -2,33 +2,25 @@
 
 import asyncio
 import contextlib
-import time
-from collections.abc import AsyncIterator, Callable
+from collections.abc import Callable
 from itertools import groupby
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from tiepoint.cli.output import AsJson, print_json, print_table, say, warn
-from tiepoint.cli.record import Data, finish, source
-from tiepoint.cli.stack import Nats
-from tiepoint.cli.stations import StationFiles, warn_about
-from tiepoint.runtime.fleet.difference import differences
-from tiepoint.stack.data_folder import DataFolder
+from tiepoint.cli.connections import bus_at
+from tiepoint.cli.event_loop import finish
+from tiepoint.cli.options import AsJson, Data, Nats, StationFiles
+from tiepoint.cli.output import print_json, print_table, say, warn, warn_about
 from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.files.toml_file import choose
-from tiepoint_proto.station import Station
 from tiepoint_proto.station_file import load_station_files
 
 if TYPE_CHECKING:
-    from tiepoint.runtime.bus.connection import Bus
     from tiepoint.runtime.fleet.settings import Change, History, How
 
 DryRun = Annotated[bool, typer.Option("--dry-run", help="Only show what would change.")]
-
-_STORED_WITHIN_S = 120
-_RUNNING_WITHIN_S = 15
 
 
 def apply(
@@ -77,25 +69,25 @@ def history(
     as_json: AsJson = False,
 ) -> None:
     """Show each revision of the settings: when, by whom, and what changed."""
+    from tiepoint.runtime.fleet.revisions import change_log
     from tiepoint.runtime.fleet.settings import History
 
     async def read() -> History:
         async with bus_at(data, nats) as bus:
             return await History.read(bus)
 
-    found, fleet, rows = finish(read()), dict[str, Station | None](), list[dict[str, Any]]()
-    only = _known(station, found)
-    for version in (each for each in found.versions if only in (None, each.id)):
-        before, fleet[version.id] = fleet.get(version.id), version.station()
-        about = {key: getattr(version, key) for key in ("revision", "at", "by", "how", "file")}
-        rows.append(about | {"station": version.id, "changes": _in_words(before, fleet[version.id])})
+    def heading_of(entry: dict[str, Any]) -> str:
+        return f"Revision {entry['revision']}, {entry['at']:%F %T} UTC, {entry['how']} by {entry['by']}"
+
+    found = finish(read())
+    entries = change_log(found, _known(station, found))
     if as_json:
-        print_json(rows)
+        print_json(entries)
         return
-    for heading, alike in groupby(rows, "Revision {0[revision]}, {0[at]:%F %T} UTC, {0[how]} by {0[by]}".format):
+    for heading, alike in groupby(entries, heading_of):
         say(heading)
-        for row in alike:
-            _show(row["station"], row["changes"], "  ")
+        for entry in alike:
+            _show(entry["station"], entry["changes"], "  ")
 
 
 def replicas(data: Data = None, nats: Nats = None, as_json: AsJson = False) -> None:
@@ -105,16 +97,27 @@ def replicas(data: Data = None, nats: Nats = None, as_json: AsJson = False) -> N
 
     async def show() -> bool:
         async with bus_at(data, nats) as bus:
-            fleet, found = (await History.read(bus)).fleet(), await leases(bus)
+            fleet = (await History.read(bus)).fleet()
+            found = await leases(bus)
         found.sort(key=lambda each: (each.service, each.replica))
         problems = list(troubles(found, fleet))
-        rows = [(each.service, each.replica, sorted(each.ready), sorted(each.starting)) for each in found]
         if as_json:
-            keys = ("service", "replica", "ready", "starting")
-            print_json({"replicas": [dict(zip(keys, row, strict=True)) for row in rows], "problems": problems})
+            listed = [
+                {
+                    "service": each.service,
+                    "replica": each.replica,
+                    "ready": sorted(each.ready),
+                    "starting": sorted(each.starting),
+                }
+                for each in found
+            ]
+            print_json({"replicas": listed, "problems": problems})
         else:
-            counted = ((*row[:2], "all" if FLEET in row[2] else len(row[2]), len(row[3])) for row in rows)
-            print_table(("Service", "Replica", "Stations", "Starting"), counted)
+            rows = (
+                (each.service, each.replica, "all" if FLEET in each.ready else len(each.ready), len(each.starting))
+                for each in found
+            )
+            print_table(("Service", "Replica", "Stations", "Starting"), rows)
             for problem in problems:
                 say(problem)
         return not problems
@@ -140,34 +143,18 @@ def health(service: Annotated[str, typer.Argument(help="As for `tiepoint run`.")
     raise typer.Exit(0 if asyncio.run(is_alive(Bus(nats, name))) else 1)
 
 
-@contextlib.asynccontextmanager
-async def bus_at(data: Path | None, url: str | None) -> AsyncIterator["Bus"]:
-    from tiepoint.runtime.bus.connection import Bus
-    from tiepoint.stack import embedded
-
-    data, url = source(data, url, "nats")
-    async with contextlib.AsyncExitStack() as stack:
-        if data:
-            url, _ = await stack.enter_async_context(embedded.servers_of(DataFolder(data), database=False))
-        try:
-            async with Bus(url or "", "cli").reached() as bus, asyncio.timeout(_STORED_WITHIN_S):
-                yield bus
-        except TimeoutError:
-            raise BadInputError("the bus stopped answering, or this user may not do that; run it again") from None
-
-
 async def _revise(
     data: Path | None, nats: str | None, plan: Callable[["History"], "list[Change]"], how: "How", dry_run: bool
 ) -> None:
     from tiepoint.runtime.bus.connection import FencedError
-    from tiepoint.runtime.fleet.heartbeats import leases, troubles
+    from tiepoint.runtime.fleet.revisions import change_in_words, wait_until_taken_up
     from tiepoint.runtime.fleet.settings import History
 
     async with bus_at(data, nats) as bus:
         history = await History.read(bus)
         changes = plan(history)
         for change in changes:
-            _show(change.id, _in_words(change.before, change.after))
+            _show(change.id, change_in_words(change.before, change.after))
         if dry_run or not changes:
             say("Nothing was changed." if changes else f"Nothing differs from revision {history.revision}.")
             return
@@ -178,27 +165,16 @@ async def _revise(
                 "someone else is changing the settings; see `tiepoint history`, and try again"
             ) from None
         print(f"Stored as revision {revision}.", flush=True)
-        until, changed = time.monotonic() + _RUNNING_WITHIN_S, [change.id for change in changes if change.after]
-        while found := await leases(bus):
-            serving = [each for each in found if each.service != "audit"]
-            problems = [f"{each.replica} has not taken it up" for each in serving if each.revision < revision]
-            problems += troubles(found, changed)
-            if not problems or time.monotonic() > until:
-                for problem in problems:
-                    warn(problem)
-                return
-            await asyncio.sleep(0.2)
-        say("No service is running. They take it up when they start.")
+        problems = await wait_until_taken_up(bus, revision, [change.id for change in changes if change.after])
+        if problems is None:
+            say("No service is running. They take it up when they start.")
+        else:
+            for problem in problems:
+                warn(problem)
 
 
 def _known(station: str | None, history: "History") -> str | None:
     return station and choose(station, {version.id for version in history.versions}, "", "station")
-
-
-def _in_words(before: Station | None, after: Station | None) -> list[str]:
-    if before and after:
-        return list(differences(before, after))
-    return ["added" if after else "removed; its plant keeps the last limit, and nothing controls it"]
 
 
 def _show(station: str, changes: list[str], indent: str = "") -> None:

@@ -1,16 +1,16 @@
 """The subcommand that sets up the database."""
 
-from datetime import timedelta
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from tiepoint.cli.record import Data, finish, record
-from tiepoint.cli.stack import Db
+from tiepoint.cli.connections import record_at
+from tiepoint.cli.event_loop import finish
+from tiepoint.cli.options import Data, Db
+from tiepoint.cli.parsing import duration
 from tiepoint.runtime.urls import secret_in
 from tiepoint_proto.errors import BadInputError
-from tiepoint_proto.values import Duration
 
 
 def migrate(
@@ -27,18 +27,15 @@ def migrate(
     """Bring the database up to date, as its owner, and set who may write and how long samples stay."""
     from tiepoint.audit.store import database
 
-    try:
-        forever = keep_samples is None or keep_samples.strip().lower() == "forever"
-        keep = None if forever else timedelta(seconds=Duration.parse(keep_samples))
-    except (ValueError, OverflowError) as error:
-        raise BadInputError(f"--keep-samples: {error}") from None
-
+    keep = None
+    if keep_samples is not None and keep_samples.strip().lower() != "forever":
+        keep = duration(keep_samples, "--keep-samples")
     if writer_password_file and not writer:
         raise BadInputError("--writer-password-file needs --writer")
     password = secret_in(writer_password_file) if writer_password_file else None
 
     async def set_up() -> None:
-        async with record(data, db) as connection:
+        async with record_at(data, db) as connection:
             for name in await database.migrate(connection):
                 print(f"Applied {name}.")
             if keep_samples:
@@ -47,6 +44,7 @@ def migrate(
                 await database.allow_appending(connection, writer, password)
                 print(f"{writer} may read and append.")
             kept = await connection.fetchval("SELECT keep_samples FROM tiepoint.retention")
-            print(f"The database is up to date. Samples are kept {f'for {kept.days} days' if kept else 'for ever'}.")
+            how_long = f"for {kept.days} days" if kept else "for ever"
+            print(f"The database is up to date. Samples are kept {how_long}.")
 
     finish(set_up())

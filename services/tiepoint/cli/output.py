@@ -1,18 +1,17 @@
-"""What subcommands print."""
+"""How subcommands print, and write files."""
 
+import contextlib
 import os
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Annotated
 
 import msgspec
-import typer
 
 from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.events import encode
-
-AsJson = Annotated[bool, typer.Option("--json", help="Print JSON, and nothing else.")]
+from tiepoint_proto.station import Station
+from tiepoint_proto.station_file import warnings_for
 
 
 def print_json(value: object) -> None:
@@ -36,14 +35,48 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> No
     print("\n".join(line.rstrip() for line in captured.get().splitlines()))
 
 
+def warn(message: str) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+def warn_about(stations: Iterable[Station]) -> None:
+    for station in stations:
+        for warning in warnings_for(station):
+            warn(f"station {station.id}: {warning}")
+
+
+@contextlib.contextmanager
+def progress_bar(label: str, rows: int) -> Iterator[Callable[[int], object]]:
+    """On standard error, and only where a person is watching."""
+    from rich.console import Console
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()) as progress:
+        task = progress.add_task(label, total=rows)
+        yield lambda done: progress.update(task, completed=done)
+
+
 def require_writable(file: Path, flag: str) -> None:
     """Asked before long work, so that its result is not lost."""
     if file.is_dir() or not (file.parent.is_dir() and os.access(file if file.exists() else file.parent, os.W_OK)):
         raise BadInputError(f"{flag}: cannot write {file}")
 
 
-def warn(message: str) -> None:
-    print(f"warning: {message}", file=sys.stderr)
+@contextlib.contextmanager
+def writing(path: Path, flag: str) -> Iterator[Path]:
+    """Gives a draft to write, which takes the file's place only once it is whole."""
+    special = path.exists() and not path.is_file()
+    draft = path if special else path.with_name(f".{path.name}.{os.getpid()}")
+    try:
+        yield draft
+        if not special:
+            draft.replace(path)
+    except OSError as error:
+        raise BadInputError(f"{flag}: cannot write {path}: {error.strerror}") from None
+    finally:
+        if not special:
+            with contextlib.suppress(OSError):
+                draft.unlink()
 
 
 def _plain(text: object) -> str:

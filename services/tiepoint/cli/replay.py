@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from msgspec.structs import replace
 
-from tiepoint.cli.output import AsJson, print_json, print_table, say, warn
-from tiepoint.cli.record import Data, From, To, Zone, finish, period, record
-from tiepoint.cli.stack import Db
-from tiepoint.cli.stations import load_one
+from tiepoint.cli.connections import record_at
+from tiepoint.cli.event_loop import finish
+from tiepoint.cli.options import AsJson, Data, Db, From, To, Zone
+from tiepoint.cli.output import print_json, print_table, say, warn
+from tiepoint.cli.parsing import duration, load_one, period
 from tiepoint_proto import events
 from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.station import Station
-from tiepoint_proto.values import Duration
 
 if TYPE_CHECKING:
     from tiepoint.audit.evidence.excerpt import Question
@@ -49,7 +49,8 @@ def replay(
     if not (station or evidence) or (power and evidence):
         raise BadInputError("name a station, with --data or --db" + ("" if power else "; or give --evidence"))
     instant = parse_time(at, "--at", zone_named(zone), datetime.now(UTC)) if at else None
-    question = Question(station or "", *(around(instant) if instant else period(start, end, zone)))
+    first, last = around(instant) if instant else period(start, end, zone)
+    question = Question(station or "", first, last)
     instead = load_one(what_if) if what_if else None
 
     async def show() -> None:
@@ -68,6 +69,7 @@ def replay(
 async def _readings(
     question: "Question", data: Path | None, db: str | None, file: Path | None
 ) -> AsyncIterator[Callable[[], "Reading"]]:
+    """Gives a function that begins a pass over the period, in the file or else in the database. Warns of damage."""
     from tiepoint.audit.evidence.excerpt import Excerpt
     from tiepoint.audit.evidence.file import EvidenceFile
     from tiepoint.audit.evidence.reading import Reading
@@ -88,7 +90,7 @@ async def _readings(
                 raise BadInputError(f"{file} is the record of {stated.station}, not of {question.station}")
             question = replace(stated, start=question.start or stated.start, end=question.end or stated.end)
         else:
-            connection = await stack.enter_async_context(record(data, db))
+            connection = await stack.enter_async_context(record_at(data, db))
             question = replace(question, station=await stored.station_named(connection, question.station))
             excerpt = await stored.excerpt_for(connection, question)
         yield read
@@ -140,25 +142,21 @@ async def _state(reading: "Reading", at: datetime, as_json: bool) -> None:
 
 
 async def _what_if(read: Callable[[], "Reading"], instead: Station, as_json: bool) -> None:
-    from tiepoint.audit.examine import examine
-    from tiepoint.audit.history import what_if
+    from tiepoint.audit.comparison import compare
     from tiepoint_proto.wording import target_in_words, time_in_words
 
-    decisions = await what_if(read(), instead)
-    was, would = (await examine(read())).audit, (await examine(read(), instead)).audit
-    changed = [
-        (one, other) for one, other in zip(was.commands, would.commands, strict=True) if one.outcome != other.outcome
-    ]
+    found = await compare(read, instead)
     if as_json:
-        commands = [{"recorded": one, "instead": other} for one, other in changed]
-        print_json({"decisions": decisions, "commands": commands, "breaches": would.breaches})
+        commands = [{"recorded": was, "instead": would} for was, would in found.commands]
+        print_json({"decisions": found.decisions, "commands": commands, "breaches": found.instead.breaches})
         return
-    rows = [(each.at, target_in_words(each.decided), target_in_words(each.instead)) for each in decisions]
-    rows += [(one.received_at, f"{one.asked}: {one.outcome}", other.outcome) for one, other in changed]
+    rows = [(each.at, target_in_words(each.decided), target_in_words(each.instead)) for each in found.decisions]
+    rows += [(was.received_at, f"{was.asked}: {was.outcome}", would.outcome) for was, would in found.commands]
     if rows:
         print_table(("When", "As it was", "With this file"), ((time_in_words(at), *rest) for at, *rest in sorted(rows)))
-    say(f"{len(decisions)} decisions and {len(changed)} outcomes would differ.")
-    say(f"The readings as recorded would make {len(would.breaches)} breaches; they made {len(was.breaches)}.")
+    say(f"{len(found.decisions)} decisions and {len(found.commands)} outcomes would differ.")
+    would_make, made = len(found.instead.breaches), len(found.recorded.breaches)
+    say(f"The readings as recorded would make {would_make} breaches; they made {made}.")
     say("The plant is not simulated: under other targets it would have given other readings.")
 
 
@@ -166,13 +164,10 @@ async def _power(question: "Question", data: Path | None, db: str | None, every:
     from tiepoint.audit.store import stored
     from tiepoint_proto.wording import time_in_words
 
-    try:
-        interval = timedelta(seconds=Duration.parse(every))
-    except (ValueError, OverflowError) as error:
-        raise BadInputError(f"--power: {error}") from None
+    interval = duration(every, "--power")
     if not interval or interval % timedelta(minutes=1):
         raise BadInputError("--power: give a whole number of minutes, such as 15m or 1h")
-    async with record(data, db) as connection:
+    async with record_at(data, db) as connection:
         station = await stored.station_named(connection, question.station)
         rows = await stored.power(connection, replace(question, station=station), interval)
     if not rows:
@@ -180,8 +175,9 @@ async def _power(question: "Question", data: Path | None, db: str | None, every:
     if as_json:
         print_json([dict(zip(("from", "min_kw", "mean_kw", "max_kw"), row, strict=True)) for row in rows])
         return
-    top = max(1.0, *(mean for _, _, mean, _ in rows))
-    print_table(
-        ("From", "Lowest kW", "Mean kW", "Highest kW", ""),
-        ((time_in_words(at)[:16], *map(round, kw), "#" * round(40 * kw[1] / top)) for at, *kw in rows),
-    )
+    full_bar_kw = max(1.0, *(mean for _, _, mean, _ in rows))
+    table = [
+        (time_in_words(at)[:16], round(lowest), round(mean), round(highest), "#" * round(40 * mean / full_bar_kw))
+        for at, lowest, mean, highest in rows
+    ]
+    print_table(("From", "Lowest kW", "Mean kW", "Highest kW", ""), table)

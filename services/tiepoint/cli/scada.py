@@ -3,28 +3,20 @@
 import asyncio
 import math
 from datetime import UTC, datetime
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from tiepoint.cli.options import Connect, OpenBreaker, TestedFile
 from tiepoint.cli.output import say
-from tiepoint.cli.stations import load_one
+from tiepoint.cli.parsing import command_in, load_one
 from tiepoint.masters import master_for
 from tiepoint.masters.base import Master, NoAnswerError
 from tiepoint.masters.point_list import PointList
 from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.files.toml_file import choose
-from tiepoint_proto.profile import Point
 from tiepoint_proto.values import Duration
 from tiepoint_proto.vocabulary import Control
-
-TestedFile = Annotated[Path, typer.Argument(help="The station file. For another maker's station it needs no devices.")]
-Connect = Annotated[
-    str | None,
-    typer.Option(metavar="ADDRESS", help="HOST:PORT if not its `listen`, or a port like /dev/ttyS0:9600:8E1."),
-]
-OpenBreaker = Annotated[bool, typer.Option("--open-breaker", help="Allow commands that open the breaker.")]
 
 
 def scada(
@@ -82,26 +74,16 @@ def scada(
     raise typer.Exit(int(any(refused)))
 
 
-def command_in(text: str, points: PointList, flag: str) -> tuple[Point, float]:
-    ioa, _, typed = text.partition("=")
-    point = points.by_ioa[int(choose(ioa, [str(p.ioa) for p in points.by_ioa.values() if p.control], flag, "command"))]
-    try:
-        if point.carries(count := float(typed)) and point.type != "CSG":
-            return point, count
-    except ValueError:
-        pass
-    raise BadInputError(f"{flag} {text}: write IOA=COUNT, with a count that {point.type} can carry")
-
-
 def _show(master: Master, points: PointList, shown: set[int]) -> None:
-    for told in (told for told in master.told if not shown or told.ioa in shown):
+    for told in master.told:
+        if shown and told.ioa not in shown:
+            continue
         point = points.by_ioa.get(told.ioa)
         value = points.in_words(point, points.value(point, told.count)) if point else ""
-        name, quality = point.name if point else "not in the list", "" if told.valid else "invalid"
-        line = (
-            f"{_now()}  {told.ioa:>7}  {told.type}  cause {told.cause:<2}  {told.count:>8g}  {value:>12}  {quality:7}"
-        )
-        say(f"{line}  {name}")
+        name = point.name if point else "not in the list"
+        quality = "" if told.valid else "invalid"
+        received = f"{_now()}  {told.ioa:>7}  {told.type}  cause {told.cause:<2}  {told.count:>8g}"
+        say(f"{received}  {value:>12}  {quality:7}  {name}")
     master.told.clear()
 
 

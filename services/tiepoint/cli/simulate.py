@@ -8,13 +8,9 @@ from typing import Annotated
 
 import typer
 
+from tiepoint.cli.options import Faults
 from tiepoint.cli.output import require_writable
-from tiepoint.cli.stations import load_one
-
-Faults = Annotated[
-    list[str] | None,
-    typer.Option("--fault", metavar="DEVICE:FAULT[=N][@AFTER]", help="Such as inverter-1:silent@30s. Repeatable."),
-]
+from tiepoint.cli.parsing import load_one
 
 
 def demo(
@@ -78,12 +74,16 @@ def simulate(
     from tiepoint.simulator.faults import schedule
     from tiepoint.simulator.site import SimulatedSite
 
-    station, recorded = load_one(file), skies.recorded(series) if series else None
+    station = load_one(file)
+    recorded = skies.recorded(series) if series else None
 
     async def serve() -> None:
         site = SimulatedSite(station)
         for seed, inverter in enumerate(site.plant.inverters):
-            inverter.sky = recorded or (skies.clouds(seed) if clouds else inverter.sky)
+            if recorded:
+                inverter.sky = recorded
+            elif clouds:
+                inverter.sky = skies.clouds(seed)
         schedule(site, faults or ())
         async with site.running():
             print(f"simulating {station.id} on {', '.join(each.endpoint for each in site.endpoints)}", flush=True)

@@ -2,16 +2,17 @@
 
 import asyncio
 import re
+import time
 from importlib import resources
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from tiepoint.cli.output import AsJson, print_json, print_table, say, warn
-from tiepoint.cli.portfolio import write_example
-from tiepoint.cli.record import finish
-from tiepoint.cli.stations import load_one
+from tiepoint.cli.event_loop import finish
+from tiepoint.cli.options import AsJson
+from tiepoint.cli.output import print_json, print_table, say, warn
+from tiepoint.cli.parsing import load_one
 from tiepoint_proto import events
 from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.files.toml_file import choose
@@ -30,7 +31,7 @@ def init(
 ) -> None:
     """Write a commented station file to start from."""
     if portfolio:
-        write_example(portfolio)
+        _write_example(portfolio)
         return
     name = file.stem if re.match(ID_PATTERN, file.stem) else "station"
     text = (resources.files(__package__) / "new_station.toml").read_text(encoding="utf-8")
@@ -42,6 +43,17 @@ def init(
     except OSError as error:
         raise BadInputError(f"cannot write {file}: {error.strerror}") from None
     say(f"Wrote {file}. Fill it in, find the devices with `tiepoint scan ADDRESS`, then run `tiepoint read {file}`.")
+
+
+def _write_example(folder: Path) -> None:
+    from tiepoint.simulator.demo.reference_portfolio import write_reference
+
+    try:
+        folder.mkdir()
+        write_reference(folder, time.time())
+    except OSError as error:
+        raise BadInputError(f"cannot make the folder {folder}: {error.strerror}") from None
+    say(f"Wrote {folder}, with made-up prices and weather. Try `tiepoint plan {folder / 'portfolio.toml'}`.")
 
 
 def scan(
@@ -57,7 +69,8 @@ def scan(
     from tiepoint.devices.drivers.scan import scan as ask
 
     try:
-        endpoint, numbers = Endpoint.parse(address if "://" in address else f"tcp://{address}"), parse_units(units)
+        endpoint = Endpoint.parse(address if "://" in address else f"tcp://{address}")
+        numbers = parse_units(units)
         timeout_s, pause_s = Duration.parse(timeout), Duration.parse(pause)
         if endpoint.scheme == "iec104" or not timeout_s:
             raise ValueError("a scan needs a Modbus address and a timeout above 0")

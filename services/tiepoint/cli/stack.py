@@ -14,21 +14,22 @@ from urllib.parse import quote, urlsplit
 
 import typer
 
-from tiepoint.cli.stations import StationFiles, warn_about
+from tiepoint.cli.options import Db, Nats, StationFiles
+from tiepoint.cli.output import warn_about
+from tiepoint.cli.parsing import site_name
 from tiepoint.runtime.sockets import free_port
 from tiepoint.stack.data_folder import DataFolder, Servers, Site
 from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.files.toml_file import choose
-from tiepoint_proto.station import ID_PATTERN
 from tiepoint_proto.station_file import load_station_files
 from tiepoint_proto.values import HostPort
 
 _USUAL_HTTP = HostPort("127.0.0.1", 8480)
 
-Data = Annotated[Path, typer.Option(metavar="DIR", envvar="TIEPOINT_DATA", help="The folder that the stack stores in.")]
+OwnData = Annotated[
+    Path, typer.Option(metavar="DIR", envvar="TIEPOINT_DATA", help="The folder that the stack stores in.")
+]
 Http = Annotated[str | None, typer.Option(metavar="HOST:PORT", envvar="TIEPOINT_HTTP", help="Where the API listens.")]
-Nats = Annotated[str | None, typer.Option(metavar="URL", envvar="TIEPOINT_NATS", help="NATS with JetStream.")]
-Db = Annotated[str | None, typer.Option(metavar="URL", envvar="TIEPOINT_DB", help="PostgreSQL or TimescaleDB.")]
 SigningKey = Annotated[
     Path | None,
     typer.Option(metavar="FILE", envvar="TIEPOINT_SIGNING_KEY", help="The audit's key; made if it is not there."),
@@ -55,7 +56,7 @@ Portfolio = Annotated[
 
 def up(
     path: StationFiles,
-    data: Data,
+    data: OwnData,
     http: Http = None,
     nats: Nats = None,
     db: Db = None,
@@ -76,19 +77,9 @@ def up(
 
     if bool(site) != bool(hub) or (site and (nats or db)):
         raise BadInputError("a site needs both --site and --hub, and takes neither --nats nor --db")
-    given = Servers(_anchored(nats), _anchored(db), Site(site_name(site), hub) if site and hub else None)
-    environment = {"TIEPOINT_WEBHOOK": _url(webhook, "--webhook") or "", "TIEPOINT_PORTFOLIO": ""}
-    environment["TIEPOINT_TIME_STAMPER"] = _url(time_stamper, "--time-stamper") or ""
-    if portfolio:
-        from tiepoint.aggregator.portfolio import load_portfolio
-
-        load_portfolio(portfolio)
-        environment["TIEPOINT_PORTFOLIO"] = str(portfolio.absolute())
-    if _https(certificate, key) and certificate and key:
-        environment |= {
-            "TIEPOINT_TLS_CERTIFICATE": str(certificate.absolute()),
-            "TIEPOINT_TLS_KEY": str(key.absolute()),
-        }
+    own_site = Site(site_name(site), hub) if site and hub else None
+    given = Servers(_with_absolute_paths(nats), _with_absolute_paths(db), own_site)
+    environment = _environment(webhook, time_stamper, portfolio, certificate, key)
     # Several stacks may run side by side without being told their ports.
     address = _address(http) if http else HostPort(_USUAL_HTTP.host, free_port(_USUAL_HTTP.port))
     stack = Stack(path, load_station_files(path), DataFolder(data), address, prepare, environment)
@@ -96,11 +87,10 @@ def up(
 
     async def stay_up() -> None:
         async with stack.running(given):
-            count, scheme = len(stack.stations), "https" if certificate else "http"
-            print(
-                f"tiepoint ready: {count} station{'s' * (count != 1)}, page and API on {scheme}://{stack.http}",
-                flush=True,
-            )
+            count = len(stack.stations)
+            stations = "1 station" if count == 1 else f"{count} stations"
+            scheme = "https" if certificate else "http"
+            print(f"tiepoint ready: {stations}, page and API on {scheme}://{stack.http}", flush=True)
             await asyncio.Future()
 
     start_logging("up")
@@ -157,8 +147,9 @@ def run(
     files = load_station_files(stations) if stations else {}
 
     async def serve(url: str, folder: Path | None) -> None:
+        bus = Bus(url, name)
         context = Context(
-            bus := Bus(url, name),
+            bus,
             _address(http) if http else _USUAL_HTTP,
             db,
             signing_key,
@@ -171,8 +162,10 @@ def run(
             spool_mb=spool_mb,
             portfolio=portfolio,
         )
-        replica = Replica(name, importlib.import_module(f"tiepoint.{name}.service").service(context), context)
-        await replica.run(partial(settings.apply_at_start, bus, stations, files, prune=False) if stations else None)
+        module = importlib.import_module(f"tiepoint.{name}.service")
+        replica = Replica(name, module.service(context), context)
+        apply_files = partial(settings.apply_at_start, bus, stations, files, prune=False) if stations else None
+        await replica.run(apply_files)
 
     start_logging(name)
     with saved_state.own_folder(state, name) as folder, observe.exporting(name):
@@ -183,17 +176,31 @@ def run(
             raise typer.Exit(1) from None
 
 
+def _environment(
+    webhook: str | None, time_stamper: str | None, portfolio: Path | None, certificate: Path | None, key: Path | None
+) -> dict[str, str]:
+    """The flags of `up` that its services take, checked here so that a mistake is reported before anything starts."""
+    environment = {
+        "TIEPOINT_WEBHOOK": _url(webhook, "--webhook") or "",
+        "TIEPOINT_PORTFOLIO": "",
+        "TIEPOINT_TIME_STAMPER": _url(time_stamper, "--time-stamper") or "",
+    }
+    if portfolio:
+        from tiepoint.aggregator.portfolio import load_portfolio
+
+        load_portfolio(portfolio)
+        environment["TIEPOINT_PORTFOLIO"] = str(portfolio.absolute())
+    if _https(certificate, key) and certificate and key:
+        environment["TIEPOINT_TLS_CERTIFICATE"] = str(certificate.absolute())
+        environment["TIEPOINT_TLS_KEY"] = str(key.absolute())
+    return environment
+
+
 def _address(text: str) -> HostPort:
     try:
         return HostPort.parse(text)
     except ValueError as error:
         raise BadInputError(f"--http: {error}") from None
-
-
-def site_name(text: str, flag: str = "--site") -> str:
-    if not re.match(ID_PATTERN, text):
-        raise BadInputError(f"{flag}: use letters, digits, - and _ only, at most 63")
-    return text
 
 
 def _https(certificate: Path | None, key: Path | None) -> ssl.SSLContext | None:
@@ -211,17 +218,13 @@ def _url(text: str | None, flag: str) -> str | None:
         return None
     url = (secret_in(Path(text)) if os.path.isfile(text) else text).strip()  # noqa: PTH113
     with contextlib.suppress(ValueError):
-        if (
-            (parts := urlsplit(url)).scheme in ("http", "https")
-            and parts.hostname
-            and parts.port != 0
-            and url.isprintable()
-        ):
+        parts = urlsplit(url)
+        if parts.scheme in ("http", "https") and parts.hostname and parts.port != 0 and url.isprintable():
             return url
     raise BadInputError(f"{flag}: give a URL that starts with https:// or http://, or a file that holds one")
 
 
-def _anchored(url: str | None) -> str | None:
+def _with_absolute_paths(url: str | None) -> str | None:
     """The services, and later commands, run in other folders."""
     if not url:
         return None

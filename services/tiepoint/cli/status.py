@@ -1,24 +1,20 @@
 """The subcommand that shows in a terminal what the page shows."""
 
-import asyncio
-import contextlib
 import sys
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from tiepoint.cli.output import AsJson, print_json, print_table, say
-from tiepoint.cli.record import Data, finish, source
-from tiepoint.cli.stack import Nats
+from tiepoint.cli.connections import source
+from tiepoint.cli.event_loop import finish
+from tiepoint.cli.options import AsJson, Data, Nats
+from tiepoint.cli.output import print_json, print_table, say
 from tiepoint.stack.data_folder import DataFolder, Running
-from tiepoint_proto.files.toml_file import choose
 from tiepoint_proto.wording import holder_in_words
 
 if TYPE_CHECKING:
     from tiepoint.console.views import Detail, Summary, Value
 
-_ANSWER_WITHIN_S = 2
 _CLEAR = "\x1b[H\x1b[2J"
 
 
@@ -47,50 +43,15 @@ def status(
         sys.stdout.flush()
 
     running = folder.running() if folder else None
-    if url := running.nats_url if running else nats:
-        raise typer.Exit(0 if finish(_follow(url, station, watch, show)) or running else 1)
-    show(None)
-    raise typer.Exit(1)
+    url = running.nats_url if running else nats
+    if not url:
+        show(None)
+        raise typer.Exit(1)
 
+    from tiepoint.console.fleet_status import follow
 
-async def _follow(url: str, only: str | None, again: bool, show: Callable[["list[Any] | None"], None]) -> bool:
-    """True if the bus answered."""
-    from tiepoint.console import views
-    from tiepoint.runtime.bus.connection import Bus
-    from tiepoint.runtime.fleet import settings
-    from tiepoint.runtime.fleet.live_states import LiveStates
-    from tiepoint_proto.station import Station
-
-    stations, known = dict[str, Station](), asyncio.Event()
-
-    async def follow_settings() -> None:
-        async for _ in settings.follow(bus, stations):
-            known.set()
-
-    async with Bus(url, "cli").running() as bus, asyncio.TaskGroup() as tasks:
-        watch = LiveStates(bus)
-        following = tasks.create_task(watch.run()), tasks.create_task(follow_settings())
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(_ANSWER_WITHIN_S) as patience:
-                await bus.head()
-                patience.reschedule(asyncio.get_running_loop().time() + 10 * _ANSWER_WITHIN_S)
-                while not (known.is_set() and watch.is_current):
-                    await asyncio.sleep(0.01)
-        while True:
-            if not (current := known.is_set() and watch.is_current):
-                show(None)
-            elif only:
-                name = choose(only, stations, "", "station")
-                show([views.detail(stations[name], watch.state(name))])
-            else:
-                found = (views.summary(each, watch.state(name)) for name, each in stations.items())
-                show(sorted(found, key=views.problems_first))
-            if not again:
-                break
-            await asyncio.sleep(1)
-        for task in following:
-            task.cancel()
-    return current
+    answered = finish(follow(url, station, show, again=watch))
+    raise typer.Exit(0 if answered or running else 1)
 
 
 def _show(running: Running | None, fleet: "list[Any] | None", only: str | None) -> None:
@@ -108,53 +69,58 @@ def _show(running: Running | None, fleet: "list[Any] | None", only: str | None) 
         )
 
 
-def _row(each: "Summary") -> tuple[object, ...]:
-    deadline, alarm = each.deadline, each.worst_alarm
+def _row(station: "Summary") -> tuple[object, ...]:
+    link = station.link if station.link == "up" else station.link.upper()
+    power = _in_words(station.power)
+    if station.over_limit:
+        power += " OVER"
+    limit = None if station.limit_kw is None else f"{station.limit_kw:g} kW"
+    held_by = holder_in_words(station.set_by or "", station.limit_name)
+    if station.local:
+        held_by = f"{held_by} (local mode)" if held_by else "(local mode)"
+    return station.id, link, power, limit, held_by, _deadline(station), _worst_alarm(station)
+
+
+def _deadline(station: "Summary") -> str | None:
+    if not station.deadline:
+        return None
     margin = {"running": "{:.0f} s left", "met": "met, {:.0f} s to spare", "missed": "MISSED"}
-    return (
-        each.id,
-        each.link if each.link == "up" else each.link.upper(),
-        _in_words(each.power) + " OVER" * each.over_limit,
-        None if each.limit_kw is None else f"{each.limit_kw:g} kW",
-        " ".join(filter(None, (holder_in_words(each.set_by or "", each.limit_name), "(local mode)" * each.local))),
-        deadline and margin[deadline.state].format(deadline.margin_s),
-        alarm
-        and f"{alarm.text}{' (cleared)' * bool(alarm.cleared_at)}{f' and {each.alarms - 1} more' * (each.alarms > 1)}",
-    )
+    return margin[station.deadline.state].format(station.deadline.margin_s)
+
+
+def _worst_alarm(station: "Summary") -> str | None:
+    if not station.worst_alarm:
+        return None
+    text = station.worst_alarm.text
+    if station.worst_alarm.cleared_at:
+        text += " (cleared)"
+    if station.alarms > 1:
+        text += f" and {station.alarms - 1} more"
+    return text
 
 
 def _show_detail(station: "Detail") -> None:
     say()
-    rows = [
-        ("Breaker", station.breaker),
-        ("Mode", "local" if station.local else "remote"),
-        *(
-            ("Prevails" if c.wins else "Beaten", f"{holder_in_words(c.party, c.name)}: {c.words} ({c.kw:g} kW)")
-            for c in station.claims
-        ),
-        *(("Deferred", words) for words in station.deferred),
-        *(
-            (
-                "Scheduled",
-                f"{s.party}: {f'{s.kw:g} kW' if s.percent is None else f'{s.percent:g} %'} from {s.start:%F %R%z}",
-            )
-            for s in station.scheduled
-        ),
-        ("Reactive", station.reactive or "none"),
-        *((name.replace("_", " ").capitalize(), _in_words(value)) for name, value in station.measurements.items()),
-        *(("Problem", f"{name}: {problem}") for name, problem in station.problems.items()),
-        *(
-            (
-                "Cleared" if a.cleared_at else "Alarm",
-                a.text + f"; acknowledged by {a.acknowledged_by}" * bool(a.acknowledged_by),
-            )
-            for a in station.listed_alarms
-        ),
-    ]
+    rows: list[tuple[str, object]] = [("Breaker", station.breaker), ("Mode", "local" if station.local else "remote")]
+    for claim in station.claims:
+        words = f"{holder_in_words(claim.party, claim.name)}: {claim.words} ({claim.kw:g} kW)"
+        rows.append(("Prevails" if claim.wins else "Beaten", words))
+    rows += [("Deferred", words) for words in station.deferred]
+    for scheduled in station.scheduled:
+        limit = f"{scheduled.kw:g} kW" if scheduled.percent is None else f"{scheduled.percent:g} %"
+        rows.append(("Scheduled", f"{scheduled.party}: {limit} from {scheduled.start:%F %R%z}"))
+    rows.append(("Reactive", station.reactive or "none"))
+    rows += [(name.replace("_", " ").capitalize(), _in_words(value)) for name, value in station.measurements.items()]
+    rows += [("Problem", f"{name}: {problem}") for name, problem in station.problems.items()]
+    for alarm in station.listed_alarms:
+        acknowledged = f"; acknowledged by {alarm.acknowledged_by}" if alarm.acknowledged_by else ""
+        rows.append(("Cleared" if alarm.cleared_at else "Alarm", alarm.text + acknowledged))
     print_table(("What", "State"), rows)
 
 
 def _in_words(value: "Value | None") -> str:
     if value is None:
         return "no reading"
-    return f"{value.value:.{0 if value.unit in ('kW', 'kvar') else 2}f} {value.unit}{' STALE' * value.stale}"
+    decimals = 0 if value.unit in ("kW", "kvar") else 2
+    text = f"{value.value:.{decimals}f} {value.unit}"
+    return f"{text} STALE" if value.stale else text

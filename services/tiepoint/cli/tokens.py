@@ -1,6 +1,5 @@
 """The subcommands that make and revoke credentials."""
 
-import secrets
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, cast, get_args
@@ -8,17 +7,15 @@ from typing import TYPE_CHECKING, Annotated, cast, get_args
 import msgspec
 import typer
 
-from tiepoint.cli.fleet import bus_at
-from tiepoint.cli.output import AsJson, print_json, print_table, say
-from tiepoint.cli.record import Data, finish
-from tiepoint.cli.stack import Nats
+from tiepoint.cli.connections import bus_at
+from tiepoint.cli.event_loop import finish
+from tiepoint.cli.options import AsJson, Data, Nats
+from tiepoint.cli.output import print_json, print_table, say
 from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.files.toml_file import choose
-from tiepoint_proto.subjects import ANY
 from tiepoint_proto.values import Duration
 
 if TYPE_CHECKING:
-    from tiepoint.runtime.bus.connection import Bus
     from tiepoint.runtime.fleet.access import AnyAct, TokenMade
 
 app = typer.Typer(name="token", no_args_is_help=True, help="Make and revoke credentials for the page and the API.")
@@ -37,9 +34,10 @@ def make(
     nats: Nats = None,
 ) -> None:
     """Print a new token. Only its hash is stored, so it cannot be shown again."""
-    from tiepoint.runtime.fleet import access, settings
+    from tiepoint.runtime.fleet import access, tokens
 
-    chosen, name = cast(access.Role, choose(role, get_args(access.Role), "--role", "role")), name.strip()
+    chosen = cast(access.Role, choose(role, get_args(access.Role), "--role", "role"))
+    name = name.strip()
     if not (0 < len(name) <= 64 and name.isprintable()):
         raise BadInputError("a name has 1 to 64 printable letters")
     if bool(stations) == everywhere:
@@ -51,34 +49,21 @@ def make(
     except (ValueError, OverflowError) as error:
         raise BadInputError(f"--expires: {error}") from None
 
-    async def store(secret: str) -> None:
+    async def store() -> str:
         async with bus_at(data, nats) as bus:
-            if name.lower() in map(str.lower, await _tokens(bus)):
-                raise BadInputError(f"{name} has a token already; revoke it first")
-            fleet, own = (await settings.History.read(bus)).fleet(), None
-            ids = tuple(choose(each, fleet, "--station", "station") for each in stations or ())
-            if chosen == "party":
-                for group in [[fleet[each]] for each in ids] or [[*fleet.values()]]:
-                    own = choose(party or name, {p.id for each in group for p in each.parties}, "--party", "party")
-            sha256, by = access.digest(secret), settings.who()
-            made = access.TokenMade(
-                by=by, name=name, sha256=sha256, role=chosen, stations=ids or (ANY,), party=own, until=until
-            )
-            await access.post(bus, made)
-        print(secret)
+            return await tokens.make(bus, name, chosen, stations or (), party, until)
 
-    finish(store(f"tp_{secrets.token_urlsafe(32)}"))
+    print(finish(store()))
 
 
 @app.command()
 def revoke(name: Name, data: Data = None, nats: Nats = None) -> None:
     """End a token and its sessions at once. Limits that were set with it stay."""
-    from tiepoint.runtime.fleet import access, settings
+    from tiepoint.runtime.fleet import tokens
 
     async def store() -> None:
         async with bus_at(data, nats) as bus:
-            known = choose(name, await _tokens(bus), "", "token")
-            await access.post(bus, access.TokenRevoked(by=settings.who(), name=known))
+            known = await tokens.revoke(bus, name)
         say(f"The token of {known} is revoked.")
 
     finish(store())
@@ -87,10 +72,11 @@ def revoke(name: Name, data: Data = None, nats: Nats = None) -> None:
 @app.command("list")
 def show(data: Data = None, nats: Nats = None, as_json: AsJson = False) -> None:
     """Show the tokens that have not been revoked. Those in station files are not among them."""
+    from tiepoint.runtime.fleet import tokens
 
     async def read() -> "list[TokenMade]":
         async with bus_at(data, nats) as bus:
-            return [*(await _tokens(bus)).values()]
+            return list((await tokens.not_revoked(bus)).values())
 
     found = finish(read())
     if as_json:
@@ -123,15 +109,6 @@ async def _history(data: Path | None, nats: str | None) -> "list[AnyAct]":
 
     async with bus_at(data, nats) as bus:
         return [act async for act in access.history(bus)]
-
-
-async def _tokens(bus: "Bus") -> "dict[str, TokenMade]":
-    from tiepoint.runtime.fleet import access
-
-    valid = access.Access()
-    async for act in access.history(bus):
-        valid.fold(act)
-    return {token.name: token for token in valid.tokens.values()}
 
 
 def _public(act: "AnyAct") -> dict[str, object]:

@@ -18,13 +18,37 @@ _STAGES = {
 
 
 def print_audit(audit: Audit) -> None:
-    settings, chain, replay = audit.settings[-1], audit.chain, audit.replay
-    longest = duration_in_words(audit.link.longest_outage_s)
+    settings = audit.settings[-1]
     say(f"{audit.station}, {time_in_words(audit.start)} to {time_in_words(audit.end)} UTC. {settings.title}.")
-    if chain.damage:
-        say(f"THE RECORD IS DAMAGED, so nothing below can be relied on: {chain.damage[0]}.")
+    if audit.chain.damage:
+        say(f"THE RECORD IS DAMAGED, so nothing below can be relied on: {audit.chain.damage[0]}.")
     for caveat in audit.caveats:
         say(f"NOTE: {caveat}")
+    _print_commands(audit)
+    _print_limits(audit)
+    _print_market_services(audit)
+    _section("Findings", ("From", "For", "What"), sorted(_findings(audit)))
+    say()
+    _print_link_and_record(audit)
+    say(
+        f"Tolerance: {audit.tolerance_percent:g} % of the maximum ({settings.tolerance_kw:g} kW); "
+        f"{audit.reactive_tolerance_percent:g} % for reactive power."
+    )
+    say(f"Verdict: {audit.verdict}")
+    for reason in audit.reasons:
+        say(f"  {reason}")
+
+
+def print_fleet(fleet: Fleet) -> None:
+    print_table(FLEET_HEADINGS, map(fleet_row, fleet.stations))
+    say(f"Verdict: {fleet.verdict}")
+    remarks = [(each.station, " ".join([*each.caveats, *each.reasons])) for each in fleet.stations]
+    for station, why in (*remarks, *fleet.not_audited.items()):
+        if why:
+            say(f"  {station}: {why}")
+
+
+def _print_commands(audit: Audit) -> None:
     _section(
         "Commands, with seconds since each was received",
         ("Received", "From", "Command", *_STAGES, "Deadline", "Clause", "Outcome"),
@@ -37,6 +61,9 @@ def print_audit(audit: Audit) -> None:
         known = sum(command.sent_known_by == "time_tag" for command in audit.commands)
         estimated = sum(command.sent_known_by == "round_trip" for command in audit.commands)
         say(f"Sending time: known from a time tag for {known}, estimated from the link's round trip for {estimated}.")
+
+
+def _print_limits(audit: Audit) -> None:
     _section(
         "Who held the plant",
         ("From", "For", "Held by", "Limit", "Prevailed over"),
@@ -55,14 +82,17 @@ def print_audit(audit: Audit) -> None:
         ("Party", "Held for", "Energy lost", "Not estimated"),
         [
             (
-                e.party,
-                duration_in_words(e.held_s),
-                f"{e.estimated_lost_kwh:.1f} kWh",
-                duration_in_words(e.not_estimated_s),
+                each.party,
+                duration_in_words(each.held_s),
+                f"{each.estimated_lost_kwh:.1f} kWh",
+                duration_in_words(each.not_estimated_s),
             )
-            for e in audit.energy
+            for each in audit.energy
         ],
     )
+
+
+def _print_market_services(audit: Audit) -> None:
     _section(
         "Market services",
         ("Party", "Service", "Scheduled", "Delivered", "Overruled", "Unproven"),
@@ -75,8 +105,11 @@ def print_audit(audit: Audit) -> None:
             for each in audit.services
         ],
     )
-    _section("Findings", ("From", "For", "What"), sorted(_findings(audit)))
-    say()
+
+
+def _print_link_and_record(audit: Audit) -> None:
+    chain, replay = audit.chain, audit.replay
+    longest = duration_in_words(audit.link.longest_outage_s)
     say(f"Link: up {audit.link.availability_percent:.2f} %, longest outage {longest}.")
     if audit.link.required:
         say(f"Required of the link: {audit.link.required}.")
@@ -86,24 +119,6 @@ def print_audit(audit: Audit) -> None:
         say(f"Key: {key}" + ("" if chain.pinned else " (not compared with a known one; give --key)"))
     if chain.stamps or chain.witnessed_until:
         say(f"Time stamps: {stamps_in_words(chain)}.")
-    say(
-        f"Tolerance: {audit.tolerance_percent:g} % of the maximum ({settings.tolerance_kw:g} kW); "
-        f"{audit.reactive_tolerance_percent:g} % for reactive power."
-    )
-    say(f"Verdict: {audit.verdict}")
-    for reason in audit.reasons:
-        say(f"  {reason}")
-
-
-def print_fleet(fleet: Fleet) -> None:
-    print_table(FLEET_HEADINGS, map(fleet_row, fleet.stations))
-    say(f"Verdict: {fleet.verdict}")
-    for station, why in (
-        *((each.station, " ".join([*each.caveats, *each.reasons])) for each in fleet.stations),
-        *fleet.not_audited.items(),
-    ):
-        if why:
-            say(f"  {station}: {why}")
 
 
 def _command(command: CommandFinding) -> tuple[object, ...]:

@@ -14,7 +14,7 @@ VALID_FOR = timedelta(days=3650)
 
 
 class Identity(NamedTuple):
-    """Both in PEM."""
+    """A certificate and its private key, both in PEM."""
 
     certificate: bytes
     key: bytes
@@ -22,9 +22,21 @@ class Identity(NamedTuple):
 
 def authority() -> Identity:
     key, name = ec.generate_private_key(ec.SECP256R1()), _name("Tiepoint CA")
-    signs = x509.KeyUsage(False, False, False, False, False, True, True, False, False)
-    draft = _draft(name, key, name, 2 * VALID_FOR).add_extension(x509.BasicConstraints(True, 0), True)
-    return _identity(draft.add_extension(signs, True).sign(key, hashes.SHA256()), key)
+    signs = x509.KeyUsage(
+        digital_signature=False,
+        content_commitment=False,
+        key_encipherment=False,
+        data_encipherment=False,
+        key_agreement=False,
+        key_cert_sign=True,
+        crl_sign=True,
+        encipher_only=False,
+        decipher_only=False,
+    )
+    draft = _draft(name, key, name, 2 * VALID_FOR)
+    draft = draft.add_extension(x509.BasicConstraints(ca=True, path_length=0), critical=True)
+    draft = draft.add_extension(signs, critical=True)
+    return _identity(draft.sign(key, hashes.SHA256()), key)
 
 
 def issue(ca: Identity, name: str, hosts: Iterable[str]) -> Identity:
@@ -38,7 +50,7 @@ def issue(ca: Identity, name: str, hosts: Iterable[str]) -> Identity:
         x509.ExtendedKeyUsage([ExtendedKeyUsageOID.SERVER_AUTH, ExtendedKeyUsageOID.CLIENT_AUTH]),
         x509.AuthorityKeyIdentifier.from_issuer_public_key(ca_key.public_key()),
     ):
-        draft = draft.add_extension(extension, False)
+        draft = draft.add_extension(extension, critical=False)
     return _identity(draft.sign(ca_key, hashes.SHA256()), key)
 
 
@@ -54,7 +66,7 @@ def _draft(
     draft = x509.CertificateBuilder(
         issuer, subject, key.public_key(), x509.random_serial_number(), now - timedelta(days=1), now + valid_for
     )
-    return draft.add_extension(x509.SubjectKeyIdentifier.from_public_key(key.public_key()), False)
+    return draft.add_extension(x509.SubjectKeyIdentifier.from_public_key(key.public_key()), critical=False)
 
 
 def _identity(certificate: x509.Certificate, key: ec.EllipticCurvePrivateKey) -> Identity:

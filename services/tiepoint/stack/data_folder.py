@@ -17,6 +17,8 @@ _MARKER = "tiepoint.json"
 
 
 class Process(msgspec.Struct):
+    """A server or service of a running stack, as `tiepoint status` lists it."""
+
     name: str
     pid: int | None
     restarts: int
@@ -50,10 +52,14 @@ class Servers(msgspec.Struct):
 
 
 class _Marker(msgspec.Struct):
+    """The file that shows a folder to be Tiepoint's, and gives the version of its layout."""
+
     format: int
 
 
 class DataFolder:
+    """The folder that --data names: its lock, its secrets, and the files that say what runs on it."""
+
     def __init__(self, path: Path) -> None:
         self.path = path.absolute()
         self.lock_fd = -1

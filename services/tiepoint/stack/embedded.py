@@ -35,6 +35,8 @@ _POSTGRES_SETTINGS = {
 
 @dataclass(frozen=True)
 class Server:
+    """An embedded NATS or PostgreSQL: its process, and where it listens."""
+
     child: Child
     url: str
     port: int
@@ -62,10 +64,8 @@ class Server:
 
 
 def nats_server(folder: DataFolder, site: Site | None = None) -> Server:
-    port, passwords = (
-        free_port(),
-        {user: _password(folder.secret("nats.password"), user) for user in (ADMIN, *EVERY_SERVICE)},
-    )
+    port, secret = free_port(), folder.secret("nats.password")
+    passwords = {user: _password(secret, user) for user in (ADMIN, *EVERY_SERVICE)}
     config: dict[str, Any] = {
         "listen": f"127.0.0.1:{port}",
         "authorization": {"users": users(passwords)},
@@ -110,7 +110,10 @@ async def servers_of(folder: DataFolder, *, database: bool) -> AsyncIterator[tup
         await stack.enter_async_context(folder.locked(patience_s=60))
         given = folder.servers()
         nats_url = given.nats_url or await start(nats_server(folder))
-        yield nats_url, (given.db_url or await start(await postgres_server(folder))) if database else ""
+        db_url = ""
+        if database:
+            db_url = given.db_url or await start(await postgres_server(folder))
+        yield nats_url, db_url
 
 
 async def postgres_server(folder: DataFolder) -> Server:

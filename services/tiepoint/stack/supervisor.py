@@ -1,4 +1,15 @@
-"""`tiepoint up`: every service as a process, restarted when it dies, stopped in an order that loses nothing."""
+"""`tiepoint up`: every service as a process, restarted when it dies, stopped in an order that loses nothing.
+
+The bus starts first, then the services that control, then the database and the audit: control does not wait for the
+record. Only where the replicas' saved state is gone does the audit go before them. The stack is ready once each service
+has been heard for each station. It stops from the outside in, as `_STOP_ORDER` lists.
+
+| When a process ends                     | The supervisor                                         |
+| --------------------------------------- | ------------------------------------------------------ |
+| The audit, on bad input                 | goes on without a record, and tries again every 20 s   |
+| Another, on bad input before readiness  | gives up, and stops the stack                          |
+| In any other way                        | starts it again, at most every 2 s                     |
+"""
 
 import asyncio
 import contextlib
@@ -36,11 +47,11 @@ _BUS_ANSWERS_WITHIN_S = 3
 _SAY_WAITING_AFTER_S = 20
 _TRY_TO_RECORD_EVERY_S, _AUDIT_CHECKS_WITHIN_S = 20, 10
 _DATABASE_ANSWERS_WITHIN_S = 15
-_REVIVE_AFTER_S, _ROOM_BYTES = 15, 1 << 20
+_STALLED_AFTER_S, _ROOM_BYTES = 15, 1 << 20
 
 
 class Stack:
-    """The processes of one data folder."""
+    """The supervisor of the servers and services that run on one data folder."""
 
     def __init__(
         self,
@@ -58,7 +69,7 @@ class Stack:
         self.children: dict[str, Child] = {}
         self.nats_url = self.db_url = ""
         self._ready = False
-        self._roll = Membership()
+        self._membership = Membership()
         self._advice = ""
 
     @contextlib.asynccontextmanager
@@ -70,15 +81,21 @@ class Stack:
             self._check_ports()
             try:
                 self.folder.remember(given)
-                self.nats_url = given.nats_url or await self._start(embedded.nats_server(self.folder, given.site))
+                if given.nats_url:
+                    self.nats_url = given.nats_url
+                else:
+                    self.nats_url = await self._start_server(embedded.nats_server(self.folder, given.site))
                 async with Bus(self.nats_url, "up").running() as bus, asyncio.TaskGroup() as tasks:
                     applying = tasks.create_task(
                         settings.apply_at_start(bus, self._path, self.files, prune=not given.nats_url)
                     )
                     await asyncio.wait([applying], timeout=_BUS_ANSWERS_WITHIN_S)
                     await self._start_services(given, bus)
-                    supervising = [tasks.create_task(self._supervise()), tasks.create_task(self._revive_the_bus())]
-                    supervising.append(tasks.create_task(self._keep_trying_to_record(given)))
+                    supervising = [
+                        tasks.create_task(self._supervise()),
+                        tasks.create_task(self._restart_a_stalled_bus()),
+                        tasks.create_task(self._keep_trying_to_record(given)),
+                    ]
                     self.stations = await applying
                     supervising.append(tasks.create_task(self._follow_settings(bus)))
                     await self._wait_until_ready(bus)
@@ -98,7 +115,7 @@ class Stack:
     async def _start_services(self, given: Servers, bus: Bus) -> None:
         has_recorded = (self.folder.path / "postgres" / "data").exists()
         if has_recorded and not given.site and not (self.folder.path / "state").exists():
-            # With the replicas' own notes gone, only the database can tell whether the log is whole.
+            # With the replicas' saved state gone, only the database can tell whether the log is whole.
             await self._start_recording(given, is_optional=True)
             await self._wait_for_the_audit(bus)
         for name in SERVICES:
@@ -123,9 +140,7 @@ class Stack:
         """Control needs only the bus, so a database that once worked and is now damaged does not stop the stack."""
         try:
             if not (given.db_url or "postgres" in self.children):
-                server = await embedded.postgres_server(self.folder)
-                await server.start()
-                self.children["postgres"], self.db_url = server.child, server.url
+                self.db_url = await self._start_server(await embedded.postgres_server(self.folder))
             self.db_url = given.db_url or self.db_url
             async with asyncio.timeout(_DATABASE_ANSWERS_WITHIN_S if is_optional else None):
                 writer_url = given.db_url or await self._prepare_record(self.folder, self.db_url)
@@ -155,24 +170,30 @@ class Stack:
                 self._announce()
 
     async def _wait_for_the_audit(self, bus: Bus) -> None:
-        roll = Membership()
+        membership = Membership()
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(_AUDIT_CHECKS_WITHIN_S):
-                await roll.listen(bus)
-                while (audit := self.children.get("audit")) and audit.alive and not roll.ever_heard("audit", FLEET):
+                await membership.listen(bus)
+                while self._is_alive("audit") and not membership.ever_heard("audit", FLEET):
                     await asyncio.sleep(0.05)
 
-    async def _start(self, server: embedded.Server) -> str:
-        self.children[server.child.name] = server.child
+    def _is_alive(self, name: str) -> bool:
+        return name in self.children and self.children[name].alive
+
+    async def _start_server(self, server: embedded.Server) -> str:
+        """A server that fails to start has stopped itself, and is not supervised."""
         await server.start()
+        self.children[server.child.name] = server.child
         return server.url
 
     async def _wait_until_ready(self, bus: Bus) -> None:
-        roll, started = self._roll, time.monotonic()
-        await roll.listen(bus)
+        started = time.monotonic()
+        await self._membership.listen(bus)
 
         def is_late(name: str) -> bool:
-            return name in self.children and not all(roll.ever_heard(name, station) for station in self.stations)
+            if name not in self.children:
+                return False
+            return not all(self._membership.ever_heard(name, station) for station in self.stations)
 
         while late := list(filter(is_late, EVERY_SERVICE)):
             if time.monotonic() - started > _SAY_WAITING_AFTER_S:
@@ -206,12 +227,12 @@ class Stack:
                 child.start()
                 self._announce()
 
-    async def _revive_the_bus(self) -> None:
+    async def _restart_a_stalled_bus(self) -> None:
         """After a write has failed, NATS stores nothing more until it is restarted, even once there is room again."""
         while nats := self.children.get("nats"):
             await asyncio.sleep(1)
-            stalled_s = min(self._roll.stalled_s, time.monotonic() - nats.started_at)
-            if stalled_s > _REVIVE_AFTER_S and shutil.disk_usage(self.folder.path).free > _ROOM_BYTES:
+            stalled_s = min(self._membership.stalled_s, time.monotonic() - nats.started_at)
+            if stalled_s > _STALLED_AFTER_S and shutil.disk_usage(self.folder.path).free > _ROOM_BYTES:
                 logger.warning("nats has stored nothing for %.0f s, although the disk has room; stopping it", stalled_s)
                 await nats.stop()
                 await asyncio.sleep(_RESTART_EVERY_S)
