@@ -7,7 +7,7 @@
 | `fleet`    | all stations       | Which stations, tokens and replicas are there, and how are they?   |
 | `replicas` | one process        | Which stations does it serve now, and may it still act for them?   |
 
-`replicas` imports `service`, which says what a service is. That imports `log` and `fleet`, which do not know each
-other, and both stand on `bus`. The other modules wrap the host, and import none of these: `clock`, `observe` and `otlp`
-(traces and metrics), `sockets`, `urls`, `private_files` and `children` (child processes).
+Each of these may import only those after it: `replicas`, `service` (what a service is), `fleet`, `log`, `bus`. The
+other modules wrap the host, and import none of them: `clock`, `observe` and `otlp` (traces and metrics), `sockets`,
+`urls`, `private_files` and `children` (child processes).
 """
