@@ -1,12 +1,15 @@
 """Counts on the wire to values in the vocabulary, and back. The only place where an operator's signs and scales act."""
 
 import math
+from typing import Any
 
-from tiepoint.gateway.iec60870.asdu import Element
 from tiepoint.gateway.image import Image
 from tiepoint_proto.profile import Point
 from tiepoint_proto.station import Operator, check_curve
 from tiepoint_proto.vocabulary import CURVES, FEATURES, OPERATOR, REACTIVE, Command, Control, Pairs, Signal
+
+Element = tuple[Any, ...]
+"""An information element: a count and its quality or qualifier octet, or one octet that holds both."""
 
 INVALID, OVERFLOW, _SELECT = 0x80, 0x01, 0x80
 _UNITY = 32766.5 / 32768
@@ -14,11 +17,11 @@ _UNITY = 32766.5 / 32768
 
 
 class RefusedError(Exception):
-    """Says why, for the record."""
+    """A command that is not valid. The message says why, for the record."""
 
 
 def command_for(point: Point, count: float | Pairs, link: Operator, via: str = "remote") -> Command:
-    """`via` is "local" for the local controller."""
+    """The command that a count written to a point means. `via` is "local" for the local controller."""
     assert point.control
     for feature, who in link.capability.items():
         if point.control in FEATURES[feature] and via not in who:
@@ -53,9 +56,11 @@ def require_allowed(point: Point, image: Image, *, is_test: bool) -> None:
 
 
 def count_for(point: Point, value: float, link: Operator) -> tuple[float, bool]:
-    """And whether it had to be clamped."""
-    count = next((count for count, meaning in point.states.items() if meaning == value), value / _scale(point, link))
-    (lowest, highest), count = point.counts, count + 0 if point.is_float else round(count)
+    """The count that stands for a value, and whether it had to be clamped to the point's range."""
+    scaled = value / _scale(point, link)
+    count = next((state for state, meaning in point.states.items() if meaning == value), scaled)
+    count = count + 0 if point.is_float else round(count)  # Adding 0 turns -0.0 into 0.0.
+    lowest, highest = point.counts
     if point.signal is Signal.POWER_FACTOR and abs(value) > _UNITY:
         return min(abs(count), highest), False
     return min(max(count, lowest), highest), not lowest <= count <= highest
@@ -80,13 +85,19 @@ def to_command(point: Point, element: Element, link: Operator) -> Command:
 
 
 def to_element(point: Point, value: float, valid: bool, link: Operator) -> Element:
-    quality, (count, clamped) = 0 if valid else INVALID, count_for(point, value, link)
-    return (int(count) | quality,) if point.is_status else (count, quality | OVERFLOW * clamped)
+    count, clamped = count_for(point, value, link)
+    quality = 0 if valid else INVALID
+    if point.is_status:
+        return (int(count) | quality,)
+    if clamped:
+        quality |= OVERFLOW
+    return count, quality
 
 
 def _curve(control: Control, pairs: Pairs, link: Operator) -> Command:
     try:
-        check_curve(CURVES[control], curve := signed(control, pairs, link))
+        curve = signed(control, pairs, link)
+        check_curve(CURVES[control], curve)
     except ValueError as error:
         raise RefusedError(str(error)) from None
     return Command(OPERATOR, control, len(curve), curve=curve)

@@ -1,4 +1,13 @@
-"""What the station would tell the master now, and what it still owes it. No I/O."""
+"""The process image and the event buffers: what the station would tell a master now, and what it has yet to send.
+
+Two things wait in a buffer. A status change is an event, and each one is delivered, in order. A measurement is only
+marked as due, and goes out with the value that it has when its turn comes.
+
+Each started master has a buffer, which empties as it is sent. One more buffer holds what no master has acknowledged.
+A master that starts gets a copy of that one, so what was in flight on a lost connection is sent again.
+
+There is no I/O here.
+"""
 
 from collections import deque
 from collections.abc import Iterable, Iterator
@@ -14,6 +23,8 @@ from tiepoint_proto.vocabulary import Signal
 
 
 class Reading(NamedTuple):
+    """A point's value, with its validity and its time tag."""
+
     point: Point
     value: float
     valid: bool
@@ -30,22 +41,25 @@ class Change(NamedTuple):
     cause: str | None
 
 
-class Debt(NamedTuple):
-    """A point whose latest value is to be sent."""
+class DueReport(NamedTuple):
+    """A mark that a point's latest value is to be sent."""
 
     number: int
     why: str
+    """One of "change", "cycle" and "command"."""
 
 
 @dataclass(eq=False)
-class Ledger:
-    """What is waiting for one master, or for whichever comes next."""
+class EventBuffer:
+    """The status changes and due points that wait for one master, or for whichever comes next."""
 
     changes: deque[Change] = field(default_factory=deque)
-    debts: dict[str, Debt] = field(default_factory=dict)
+    due: dict[str, DueReport] = field(default_factory=dict)
 
 
 class Image:
+    """The process image of one station: the latest reading of each monitored point, and the event buffers."""
+
     def __init__(self, station: Station, now: datetime) -> None:
         self.points = {point.key: point for point in station.profile.points if not point.control}
         self._readings = {
@@ -54,13 +68,14 @@ class Image:
         }
         self._queue_length = station.operator.queue_length
         self._numbers = count(1)
-        self._unacknowledged = Ledger()
-        self._ledgers = [self._unacknowledged]
+        self._unacknowledged = EventBuffer()
+        self._buffers = [self._unacknowledged]
         self.in_contact: bool | None = None
         """With the rest of the station. None while it is starting."""
         self.overflowed = False
 
     def reading(self, key: str) -> Reading:
+        """As a master is to see it. Out of contact, the equipment fault is set and what the plant said is invalid."""
         reading = self._readings[key]
         if self.in_contact or reading.point.receipt_of or reading.point.constant is not None:
             return reading
@@ -73,13 +88,18 @@ class Image:
         return self._readings[key].value if key in self._readings else 0
 
     def set_contact(self, in_contact: bool) -> None:
-        if in_contact is not self.in_contact:
-            before = {key: self.reading(key) for key in self.points}
-            starting, self.in_contact = self.in_contact is None, in_contact
-            if not (starting and in_contact and len(self._ledgers) == 1):
-                self.owe((key for key in self.points if self.reading(key) != before[key]), "change")
+        """Marks as due the points that look different for it."""
+        if in_contact is self.in_contact:
+            return
+        before = {key: self.reading(key) for key in self.points}
+        is_first_contact = in_contact and self.in_contact is None
+        no_master_is_started = len(self._buffers) == 1
+        self.in_contact = in_contact
+        if not (is_first_contact and no_master_is_started):
+            self.mark_due((key for key in self.points if self.reading(key) != before[key]), "change")
 
     def update(self, values: Values, time: datetime) -> None:
+        """A value of None makes its point invalid, and leaves it its last value."""
         for key, value in values.items():
             if key in self.points:
                 last = self._readings[key]
@@ -87,44 +107,49 @@ class Image:
                     last.point, last.value if value is None else value, value is not None, time
                 )
 
-    def owe(self, keys: Iterable[str], why: str) -> None:
+    def mark_due(self, keys: Iterable[str], why: str) -> None:
         for key in filter(self.points.__contains__, keys):
             number = next(self._numbers)
-            for ledger in self._ledgers:
+            for buffer in self._buffers:
                 # A report after a command stays one, so that its acknowledgement is recorded.
-                after_command = key in ledger.debts and ledger.debts[key].why == "command"
-                ledger.debts[key] = Debt(number, "command" if after_command else why)
+                after_command = key in buffer.due and buffer.due[key].why == "command"
+                buffer.due[key] = DueReport(number, "command" if after_command else why)
 
     def queue(
         self, changes: Iterable[tuple[str, float | None]], time: datetime, position: int, cause: str | None
     ) -> None:
+        """Buffers the status changes of one report, which is at `position` in the station's log."""
         known = [(key, value) for key, value in changes if key in self.points]
         for index, (key, value) in enumerate(known, 1):
             self.update({key: value}, time)
-            change = Change(next(self._numbers), self._readings[key], position - (index < len(known)), cause)
-            for ledger in self._ledgers:
-                ledger.changes.append(change)
-                if len(ledger.changes) > self._queue_length:
+            # Only its last change completes the report.
+            delivered_up_to = position if index == len(known) else position - 1
+            change = Change(next(self._numbers), self._readings[key], delivered_up_to, cause)
+            for buffer in self._buffers:
+                buffer.changes.append(change)
+                if len(buffer.changes) > self._queue_length:
                     # The history is lost, but the master still ends up with the right state.
-                    ledger.debts[ledger.changes.popleft().reading.point.key] = Debt(change.number, "change")
+                    dropped = buffer.changes.popleft()
+                    buffer.due[dropped.reading.point.key] = DueReport(change.number, "change")
                     self.overflowed = True
 
-    def open_ledger(self) -> Ledger:
+    def open_buffer(self) -> EventBuffer:
         """For a master that has just started: it gets first whatever no master has acknowledged."""
-        ledger = Ledger(self._unacknowledged.changes.copy(), self._unacknowledged.debts.copy())
-        self._ledgers.append(ledger)
-        return ledger
+        buffer = EventBuffer(self._unacknowledged.changes.copy(), self._unacknowledged.due.copy())
+        self._buffers.append(buffer)
+        return buffer
 
-    def close_ledger(self, ledger: Ledger) -> None:
-        self._ledgers.remove(ledger)
+    def close_buffer(self, buffer: EventBuffer) -> None:
+        self._buffers.remove(buffer)
 
-    def settle(self, changes: Iterable[Change], debts: dict[str, Debt]) -> Iterator[Change]:
+    def acknowledge(self, changes: Iterable[Change], due: dict[str, DueReport]) -> Iterator[Change]:
         """A master has acknowledged these. Yields the changes that no other had."""
-        owed = self._unacknowledged
-        for key, debt in debts.items():
-            if key in owed.debts and owed.debts[key].number <= debt.number:
-                del owed.debts[key]
+        waiting = self._unacknowledged
+        for key, report in due.items():
+            if key in waiting.due and waiting.due[key].number <= report.number:
+                del waiting.due[key]
         for change in changes:
-            while owed.changes and owed.changes[0].number <= change.number:
-                yield owed.changes.popleft()
-            self.overflowed &= bool(owed.changes)
+            while waiting.changes and waiting.changes[0].number <= change.number:
+                yield waiting.changes.popleft()
+            if not waiting.changes:
+                self.overflowed = False

@@ -2,24 +2,21 @@
 
 import asyncio
 import math
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable, Iterable
+from datetime import datetime
 from typing import Any, Protocol
 
-from tiepoint.gateway.iec60870.apci import LinkError
-from tiepoint.gateway.iec60870.connection import Connection
-from tiepoint.gateway.iec60870.frame_text import Monitor
-from tiepoint.gateway.iec60870.session import Commanded, Outgoing, Refused, Synchronised
-from tiepoint.gateway.image import Image
+from tiepoint.gateway.image import Change, DueReport, Image
+from tiepoint.gateway.monitor import Monitor
 from tiepoint.runtime import observe
 from tiepoint.runtime.bus.calls import answering
-from tiepoint.runtime.log.command_intake import CommandIntake, InDoubtError
+from tiepoint.runtime.log.command_intake import CommandIntake
 from tiepoint.runtime.log.station_log import StationLog, Stored
 from tiepoint_proto.events import (
     GATEWAY_STARTED,
     ClockSynchronised,
     CommandReceived,
     LinkChanged,
-    MeasurementsAcknowledged,
     MeasurementsRefreshed,
     MeasurementsReported,
     Moment,
@@ -27,21 +24,18 @@ from tiepoint_proto.events import (
     StatusAcknowledged,
     StatusQueueOverflowed,
     StatusReported,
-    Wire,
 )
 from tiepoint_proto.questions import Points, Traffic
 from tiepoint_proto.station import Station
 from tiepoint_proto.values import is_within
-from tiepoint_proto.vocabulary import OPERATOR
 
 FOLLOWS = (StatusReported, MeasurementsReported, MeasurementsRefreshed)
 _STARTING_S = 10.0
 _SILENT_S = 4.0
-_MAX_WAITING_COMMANDS = 256
 
 
 class Channel(Protocol):
-    """One master's way in, in any protocol."""
+    """One master's connection, in any protocol."""
 
     peer: str
     closed: bool
@@ -55,6 +49,12 @@ class Channel(Protocol):
 
 
 class Outstation:
+    """The protocol-neutral side of a station's link.
+
+    It admits masters, records the state of the link, hands commands in one at a time, and keeps the process image
+    up to date from telemetry's reports.
+    """
+
     def __init__(self, station: Station, log: StationLog) -> None:
         self.station, self.clock, self.log = station, log.clock, log
         self.image = Image(station, log.clock.now().at)
@@ -62,7 +62,7 @@ class Outstation:
         self.intake = CommandIntake(log, CommandReceived)
         self._connections: list[Channel] = []
         self.on_change: Callable[[], None] = lambda: None
-        self._commands: asyncio.Queue[tuple[Connection, Commanded | Refused, Moment]] = asyncio.Queue()
+        self._commands: asyncio.Queue[Callable[[], Awaitable[None]]] = asyncio.Queue()
         self._link_up: bool | None = None
         """As the log has it. None until it is known."""
         self._freshest: Moment | None = None
@@ -96,6 +96,7 @@ class Outstation:
         return True
 
     def changed(self, connection: Channel, reason: str) -> None:
+        """A connection was started, stopped or closed."""
         self.log.logger.info("%s: %s", connection.peer, reason)
         if connection.closed:
             self._connections.remove(connection)
@@ -113,51 +114,43 @@ class Outstation:
             self._link_up = up
             self.log.post(LinkChanged(up, reason))
 
-    def requested(self, connection: Connection, request: Commanded | Refused | Synchronised) -> None:
+    def synchronise_clock(self, time: datetime) -> None:
         now = self.clock.now()
-        if isinstance(request, Synchronised):
-            step_s = (request.time - self.clock.time_at(now)).total_seconds()
-            self.clock.synchronise(now, request.time)
-            self.log.post(ClockSynchronised(round(step_s, 3)), moment=now)
-        elif self._commands.qsize() < _MAX_WAITING_COMMANDS:
-            self._commands.put_nowait((connection, request, now))
-        else:
-            raise LinkError(f"more than {_MAX_WAITING_COMMANDS} commands are waiting")
+        step_s = (time - self.clock.time_at(now)).total_seconds()
+        self.clock.synchronise(now, time)
+        self.log.post(ClockSynchronised(round(step_s, 3)), moment=now)
 
-    def sent(self, outgoing: Outgoing) -> None:
-        for change in outgoing.changes:
+    @property
+    def commands_waiting(self) -> int:
+        return self._commands.qsize()
+
+    def queue_command(self, hand_in: Callable[[], Awaitable[None]]) -> None:
+        """`hand_in` is awaited once the commands before it are done, whichever connection they came on."""
+        self._commands.put_nowait(hand_in)
+
+    async def _hand_in_commands(self) -> None:
+        while True:
+            hand_in = await self._commands.get()
+            await hand_in()
+
+    # To the master
+
+    def sent(self, changes: Iterable[Change]) -> None:
+        """Records the first time that each receipt goes out."""
+        for change in changes:
             point = change.reading.point
             if point.receipt_of and change.reading.value and change.number > self._last_receipt_sent:
                 self._last_receipt_sent = change.number
                 self.log.post(ReceiptSent(point.key), change.cause)
 
-    def acknowledged(self, outgoing: Outgoing, sent: Moment) -> None:
-        if delivered := list(self.image.settle(outgoing.changes, outgoing.debts)):
+    def acknowledged(self, changes: Iterable[Change], due: dict[str, DueReport]) -> None:
+        """Records how far the status changes are delivered, so that a restart goes on from there."""
+        if delivered := list(self.image.acknowledge(changes, due)):
             self.log.post(StatusAcknowledged(delivered[-1].position))
-        if outgoing.after_command:
-            self.log.post(MeasurementsAcknowledged(outgoing.after_command, sent))
-
-    async def _hand_in_commands(self) -> None:
-        while True:
-            connection, request, arrived = await self._commands.get()
-            count = request.count if request.count is not None and math.isfinite(request.count) else None
-            sent_at = request.sent_at if isinstance(request, Commanded) else None
-            raw = request.request
-            wire = Wire(raw.ioa, count, connection.peer, raw.raw.hex(), sent_at, connection.link.round_trip_s)
-            if isinstance(request, Refused):
-                await self.intake.refuse(OPERATOR, request.reason, wire)
-                continue
-            try:
-                connection.session.answer(request, await self.intake.submit(request.command, arrived, wire=wire))
-            except InDoubtError as doubt:
-                connection.close(f"a command is left unanswered: {doubt}")
-            connection.flush()
-
-    # To the master
 
     async def _follow_telemetry(self) -> None:
         log = self.log
-        async with log.follow(*FOLLOWS) as feed, answering(log.bus, "gateway", log.station, self._show):
+        async with log.follow(*FOLLOWS) as feed, answering(log.bus, "gateway", log.station, self._answer_console):
             await self.intake.open()
             link = await log.latest(LinkChanged)
             if self._link_up is None and link:
@@ -172,7 +165,7 @@ class Outstation:
                     self._take_in(stored)
                 self._flush()
 
-    async def _show(self, _: str, question: Points | Traffic) -> object:
+    async def _answer_console(self, _: str, question: Points | Traffic) -> object:
         return self.monitor.points() if isinstance(question, Points) else self.monitor.frames()
 
     def _take_in(self, stored: Stored[Any]) -> None:
@@ -190,7 +183,7 @@ class Outstation:
             self._freshest = envelope
             image.update(event.values, envelope.station_at)
         if isinstance(event, MeasurementsReported):
-            image.owe(event.values, event.why)
+            image.mark_due(event.values, event.why)
         else:
             image.set_contact(True)
             self.log.ready = True

@@ -21,20 +21,27 @@ def service(context: Context) -> Service:
         serve,
         FOLLOWS,
         can_serve=_is_reached_here,
-        depends_on=lambda station: (
-            station.profile,
-            station.operator,
-            station.operator.protocol == "iec61850" and (station.reactive, station.frequency),
-        ),
+        depends_on=_settings_used,
     )
 
 
 async def serve(station: Station, log: StationLog) -> None:
     outstation, link = Outstation(station, log), station.operator
-    protocol = _over_mms if link.protocol == "iec61850" else _on_a_serial_port if link.serial else _over_tcp
+    if link.protocol == "iec61850":
+        protocol = _over_mms
+    elif link.serial:
+        protocol = _on_a_serial_port
+    else:
+        protocol = _over_tcp
     async with asyncio.TaskGroup() as tasks:
         tasks.create_task(protocol(outstation, f"station {station.id}: operator"))
         tasks.create_task(outstation.run())
+
+
+def _settings_used(station: Station) -> tuple[object, ...]:
+    """A change to any other setting leaves the link up. Only IEC 61850 shows the station's curves."""
+    curves = station.operator.protocol == "iec61850" and (station.reactive, station.frequency)
+    return station.profile, station.operator, curves
 
 
 def _is_reached_here(station: Station) -> bool:
@@ -44,7 +51,8 @@ def _is_reached_here(station: Station) -> bool:
 
 async def _over_tcp(outstation: Outstation, setting: str) -> None:
     link = outstation.station.operator
-    tls = serving(pem.certificate, pem.key, f"{setting}.tls", pem.master_ca) if (pem := link.tls) else None
+    pem = link.tls
+    tls = serving(pem.certificate, pem.key, f"{setting}.tls", pem.master_ca) if pem else None
     listener = listening_socket(link.listen, f"{setting}.listen")
     server = await asyncio.get_running_loop().create_server(lambda: Connection(outstation), sock=listener, ssl=tls)
     try:

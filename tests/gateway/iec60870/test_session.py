@@ -33,12 +33,12 @@ class MasterSide:
 
     def measures(self, why="change", **values):
         self.image.update(values, NOW)
-        self.image.owe(values, why)
+        self.image.mark_due(values, why)
 
     def sent(self, acknowledged=True):
         self.outgoing = list(iter(self.session.next, None))
         for each in self.outgoing if acknowledged else ():
-            list(self.image.settle(each.changes, each.debts))
+            list(self.image.acknowledge(each.changes, each.due))
         return [found for each in self.outgoing for found in objects(each.asdu)]
 
     def ask(self, data, now=NOW):

@@ -1,4 +1,23 @@
-"""The controlled station's side of an IEC 60870-5-104 connection (clause 5). No I/O, and time is an argument."""
+"""The state machine of an IEC 60870-5-104 link (clause 5), on the controlled station's side.
+
+Bytes go in through `receive` and come out of `take_output`. There is no I/O, and time is an argument.
+
+    State      I-frames                      Leaves on                        For
+    STOPPED    none; the first state         STARTDT act                      STARTED
+    STARTED    both ways                     STOPDT act                       STOPPING
+    STOPPING   none; those sent are awaited  the last acknowledgement         STOPPED, and STOPDT con is sent
+                                             STARTDT act                      STARTED
+
+Test frames are answered in every state. The windows and timers are the standard's:
+
+    k    No more than k I-frames are sent without an acknowledgement.
+    w    Received I-frames are acknowledged once there are w of them,
+    t2   or once the oldest has waited for t2.
+    t3   After t3 of silence, a test frame is sent.
+    t1   An I-frame or test frame that is unanswered after t1 ends the connection.
+
+That time-out, and every breach of the protocol, raises `LinkError`.
+"""
 
 import struct
 from collections import deque
@@ -14,10 +33,12 @@ _WRAP = 32768
 
 
 class LinkError(Exception):
-    """The connection must be closed."""
+    """A fault of the link, for which the connection must be closed."""
 
 
 class Unnumbered(IntEnum):
+    """The control field of a U-frame: an activation, or its confirmation."""
+
     STARTDT = 0x07
     STARTDT_CON = 0x0B
     STOPDT = 0x13
@@ -27,6 +48,8 @@ class Unnumbered(IntEnum):
 
 
 class State(Enum):
+    """Whether data transfer is on. The 101 link uses STOPPED and STARTED too."""
+
     STOPPED = auto()
     STARTED = auto()
     STOPPING = auto()
@@ -40,6 +63,8 @@ class Acknowledged(NamedTuple):
 
 
 class Link:
+    """The link layer of one 104 connection: its state, its sequence numbers and its timers."""
+
     def __init__(self, settings: Operator, now: float, tap: Callable[[bool, bytes], None] = lambda *_: None) -> None:
         """`tap` gets each frame, and whether it came from the master."""
         self._settings, self._tap = settings, tap
@@ -75,13 +100,14 @@ class Link:
                 raise LinkError(f"a frame gives its length as {length}")
             if len(self._input) < 2 + length:
                 return
-            self._tap(True, frame := bytes(self._input[: 2 + length]))
+            frame = bytes(self._input[: 2 + length])
+            self._tap(True, frame)
             del self._input[: 2 + length]
             self.heard_at = now
             yield from self._receive_frame(frame[2:], now)
 
     def send(self, asdu: bytes, now: float) -> None:
-        self._frame(self._sent << 1, self._received << 1, asdu)
+        self._send_frame(self._sent << 1, self._received << 1, asdu)
         self._sent = (self._sent + 1) % _WRAP
         self._sent_times.append(now)
         self._received_times.clear()
@@ -92,7 +118,7 @@ class Link:
         if self._received_times and now >= self._received_times[0] + settings.t2:
             self._acknowledge()
         if self._tested_at is None and now >= self.heard_at + settings.t3:
-            self._frame(Unnumbered.TESTFR)
+            self._send_frame(Unnumbered.TESTFR)
             self._tested_at = now
         due = [self.heard_at + settings.t3 if self._tested_at is None else self._tested_at + settings.t1]
         if self._sent_times:
@@ -109,7 +135,7 @@ class Link:
 
     def _receive_frame(self, frame: bytes, now: float) -> Iterator[bytes | State | Acknowledged]:
         first, second = struct.unpack_from("<HH", frame)
-        if first & 1 == 0:
+        if first & 1 == 0:  # An I-frame
             if self.state is not State.STARTED:
                 raise LinkError("the master sent data outside STARTDT")
             if first >> 1 != self._received:
@@ -122,19 +148,19 @@ class Link:
             yield frame[4:]
         elif len(frame) > 4:
             raise LinkError("a control frame carries data")
-        elif first == 1:
+        elif first == 1:  # An S-frame
             yield from self._acknowledged_up_to(second >> 1, now)
         else:
             yield from self._receive_unnumbered(first, now)
         if self.state is State.STOPPING and not self._sent_times:
-            self._frame(Unnumbered.STOPDT_CON)
+            self._send_frame(Unnumbered.STOPDT_CON)
             self.state = State.STOPPED
             yield self.state
 
     def _receive_unnumbered(self, function: int, now: float) -> Iterator[State]:
         match function:
             case Unnumbered.STARTDT:
-                self._frame(Unnumbered.STARTDT_CON)
+                self._send_frame(Unnumbered.STARTDT_CON)
                 self.state = State.STARTED
                 yield self.state
             case Unnumbered.STOPDT:
@@ -142,7 +168,7 @@ class Link:
                     self._acknowledge()
                 self.state = State.STOPPING
             case Unnumbered.TESTFR:
-                self._frame(Unnumbered.TESTFR_CON)
+                self._send_frame(Unnumbered.TESTFR_CON)
             case Unnumbered.TESTFR_CON:
                 if self._tested_at is not None:
                     self._round_trips.append(now - self._tested_at)
@@ -151,17 +177,20 @@ class Link:
                 raise LinkError(f"a master does not send the control field {function:#06x}")
 
     def _acknowledged_up_to(self, number: int, now: float) -> Iterator[Acknowledged]:
-        count = len(self._sent_times) - (self._sent - number) % _WRAP
+        still_outstanding = (self._sent - number) % _WRAP
+        count = len(self._sent_times) - still_outstanding
         if count < 0:
             raise LinkError(f"the master acknowledged up to frame {number}, but the next to be sent is {self._sent}")
         if count:
-            self._round_trips.append(now - [self._sent_times.popleft() for _ in range(count)][-1])
+            sent_times = [self._sent_times.popleft() for _ in range(count)]
+            self._round_trips.append(now - sent_times[-1])
             yield Acknowledged(count)
 
     def _acknowledge(self) -> None:
-        self._frame(1, self._received << 1)
+        self._send_frame(1, self._received << 1)
         self._received_times.clear()
 
-    def _frame(self, first: int, second: int = 0, asdu: bytes = b"") -> None:
-        self._tap(False, frame := struct.pack("<BBHH", _START, 4 + len(asdu), first, second) + asdu)
+    def _send_frame(self, first: int, second: int = 0, asdu: bytes = b"") -> None:
+        frame = struct.pack("<BBHH", _START, 4 + len(asdu), first, second) + asdu
+        self._tap(False, frame)
         self._output += frame

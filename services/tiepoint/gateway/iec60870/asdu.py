@@ -3,9 +3,11 @@
 import struct
 from collections.abc import Iterator, Sequence
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from hat.drivers.iec60870.encodings import common, encoder
+
+from tiepoint.gateway.counts import Element
 
 BROADCAST = 0xFFFF
 _NEGATIVE, _TEST = 0x40, 0x80
@@ -13,10 +15,12 @@ _HEADER, _ADDRESS, _TIME_TAG, _MAX_LENGTH = 6, 3, 7, 249
 
 
 class MalformedError(Exception):
-    pass
+    """An ASDU whose length does not fit its header."""
 
 
 class Cause(IntEnum):
+    """The cause of transmission."""
+
     PERIODIC = 1
     SPONTANEOUS = 3
     REQUEST = 5
@@ -31,6 +35,8 @@ class Cause(IntEnum):
 
 
 class Type(NamedTuple):
+    """A type identification, with the layout of its information objects."""
+
     id: int
     layout: str
     """One element, for `struct`."""
@@ -63,10 +69,10 @@ TYPES = {
 BY_ID = {kind.id: kind for kind in TYPES.values()}
 COMMAND_IDS = range(45, 65)
 
-Element = tuple[Any, ...]
-
 
 class Item(NamedTuple):
+    """An information object: its address, its element and its time tag."""
+
     ioa: int
     element: Element
     time: common.Time | None = None
@@ -106,6 +112,7 @@ class Request:
         return Item(found.address, found.elements[0], found.time)
 
     def mirror(self, cause: Cause, *, negative: bool = False, common_address: int | None = None) -> bytes:
+        """The same ASDU with another cause, which is how a station answers."""
         octet = cause | _NEGATIVE * negative | _TEST * self.is_test
         address = self.common_address if common_address is None else common_address
         return self.raw[:2] + struct.pack("<BBH", octet, self.originator, address) + self.raw[_HEADER:]
@@ -119,6 +126,7 @@ def items_in(raw: bytes) -> list[Item]:
 
 
 def capacity(kind: Type) -> int:
+    """How many objects of this type one ASDU holds."""
     return (_MAX_LENGTH - _HEADER) // _size(kind)
 
 

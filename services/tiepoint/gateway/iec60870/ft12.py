@@ -1,4 +1,15 @@
-"""The secondary station of an unbalanced IEC 60870-5-101 link, in frame format FT 1.2. No I/O; time is an argument.
+"""The state machine of an unbalanced IEC 60870-5-101 link, as its secondary station, in frame format FT 1.2.
+
+The master asks and the station answers; it never speaks first. There is no I/O, and time is an argument.
+
+    State     Leaves on                                        For
+    STOPPED   any new request but one for the link's status    STARTED
+    STARTED   a reset of the link or of the user process       STOPPED, and at once STARTED again
+              t1 without a frame to this station's address     STOPPED
+
+It begins in STOPPED. The frame count bit (FCB) stands in for sequence numbers. The master toggles it with each new
+counted request, which acknowledges the data of the last answer. If it is unchanged, the master has missed that
+answer, and gets it again. An answer carries the access demand bit (ACD) while class 1 data is waiting.
 
 It has the interface of the 104 link, so that both share one application layer. hat-drivers' secondary station opens
 its own serial port and queues its own data, so it could neither run over TCP nor say what has been acknowledged.
@@ -17,7 +28,9 @@ _PAUSE_S = 0.25
 """A frame has no pause in it. This is generous, as a serial server may split one."""
 
 
-class Asked(IntEnum):
+class PrimaryFunction(IntEnum):
+    """The function code of a request from the master."""
+
     RESET_LINK = 0
     RESET_PROCESS = 1
     SEND = 3
@@ -28,7 +41,9 @@ class Asked(IntEnum):
     CLASS_2 = 11
 
 
-class Answer(IntEnum):
+class SecondaryFunction(IntEnum):
+    """The function code of the station's answer."""
+
     ACKNOWLEDGED = 0
     DATA = 8
     NO_DATA = 9
@@ -37,24 +52,41 @@ class Answer(IntEnum):
 
 
 class Frame(NamedTuple):
+    """The content of an FT 1.2 frame. One of fixed length has no ASDU."""
+
     control: int
     address: int
     asdu: bytes
 
     @classmethod
     def of(cls, raw: bytes, octets: int) -> "Frame":
-        body = raw[1 if raw[0] == _FIXED else 4 : -2]
+        header = 1 if is_fixed_length(raw) else 4
+        body = raw[header:-2]
         return cls(body[0], int.from_bytes(body[1 : 1 + octets], "little"), body[1 + octets :])
 
+    @property
+    def function(self) -> int:
+        return self.control & 0x0F
+
     def __str__(self) -> str:
-        functions = Asked if self.control & _FROM_PRIMARY else Answer
-        name = next((each.name for each in functions if each == self.control & 15), f"function {self.control & 15}")
-        flag = f", FCB {bool(self.control & _COUNT_BIT):d}" * bool(self.control & _COUNT_VALID)
-        flag = flag if self.control & _FROM_PRIMARY else ", ACD" * bool(self.control & _ACCESS_DEMAND)
+        if self.control & _FROM_PRIMARY:
+            names = {each.value: each.name for each in PrimaryFunction}
+            flag = f", FCB {bool(self.control & _COUNT_BIT):d}" if self.control & _COUNT_VALID else ""
+        else:
+            names = {each.value: each.name for each in SecondaryFunction}
+            flag = ", ACD" if self.control & _ACCESS_DEMAND else ""
+        name = names.get(self.function, f"function {self.function}")
         return name.lower().replace("_", " ") + flag
 
 
+def is_fixed_length(raw: bytes) -> bool:
+    """Such a frame carries no data: it is a poll, or an answer without an ASDU."""
+    return raw[0] == _FIXED
+
+
 class Secondary:
+    """The link layer of one 101 line: it finds the frames that are for this station, and answers them."""
+
     round_trip_s = None
 
     def __init__(
@@ -67,6 +99,7 @@ class Secondary:
         """`is_urgent` says whether there is class 1 data."""
         self._settings, self._is_urgent, self._tap = settings, is_urgent, tap
         self._octets = settings.link_address_octets
+        self._broadcast_address = 256**self._octets - 1
         self.state, self.can_send = State.STOPPED, False
         self.heard_at = self._input_at = now
         self._input, self._output = bytearray(), b""
@@ -89,7 +122,7 @@ class Secondary:
                 self._tap(True, raw)
                 self.heard_at = now
                 yield from self._answer(frame)
-            elif frame.address == 256**self._octets - 1 and frame.control & 15 == Asked.SEND_WITHOUT_ANSWER:
+            elif frame.address == self._broadcast_address and frame.function == PrimaryFunction.SEND_WITHOUT_ANSWER:
                 self._tap(True, raw)
                 yield frame.asdu
 
@@ -129,44 +162,50 @@ class Secondary:
         return None
 
     def _answer(self, frame: Frame) -> Iterator[bytes | State | Acknowledged | None]:
-        function, counted, answer = frame.control & 15, frame.control & _COUNT_VALID, Answer.NOT_IMPLEMENTED
+        function = frame.function
+        counted = frame.control & _COUNT_VALID
+        answer = SecondaryFunction.NOT_IMPLEMENTED
         if counted and self._last and self._repeats(self._last[0], frame):
             self._output = self._last[1]
             return
-        if function in (Asked.RESET_LINK, Asked.RESET_PROCESS):
-            self._last, self._unacknowledged, answer = None, False, Answer.ACKNOWLEDGED
+        if function in (PrimaryFunction.RESET_LINK, PrimaryFunction.RESET_PROCESS):
+            self._last, self._unacknowledged = None, False
+            answer = SecondaryFunction.ACKNOWLEDGED
             if self.state is State.STARTED:
                 self.state = State.STOPPED
                 yield self.state
-        elif function in (Asked.STATUS, Asked.ACCESS_DEMAND):
-            answer = Answer.STATUS
-        if self.state is State.STOPPED and answer is not Answer.STATUS:
+        elif function in (PrimaryFunction.STATUS, PrimaryFunction.ACCESS_DEMAND):
+            answer = SecondaryFunction.STATUS
+        if self.state is State.STOPPED and answer is not SecondaryFunction.STATUS:
             self.state = State.STARTED
             yield self.state
         if counted and self._unacknowledged:
             self._unacknowledged = False
             yield Acknowledged(1)
-        if function in (Asked.SEND, Asked.SEND_WITHOUT_ANSWER):
-            answer = Answer.ACKNOWLEDGED
+        if function in (PrimaryFunction.SEND, PrimaryFunction.SEND_WITHOUT_ANSWER):
+            answer = SecondaryFunction.ACKNOWLEDGED
             yield frame.asdu
-        elif function in (Asked.CLASS_1, Asked.CLASS_2):
-            self.can_send = not self._unacknowledged and (function == Asked.CLASS_2 or self._is_urgent())
-            yield None
-            self.can_send, answer = False, Answer.DATA if self._data else Answer.NO_DATA
+        elif function in (PrimaryFunction.CLASS_1, PrimaryFunction.CLASS_2):
+            self.can_send = not self._unacknowledged and (function == PrimaryFunction.CLASS_2 or self._is_urgent())
+            yield None  # The caller may now call `send`.
+            self.can_send = False
+            answer = SecondaryFunction.DATA if self._data else SecondaryFunction.NO_DATA
             self._unacknowledged |= bool(self._data)
-        if function != Asked.SEND_WITHOUT_ANSWER:
+        if function != PrimaryFunction.SEND_WITHOUT_ANSWER:
             self._output, self._data = self._framed(answer, self._data or b""), None
-            self._last = (frame, self._output) if counted else self._last
+            if counted:
+                self._last = frame, self._output
 
     def _repeats(self, last: Frame, frame: Frame) -> bool:
         """The master missed the answer, and asks again. After an outage only the very same frame is a repeat."""
-        return not (last.control ^ frame.control) & _COUNT_BIT if self.state is State.STARTED else frame == last
+        if self.state is State.STARTED:
+            return last.control & _COUNT_BIT == frame.control & _COUNT_BIT
+        return frame == last
 
-    def _framed(self, answer: Answer, asdu: bytes) -> bytes:
+    def _framed(self, answer: SecondaryFunction, asdu: bytes) -> bytes:
         address = self._settings.link_address.to_bytes(self._octets, "little")
-        body = bytes([answer | _ACCESS_DEMAND * self._is_urgent()]) + address + asdu
-        return (
-            bytes([_VARIABLE, len(body), len(body), _VARIABLE] if asdu else [_FIXED])
-            + body
-            + bytes([sum(body) % 256, _END])
-        )
+        control = answer | _ACCESS_DEMAND if self._is_urgent() else answer
+        body = bytes([control]) + address + asdu
+        header = [_VARIABLE, len(body), len(body), _VARIABLE] if asdu else [_FIXED]
+        checksum = sum(body) % 256
+        return bytes(header) + body + bytes([checksum, _END])

@@ -1,4 +1,19 @@
-"""One master's conversation with the station, above the link: what each request means and what is sent next."""
+"""The state machine of the application layer of 104 and 101: what a master's request means, and what is sent next.
+
+    State     Entered by   Event buffer                                     `next` gives
+    stopped   `stop`       none                                             nothing
+    started   `start`      its own, begun with all that is unacknowledged   the first of the list below
+
+It begins stopped. What waits is sent in this order:
+
+    1. replies: confirmations, terminations, and the rest of an interrogation that has begun
+    2. status changes, the oldest first
+    3. the answer to an interrogation or a read, with the values of that moment
+    4. points that are due, beginning with one that is not merely cyclic
+
+A valid command is not answered at once. `receive` returns it as `Commanded`, and the caller calls `answer` when it
+knows whether the command was stored. There is no I/O, and time is an argument.
+"""
 
 from collections import deque
 from collections.abc import Callable, Iterable
@@ -10,7 +25,7 @@ from zoneinfo import ZoneInfo
 from tiepoint.gateway import counts
 from tiepoint.gateway.iec60870 import asdu, time_tags
 from tiepoint.gateway.iec60870.asdu import BY_ID, TYPES, Cause, Item, Request, Type
-from tiepoint.gateway.image import Change, Debt, Image, Ledger, Reading
+from tiepoint.gateway.image import Change, DueReport, EventBuffer, Image, Reading
 from tiepoint_proto.events import Values
 from tiepoint_proto.profile import Point
 from tiepoint_proto.station import Station
@@ -23,9 +38,11 @@ _MAY_BE_BROADCAST = {asdu.INTERROGATION.id, asdu.CLOCK.id}
 
 @dataclass(frozen=True)
 class Outgoing:
+    """An ASDU to send, with the changes and due points that count as delivered once it is acknowledged."""
+
     asdu: bytes
     changes: tuple[Change, ...] = ()
-    debts: dict[str, Debt] = field(default_factory=dict)
+    due: dict[str, DueReport] = field(default_factory=dict)
     after_command: Values = field(default_factory=dict)
 
 
@@ -51,16 +68,20 @@ class Refused:
 
 @dataclass(frozen=True)
 class Synchronised:
+    """A valid clock synchronisation. It has been answered."""
+
     time: datetime
 
 
 class Session:
+    """One master's conversation with the station, above the link."""
+
     def __init__(self, station: Station, image: Image) -> None:
         self._link, self._image = station.operator, image
         self._zone = ZoneInfo(station.operator.time_zone)
         self._points = {point.ioa: point for point in station.profile.points}
         self._command_types = {TYPES[point.type].plain_id for point in self._points.values() if point.control}
-        self._ledger: Ledger | None = None
+        self._buffer: EventBuffer | None = None
         self._replies: deque[bytes] = deque()
         self._enquiries: deque[Callable[[], Iterable[bytes]]] = deque()
 
@@ -71,19 +92,21 @@ class Session:
     @property
     def is_urgent(self) -> bool:
         """Whether more than the cycle's values is waiting: class 1 data, in IEC 60870-5-101."""
-        ledger = self._ledger
-        return bool(ledger and (self.backlog or ledger.changes or any(d.why != "cycle" for d in ledger.debts.values())))
+        buffer = self._buffer
+        if not buffer:
+            return False
+        return bool(self.backlog or buffer.changes) or any(report.why != "cycle" for report in buffer.due.values())
 
     def start(self) -> None:
-        if not self._ledger:
-            self._ledger = self._image.open_ledger()
+        if not self._buffer:
+            self._buffer = self._image.open_buffer()
             if self._link.image_unasked:
-                self._image.owe(self._image.points, "change")
+                self._image.mark_due(self._image.points, "change")
 
     def stop(self) -> None:
-        if self._ledger:
-            self._image.close_ledger(self._ledger)
-        self._ledger = None
+        if self._buffer:
+            self._image.close_buffer(self._buffer)
+        self._buffer = None
 
     def receive(self, raw: bytes, now: datetime) -> Commanded | Refused | Synchronised | None:
         request = Request(raw)
@@ -118,17 +141,18 @@ class Session:
 
     def next(self) -> Outgoing | None:
         """Replies first. An enquiry waits for the queued changes, so that no older value follows a newer one."""
-        if not self._ledger:
+        if not self._buffer:
             return None
-        if not self._replies and not self._ledger.changes and self._enquiries:
+        if not self._replies and not self._buffer.changes and self._enquiries:
             self._replies.extend(self._enquiries.popleft()())
         if self._replies:
             return Outgoing(self._replies.popleft())
-        if self._ledger.changes:
-            return self._next_changes(self._ledger.changes)
-        return self._next_debts(self._ledger.debts) if self._ledger.debts else None
+        if self._buffer.changes:
+            return self._next_changes(self._buffer.changes)
+        return self._next_due(self._buffer.due) if self._buffer.due else None
 
     def _unknown_in(self, request: Request) -> Cause | None:
+        """The cause with which the request is turned down, if anything in its header is unknown."""
         kind, point = BY_ID.get(request.type_id), self._points.get(request.ioa)
         if kind is None or kind.plain_id not in _SYSTEM | self._command_types:
             return Cause.UNKNOWN_TYPE
@@ -181,22 +205,24 @@ class Session:
         (packed,) = self._pack([change.reading for change in changes], Cause.SPONTANEOUS)
         return Outgoing(packed, changes)
 
-    def _next_debts(self, waiting: dict[str, Debt]) -> Outgoing:
+    def _next_due(self, waiting: dict[str, DueReport]) -> Outgoing:
         def group(key: str) -> tuple[Type, Cause]:
             kind = TYPES[self._image.points[key].type]
             return kind, Cause.PERIODIC if waiting[key].why == "cycle" and not kind.tagged else Cause.SPONTANEOUS
 
-        kind, cause = first = group(min(waiting, key=lambda key: waiting[key].why == "cycle"))
-        keys = [key for key in waiting if group(key) == first][: asdu.capacity(kind)]
-        debts = {key: waiting.pop(key) for key in keys}
+        # One ASDU holds one type and one cause. The first point that is not cyclic, if any, decides which.
+        first = min(waiting, key=lambda key: waiting[key].why == "cycle")
+        kind, cause = group(first)
+        keys = [key for key in waiting if group(key) == (kind, cause)][: asdu.capacity(kind)]
+        due = {key: waiting.pop(key) for key in keys}
         readings = {key: self._image.reading(key) for key in keys}
         (packed,) = self._pack(list(readings.values()), cause)
         after_command = {
             key: reading.value if reading.valid else None
             for key, reading in readings.items()
-            if debts[key].why == "command"
+            if due[key].why == "command"
         }
-        return Outgoing(packed, debts=debts, after_command=after_command)
+        return Outgoing(packed, due=due, after_command=after_command)
 
     def _pack(self, readings: list[Reading], cause: Cause, asked: Request | None = None) -> Iterable[bytes]:
         kind = _plain(readings[0].point) if cause is Cause.INTERROGATED else TYPES[readings[0].point.type]
@@ -212,4 +238,5 @@ class Session:
 
 
 def _plain(point: Point) -> Type:
+    """The point's type without a time tag, as an interrogation reports it."""
     return BY_ID[TYPES[point.type].plain_id]

@@ -10,13 +10,16 @@ from tiepoint_proto.vocabulary import OPERATOR, Pairs
 
 
 class NotStoredError(Exception):
-    """It was refused for no fault of its own."""
+    """A valid command that was refused because the bus did not store it."""
 
 
 async def hand_in(
     outstation: Outstation, point: Point, count: float | Pairs, peer: str, *, via: str = "remote", is_test: bool = False
 ) -> bool:
-    """False if it is refused as invalid. It raises `InDoubtError` as a desk does."""
+    """True once the command is stored, and False if it is refused as invalid.
+
+    It raises `NotStoredError` if the bus did not store it, and `InDoubtError` if that is not known.
+    """
     arrived, what = outstation.clock.now(), "GOOSE" if via == "local" else "MMS"
     number = len(count) if isinstance(count, tuple) else count
     wire = Wire(point.ioa, number if math.isfinite(number) else None, peer, "")

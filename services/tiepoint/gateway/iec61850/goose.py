@@ -23,6 +23,8 @@ _RETRY_S, _PRIORITY = 5.0, 4
 
 
 class Goose:
+    """A station's GOOSE publisher, and its subscriber to the local controller, on one raw socket."""
+
     def __init__(self, outstation: Outstation, model: scl.Model, values: IedModel) -> None:
         assert outstation.station.operator.goose
         self._outstation, self._settings = outstation, outstation.station.operator.goose
@@ -41,8 +43,8 @@ class Goose:
                 with socket.socket(socket.AF_PACKET, socket.SOCK_RAW) as wire:
                     await self._exchange(wire)
             except OSError as error:
-                advice = "; the gateway needs CAP_NET_RAW" * isinstance(error, PermissionError)
-                self._say(f"cannot use {self._settings.interface} for GOOSE: {why(error)}{advice}")
+                advice = "; the gateway needs CAP_NET_RAW" if isinstance(error, PermissionError) else ""
+                self._set_problem(f"cannot use {self._settings.interface} for GOOSE: {why(error)}{advice}")
             await asyncio.sleep(_RETRY_S)
 
     def publish(self) -> None:
@@ -61,8 +63,11 @@ class Goose:
         )
         wire.setsockopt(_SOL_PACKET, _ADD_MEMBERSHIP, struct.pack("iHH8s", *group))
         control = GooseControl(
-            *(model.block("GO", scl.GOOSE_BLOCK), model.block("", scl.GOOSE_SET), settings.app_id),
-            *(settings.destination, ethernet.mac_to_str(wire.getsockname()[4])),
+            model.block("GO", scl.GOOSE_BLOCK),
+            model.block("", scl.GOOSE_SET),
+            settings.app_id,
+            settings.destination,
+            ethernet.mac_to_str(wire.getsockname()[4]),
             go_id=model.ied,
             conf_rev=model.revision,
             vlan_id=settings.vlan,
@@ -70,11 +75,11 @@ class Goose:
             min_time_ms=scl.GOOSE_MIN_MS,
             max_time_ms=scl.GOOSE_MAX_MS,
         )
-        self._say(None)
+        self._set_problem(None)
         with GoosePublisher(settings.interface, control, self._data_set(), send=wire.send) as self._publisher:
             self._publisher.start()
             while True:
-                await self._hear(await asyncio.get_running_loop().sock_recv(wire, 2048))
+                await self._receive(await asyncio.get_running_loop().sock_recv(wire, 2048))
 
     def _data_set(self) -> list[IECData]:
         return [
@@ -83,31 +88,34 @@ class Goose:
             for name in (None, "q")
         ]
 
-    async def _hear(self, raw: bytes) -> None:
+    async def _receive(self, raw: bytes) -> None:
         try:
             decoded = goose.decode_goose_frame(raw, strict=True)
         except (ber.BerError, ValueError):
             return
         settings, points = self._settings, self._model.subscribed
-        if not decoded or decoded[1].gocb_ref != settings.subscribe or decoded[1].simulation or decoded[1].nds_com:
+        if not decoded:
             return
         frame, message = decoded
+        if message.gocb_ref != settings.subscribe or message.simulation or message.nds_com:
+            return
         if settings.subscribe_source and ethernet.mac_to_bytes(settings.subscribe_source) != raw[6:12]:
             return
         # An earlier state that turns up late is dropped. A controller that restarts counts anew, with a later time.
         if self._latest and message.st_num < self._latest[0] and message.timestamp <= self._latest[1]:
             return
         self._latest = message.st_num, message.timestamp
-        if [type(each) for each in message.all_data] != [FloatData if each.is_float else BoolData for each in points]:
-            self._say(f"the data set of {settings.subscribe} is not the expected one; see `tiepoint points`")
+        expected_types = [FloatData if point.is_float else BoolData for point in points]
+        if [type(each) for each in message.all_data] != expected_types:
+            self._set_problem(f"the data set of {settings.subscribe} is not the expected one; see `tiepoint points`")
             return
-        self._say(None)
+        self._set_problem(None)
         values = [each.value for each in message.all_data if isinstance(each, FloatData | BoolData)]
         counts = {point.key: as_typed(value) for point, value in zip(points, values, strict=True)}
         if counts != self._heard and all(map(math.isfinite, counts.values())):
-            await self._obey(counts, frame.src_mac)
+            await self._hand_in_changes(counts, frame.src_mac)
 
-    async def _obey(self, counts: dict[str, float], peer: str) -> None:
+    async def _hand_in_changes(self, counts: dict[str, float], peer: str) -> None:
         try:
             for function in changes(self._model.subscribed, self._heard, counts):
                 for point in function:
@@ -118,7 +126,7 @@ class Goose:
         self._heard = counts
         self._log.post(GooseHeard(counts))
 
-    def _say(self, problem: str | None) -> None:
+    def _set_problem(self, problem: str | None) -> None:
         if problem != self._problem:
             self._log.logger.warning("%s", problem or "GOOSE is in order again")
             self._log.problem = self._problem = problem

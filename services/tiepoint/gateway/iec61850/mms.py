@@ -27,7 +27,7 @@ from tiepoint.gateway.iec61850.templates import INSTANT_VALUES, MOST_PAIRS
 from tiepoint.gateway.image import Reading
 from tiepoint.gateway.outstation import Outstation
 from tiepoint.runtime.sockets import listening_socket
-from tiepoint_proto.events import StatusAcknowledged, TargetDecided
+from tiepoint_proto.events import TargetDecided
 from tiepoint_proto.profile import Point
 from tiepoint_proto.vocabulary import CURVES, Pairs
 
@@ -89,6 +89,8 @@ class Client:
 
 
 class Server:
+    """One station's MMS server. It copies the process image into the data model, and takes controls and curves."""
+
     def __init__(self, outstation: Outstation) -> None:
         self.outstation, self._model, self._loop = outstation, Model(outstation.station), asyncio.get_running_loop()
         with tempfile.TemporaryDirectory() as folder:
@@ -135,21 +137,19 @@ class Server:
     async def _show(self, changed: asyncio.Event, goose: Goose | None) -> None:
         """A change sends reports, which can block, so it is made in a thread of this station's own."""
         image, thread = self.outstation.image, ThreadPoolExecutor(1)
-        ledger, everything = image.open_ledger(), True
+        buffer, everything = image.open_buffer(), True
         try:
             while True:
-                changes, debts, contact = [*ledger.changes], dict(ledger.debts), image.in_contact
-                ledger.changes.clear()
-                ledger.debts.clear()
+                changes, due, contact = [*buffer.changes], dict(buffer.due), image.in_contact
+                buffer.changes.clear()
+                buffer.due.clear()
                 latest = {key: image.reading(key) for key in image.points}
-                due = [change.reading for change in changes] + [
-                    latest[key] for key in (latest if everything else debts)
-                ]
-                await self._loop.run_in_executor(thread, self._set, due, [*latest.values()])
+                to_report = [change.reading for change in changes]
+                to_report += [latest[key] for key in (latest if everything else due)]
+                await self._loop.run_in_executor(thread, self._set, to_report, [*latest.values()])
                 if goose:
                     goose.publish()
-                if shown := list(image.settle(changes, debts)):
-                    self.outstation.log.post(StatusAcknowledged(shown[-1].position))
+                self.outstation.acknowledged(changes, due)
                 await changed.wait()
                 changed.clear()
                 everything = image.in_contact is not contact
@@ -182,7 +182,9 @@ class Server:
                 self._show_curve(point, len(curve), counts.signed(point.control, curve, station.operator))
 
     def _show_curve(self, point: Point, count: int, pairs: Pairs) -> None:
-        count, pairs = min(count, MOST_PAIRS), (*pairs, *[(0.0, 0.0)] * MOST_PAIRS)[:MOST_PAIRS]
+        count = min(count, MOST_PAIRS)
+        padding = ((0.0, 0.0),) * MOST_PAIRS
+        pairs = (*pairs, *padding)[:MOST_PAIRS]
         self._curves[point.ref] = count, pairs
         points = ArrayData([StructureData([FloatData(x), FloatData(y)]) for x, y in pairs])
         self._values.set(f"{self._model.ied}{point.ref}[SP]", StructureData([UIntData(count), points]))
@@ -203,21 +205,20 @@ class Server:
         if point is None or more or not isinstance(count, float) or isinstance(value, list) != point.is_float:
             return control.ADD_CAUSE_INCONSISTENT_PARAMETERS
         stored = self._hand_in(command.client, point, count, is_test=command.test)
-        return (
-            None
-            if stored
-            else control.ADD_CAUSE_BLOCKED_BY_HEALTH
-            if stored is None
-            else control.ADD_CAUSE_BLOCKED_BY_MODE
-        )
+        if stored is None:
+            return control.ADD_CAUSE_BLOCKED_BY_HEALTH
+        return None if stored else control.ADD_CAUSE_BLOCKED_BY_MODE
 
     def _write(self, client: ServerConnection, name: ObjectName, data: IECData) -> int | bool:
         """Controls and report blocks have had their turn. Of the rest, only a curve can be written."""
-        point, (_, fc, _, attribute, *_) = self._point(name), [*name.item.split("$", 3), "", "", ""]
+        point = self._point(name)
+        _node, fc, _data_object, attribute, *_ = [*name.item.split("$", 3), "", "", ""]
         if not point or point.control not in CURVES or fc != "SP":
             return _DENIED
-        (count, pairs), value = self._curves[point.ref], _plain(data)
+        count, pairs = self._curves[point.ref]
+        value = _plain(data)
         try:
+            # A client writes the whole curve, or one of its two attributes.
             count, pairs = {"": value, "numPts": [value, pairs], "crvPts": [count, value]}[attribute]
             count, pairs = int(count), tuple((float(x), float(y)) for x, y in pairs)
         except (KeyError, TypeError, ValueError, OverflowError):
@@ -230,7 +231,7 @@ class Server:
         return True
 
     def _hand_in(self, client: Any, point: Point, count: float | Pairs, *, is_test: bool = False) -> bool | None:
-        """None if it could not be stored."""
+        """True if it is stored, False if it is invalid, and None if it could not be stored."""
         try:
             handing = hand_in(self.outstation, point, count, client.address, is_test=is_test)
             return asyncio.run_coroutine_threadsafe(handing, self._loop).result()

@@ -21,6 +21,8 @@ _SERVICES = (
 
 
 class Model:
+    """A station's IEC 61850 data model: the references, data sets and control blocks of its point list."""
+
     def __init__(self, station: Station) -> None:
         self.station, self.ied = station, station.operator.ied_name
         points = station.profile.points
@@ -66,7 +68,8 @@ class Model:
             for node, objects in nodes.items():
                 groups |= self._node(device, templates, name, node, objects)
         for name, phases in groups.items():
-            group = _add(templates, "DOType", id=name, cdc="DEL" if len(next(iter(phases))) > 4 else "WYE")
+            is_phase_to_phase = len(next(iter(phases))) > len("phsA")
+            group = _add(templates, "DOType", id=name, cdc="DEL" if is_phase_to_phase else "WYE")
             for phase, kind in phases.items():
                 _add(group, "SDO", name=phase, type=kind)
         _types(templates)
@@ -183,10 +186,17 @@ def _types(templates: Element) -> None:
 
 def _attributes(parent: Element, tag: str, attributes: tuple[Attribute, ...]) -> None:
     for each in attributes:
-        basic = "Struct" if each.type in STRUCTURES else "Enum" if each.type in ENUMERATIONS else each.type
-        optional = {"type": basic != each.type and each.type, "fc": each.fc, "count": each.length}
-        optional |= {each.trigger: "true"} if each.trigger else {}
-        element = _add(parent, tag, name=each.name, bType=basic, **{key: v for key, v in optional.items() if v})
+        if each.type in STRUCTURES:
+            basic, named = "Struct", each.type
+        elif each.type in ENUMERATIONS:
+            basic, named = "Enum", each.type
+        else:
+            basic, named = each.type, ""
+        optional = {"type": named, "fc": each.fc, "count": each.length}
+        if each.trigger:
+            optional[each.trigger] = "true"
+        given = {key: value for key, value in optional.items() if value}
+        element = _add(parent, tag, name=each.name, bType=basic, **given)
         if each.value:
             _add(element, "Val").text = each.value
 

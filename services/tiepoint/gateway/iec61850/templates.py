@@ -6,6 +6,8 @@ MOST_PAIRS = 10
 
 
 class Attribute(NamedTuple):
+    """A data attribute of a common data class, or a member of a structure."""
+
     name: str
     type: str
     """A basic type, or a key of `STRUCTURES` or `ENUMERATIONS`."""
