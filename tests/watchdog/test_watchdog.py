@@ -32,11 +32,11 @@ def test_after_a_reboot_the_timer_goes_on_by_the_time_of_day(station):
 
 def test_a_service_is_in_trouble_when_it_says_so_or_falls_silent():
     now = 0
-    roll = Membership(lambda: now)
-    roll.note(Heartbeat(service="audit", replica="1", ready=frozenset("ab"), problems={"b": "cannot record"}))
-    assert [roll.problem("audit", station) for station in "ab"] == [None, "cannot record"]
+    membership = Membership(lambda: now)
+    membership.note(Heartbeat(service="audit", replica="1", ready=frozenset("ab"), problems={"b": "cannot record"}))
+    assert [membership.problem("audit", station) for station in "ab"] == [None, "cannot record"]
     now = 6
-    assert roll.problem("audit", "a") == "is not running"
+    assert membership.problem("audit", "a") == "is not running"
 
 
 async def test_the_timer_runs_when_no_master_has_ever_connected_and_repeats(rig):

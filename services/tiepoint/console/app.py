@@ -13,7 +13,7 @@ from litestar.static_files import create_static_files_router
 from litestar.types import Message, Scope
 
 from tiepoint.console.api import commands, live, outside_limits, portfolio, record, sessions
-from tiepoint.console.api.guard import Asked, Console, guard
+from tiepoint.console.api.guard import ApiRequest, Console, guard
 from tiepoint.runtime.bus.calls import RefusalError
 
 MAX_BODY_BYTES = 4096
@@ -62,7 +62,7 @@ async def _add_headers(message: Message, _: Scope) -> None:
             headers[name] = value
 
 
-def _refuse(_: Asked, error: HTTPException | RefusalError) -> Response[dict[str, object]]:
+def _refuse(_: ApiRequest, error: HTTPException | RefusalError) -> Response[dict[str, object]]:
     if isinstance(error, RefusalError):
         return Response({"status_code": error.status, "detail": str(error)}, status_code=error.status)
     faults = error.extra if isinstance(error.extra, list) else []

@@ -11,6 +11,8 @@ from tiepoint_proto.subjects import ANY
 
 
 class Right(StrEnum):
+    """Something that a role may do. Its value completes the refusal "a viewer may not ..."."""
+
     WATCH = "watch"
     RECORD = "read the record or the operator's link"
     COMMAND = "set limits"
@@ -28,6 +30,8 @@ RIGHTS: dict[Role, set[Right]] = {
 
 @dataclass(frozen=True)
 class Grant:
+    """Who a valid token or session stands for: a name, a role, and its stations."""
+
     name: str
     role: Role
     parties: Mapping[str, str | None]

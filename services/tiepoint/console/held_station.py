@@ -28,8 +28,10 @@ _IN_DOUBT = "it may or may not be carried out; send it again"
 
 
 class HeldStation:
-    def __init__(self, station: Station, log: StationLog, watch: LiveStates) -> None:
-        self._station, self._log, self._watch = station, log, watch
+    """A station that this replica holds, with its command intake, its scheduled limits and its alarm list."""
+
+    def __init__(self, station: Station, log: StationLog, live_states: LiveStates) -> None:
+        self._station, self._log, self._live_states = station, log, live_states
         self.intake = CommandIntake(log, RequestReceived)
         self._alarms = Alarms(())
         self._schedule: dict[str, Scheduled] = {}
@@ -45,8 +47,8 @@ class HeldStation:
     async def run(self) -> None:
         log = self._log
         while True:
-            if self._watch.is_current:
-                found = list(conditions(self._station, self._watch.state(log.station)))
+            if self._live_states.is_current:
+                found = list(conditions(self._station, self._live_states.state(log.station)))
                 for changed in self._alarms.observe(found, log.clock.now()):
                     log.post(changed)
             async with self._scheduling:

@@ -4,6 +4,8 @@ _MOST_KEYS = 10_000
 
 
 class Rate:
+    """A rate limit, with a token bucket for each key."""
+
     def __init__(self, per_second: float, burst: int) -> None:
         self.per_second, self.burst = per_second, burst
         self._buckets: dict[str, tuple[float, float]] = {}
@@ -11,7 +13,11 @@ class Rate:
     def allows(self, key: str, now: float) -> bool:
         left, then = self._buckets.pop(key, (self.burst, now))
         left = min(self.burst, left + (now - then) * self.per_second)
-        self._buckets[key] = left - (left >= 1), now
+        allowed = left >= 1
+        if allowed:
+            left -= 1
+        self._buckets[key] = left, now
         if len(self._buckets) > _MOST_KEYS:
-            del self._buckets[next(iter(self._buckets))]
-        return left >= 1
+            least_recent = next(iter(self._buckets))
+            del self._buckets[least_recent]
+        return allowed

@@ -15,14 +15,16 @@ _RETRY_S = 0.1
 
 
 class CommandRouting:
+    """The way from a request to its `HeldStation`: a call if it is in this replica, and the bus if not."""
+
     def __init__(self, bus: Bus) -> None:
         self._bus = bus
         self._here: dict[str, HeldStation] = {}
 
     @contextlib.asynccontextmanager
-    async def holding(self, station: str, holder: HeldStation) -> AsyncIterator[None]:
-        async with calls.answering(self._bus, "console", station, holder.answer):
-            self._here[station] = holder
+    async def holding(self, station: str, held: HeldStation) -> AsyncIterator[None]:
+        async with calls.answering(self._bus, "console", station, held.answer):
+            self._here[station] = held
             try:
                 yield
             finally:

@@ -30,36 +30,38 @@ def service(context: Context) -> Service:
     listener = listening_socket(context.http, "--http")
 
     async def serve(station: Station, log: StationLog) -> None:
-        holder = HeldStation(station, log, console.watch)
-        traders = [TraderServer(station, p.id, p.modbus, holder.intake, log) for p in station.parties if p.modbus]
-        async with log.follow(TargetDecided, *[Sampled] * bool(traders)) as feed, asyncio.TaskGroup() as tasks:
-            await holder.open()
-            arrived: list[Stored[Any]] = [latest] if (latest := await feed.latest(TargetDecided)) else []
+        held = HeldStation(station, log, console.live_states)
+        traders = [TraderServer(station, p.id, p.modbus, held.intake, log) for p in station.parties if p.modbus]
+        for_traders = [Sampled] if traders else []
+        async with log.follow(TargetDecided, *for_traders) as feed, asyncio.TaskGroup() as tasks:
+            await held.open()
+            latest = await feed.latest(TargetDecided)
+            arrived: list[Stored[Any]] = [latest] if latest else []
             if webhook:
                 tasks.create_task(webhook.notify(log))
             for trader in traders:
                 tasks.create_task(trader.run())
-            tasks.create_task(holder.run())
-            tasks.create_task(holder.intake.undecided.forget_the_decided())
+            tasks.create_task(held.run())
+            tasks.create_task(held.intake.undecided.forget_the_decided())
             tasks.create_task(record_access(console.access, log))
-            async with console.routing.holding(station.id, holder):
+            async with console.routing.holding(station.id, held):
                 log.ready = True
                 while True:
                     for stored, trader in product(arrived, traders):
                         trader.hear(stored.event, log.clock.age_s(stored.envelope))
                     arrived = await feed.take()
 
-    async def answer() -> None:
+    async def serve_http() -> None:
         config = uvicorn.Config(application(console), log_config=None, log_level="warning", lifespan="off", ws="none")
         config.load()
         config.ssl = context.https
         async with asyncio.TaskGroup() as tasks:
-            tasks.create_task(console.watch.run())
+            tasks.create_task(console.live_states.run())
             tasks.create_task(console.access.follow(context.bus))
             await context.settings_known.wait()  # Until then a good token would be answered with 401.
             await _Server(config).serve([listener])
 
-    return Service(serve, (TargetDecided, AlarmsChanged), answer, can_serve=_has_its_addresses)
+    return Service(serve, (TargetDecided, AlarmsChanged), serve_http, can_serve=_has_its_addresses)
 
 
 def _has_its_addresses(station: Station) -> bool:
@@ -67,6 +69,8 @@ def _has_its_addresses(station: Station) -> bool:
 
 
 class _Server(uvicorn.Server):
+    """uvicorn's server, as one task among others."""
+
     @contextlib.contextmanager
     def capture_signals(self) -> Iterator[None]:
         """The process, not uvicorn, decides what a signal means."""

@@ -19,6 +19,8 @@ _SOMEONE_ELSE = "another party"
 
 
 class Value(Struct):
+    """A signal's last reading."""
+
     value: float
     unit: str
     at: datetime
@@ -26,7 +28,7 @@ class Value(Struct):
 
 
 class Deadline(Struct):
-    """Of the limit in force. It is for watching; the audit judges."""
+    """The deadline of the limit in force. It is for watching; the audit judges."""
 
     state: Literal["running", "met", "missed"]
     margin_s: float
@@ -34,6 +36,8 @@ class Deadline(Struct):
 
 
 class Summary(Struct, kw_only=True):
+    """A station's row in the fleet's table."""
+
     id: str
     max_power_kw: float
     link: Literal["up", "down", "unknown"]
@@ -51,6 +55,8 @@ class Summary(Struct, kw_only=True):
 
 
 class ClaimView(Struct):
+    """One party's limit, as it ranks among the others."""
+
     party: str
     kw: float
     words: str
@@ -63,6 +69,8 @@ class ClaimView(Struct):
 
 
 class ScheduledLimit(Struct, rename={"start": "from"}):
+    """A party's limit for a period to come."""
+
     id: str
     party: str
     kw: float | None
@@ -73,6 +81,8 @@ class ScheduledLimit(Struct, rename={"start": "from"}):
 
 
 class Detail(Summary, kw_only=True):
+    """All that a station's own page shows."""
+
     at: datetime
     profile: str
     deadline_s: float
@@ -90,16 +100,13 @@ class Detail(Summary, kw_only=True):
 
 def summary(station: Station, state: State, party: str | None = None) -> Summary:
     """A `party` is not told which other party holds the plant."""
-    power, limit_kw, max_kw = (
-        _value(station, state, Signal.ACTIVE_POWER),
-        state.target.limit_kw,
-        station.plant.max_power_kw,
-    )
+    power = _value(station, state, Signal.ACTIVE_POWER)
+    limit_kw, max_kw = state.target.limit_kw, station.plant.max_power_kw
     over = bool(power and limit_kw is not None and power.value > limit_kw + _TOLERANCE * max_kw)
     return Summary(
         id=station.id,
         max_power_kw=max_kw,
-        link="unknown" if state.service_problems.keys() & {"gateway", "bus"} else "up" if state.link_up else "down",
+        link=_link(state),
         local=state.standing.local,
         power=power,
         limit_kw=limit_kw,
@@ -142,13 +149,23 @@ def scheduled_limit(command: Command, start: datetime, by: str) -> ScheduledLimi
 
 
 def urgency(alarm: Alarm) -> tuple[object, ...]:
+    """A sort key: active before cleared, high before low, unacknowledged first, and then the newest."""
     return bool(alarm.cleared_at), alarm.priority != "high", bool(alarm.acknowledged_by), -alarm.raised_at.timestamp()
 
 
 def problems_first(station: Summary) -> tuple[object, ...]:
     """An alarm takes seconds to be raised, and needs a console. What can be seen without one comes next."""
+    if station.worst_alarm:
+        return *urgency(station.worst_alarm)[:3], station.id
     doubtful = station.over_limit or station.link != "up" or not station.power or station.power.stale
-    return *(urgency(station.worst_alarm)[:3] if station.worst_alarm else (not doubtful, 2, 2)), station.id
+    # 2 sorts after False and True, so a doubtful station follows the active alarms, and a sound one the cleared.
+    return not doubtful, 2, 2, station.id
+
+
+def _link(state: State) -> Literal["up", "down", "unknown"]:
+    if state.service_problems.keys() & {"gateway", "bus"}:
+        return "unknown"
+    return "up" if state.link_up else "down"
 
 
 def _value(station: Station, state: State, signal: Signal) -> Value | None:
@@ -164,12 +181,18 @@ def _deadline(station: Station, state: State, over: bool) -> Deadline | None:
     if (margin := state.margin_s) and margin.at >= state.lowered_at:
         return Deadline("met" if margin.value else "missed", margin.value)
     left_s = round(station.deadline_s + state.ramp_s - (state.at - state.lowered_at).total_seconds(), 1)
-    return Deadline("running", left_s) if left_s > 0 else Deadline("missed", 0) if over else None
+    if left_s > 0:
+        return Deadline("running", left_s)
+    return Deadline("missed", 0) if over else None
 
 
 def _breaker(station: Station, state: State) -> Literal["closed", "open", "undetermined", "unknown"]:
     closed, opened = (_value(station, state, each) for each in (Signal.BREAKER_CLOSED, Signal.BREAKER_OPEN))
-    says_closed = {bool(each.value) == (each is closed) for each in (closed, opened) if each and not each.stale}
+    says_closed = set()
+    if closed and not closed.stale:
+        says_closed.add(bool(closed.value))
+    if opened and not opened.stale:
+        says_closed.add(not opened.value)
     if len(says_closed) != 1:
         return "undetermined" if says_closed else "unknown"
     return "closed" if True in says_closed else "open"
@@ -179,17 +202,26 @@ def _claims(station: Station, state: State, party: str | None) -> list[ClaimView
     """The arbiter's own ranking, with the command behind each claim."""
     target, max_kw = state.target, station.plant.max_power_kw
     per_unit = {Control.LIMIT_KW: 1, Control.LIMIT_PERCENT: max_kw / 100, Control.FULL_CUT: 0}
-    claims, counted = [], {(claim.party, claim.kw) for claim in target.beat} | {(target.set_by, target.limit_kw)}
-    for each in state.standing.in_force:
-        if each.control in LIMITS and each.value is not None and (each.value or each.control is not Control.FULL_CUT):
-            name, words = _named(each.party, party), asked(replace(each, slot="", until=None))
-            until, slot = (None, "") if name == _SOMEONE_ELSE else (each.until, each.slot)
-            claim = ClaimView(name, min(each.value * per_unit[each.control], max_kw), words, False, until, slot or None)
-            if each.party == AUTOMATIC:
-                claim.name = each.slot
-            if any(who == each.party and math.isclose(kw or 0, claim.kw) for who, kw in counted):
-                claims.append((claim.kw, each.party != target.set_by, each.control is not Control.FULL_CUT, claim))
-    ranked = [claim for *_, claim in sorted(claims, key=lambda each: each[:3])]
+    counted = {(claim.party, claim.kw) for claim in target.beat} | {(target.set_by, target.limit_kw)}
+    claims = []
+    for command in state.standing.in_force:
+        if command.control not in LIMITS or command.value is None:
+            continue
+        is_full_cut = command.control is Control.FULL_CUT
+        if is_full_cut and not command.value:
+            continue
+        kw = min(command.value * per_unit[command.control], max_kw)
+        if not any(who == command.party and math.isclose(counted_kw or 0, kw) for who, counted_kw in counted):
+            continue
+        name = _named(command.party, party)
+        words = asked(replace(command, slot="", until=None))
+        until, slot = (None, "") if name == _SOMEONE_ELSE else (command.until, command.slot)
+        claim = ClaimView(name, kw, words, wins=False, until=until, id=slot or None)
+        if command.party == AUTOMATIC:
+            claim.name = command.slot
+        rank = (kw, command.party != target.set_by, not is_full_cut)
+        claims.append((rank, claim))
+    ranked = [claim for _, claim in sorted(claims, key=lambda each: each[0])]
     return [replace(claim, wins=claim is ranked[0]) for claim in ranked]
 
 
@@ -199,5 +231,6 @@ def _limit_name(station: Station, state: State) -> str | None:
     return next((claim.name for claim in _claims(station, state, None) if claim.wins), None)
 
 
-def _named(holder: str, party: str | None) -> str:
-    return holder if party is None or holder in (party, *NO_PARTIES) else _SOMEONE_ELSE
+def _named(name: str, asking: str | None) -> str:
+    """A party's name, as the party that is asking may see it."""
+    return name if asking is None or name in (asking, *NO_PARTIES) else _SOMEONE_ELSE

@@ -1,1 +1,11 @@
-"""Turns samples and decisions into what the operator is told."""
+"""Turns samples and decisions into what the grid operator is told, and decides when.
+
+    service.py        the I/O: follows the bus, and posts the reports
+    settling.py       times how the meter follows a decision
+    rules.py          when a value is sent: deadbands, the cycle, receipts. Pure
+    point_values.py   the value of each monitored point. Pure
+    functions.py      the points that come from the arbiter's decision. Pure
+
+Values are in Tiepoint's own units here: signs, scales and the protocol are the gateway's. It may import
+`tiepoint.runtime` and `tiepoint_proto`, and no other service.
+"""

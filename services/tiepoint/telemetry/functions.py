@@ -35,6 +35,8 @@ _AT_THE_LIMIT, _NO_Q = 0.02, 0.005
 
 
 class Decision:
+    """The arbiter's latest decision, read as points: echoed settings, states of functions, and third parties."""
+
     def __init__(self, station: Station, target: Target, standing: Standing) -> None:
         self._station, self.target = station, target
         self._given = {(c.control, c.slot): c.value for c in standing.in_force if c.party == OPERATOR}
@@ -43,20 +45,23 @@ class Decision:
         ]
 
     def setting(self, control: Control, slot: str = "") -> float | None:
+        """What the grid operator has commanded, or else the profile's initial value."""
         return self._given.get((control, slot), self._station.profile.initially.get(control, 0))
 
     def signal(self, signal: Signal, slot: str, read: Callable[[str], float | None]) -> float | None:
         """One of `OF_THE_DECISION`."""
         match signal:
             case Signal.FUNCTION_STATE:
-                return self._state(slot, read) if self.setting(FEATURES[slot][0]) else OFF
+                switch = FEATURES[slot][0]
+                return self._state(slot, read) if self.setting(switch) else OFF
             case Signal.TRADER_LIMITING:
-                return float(self._trader_holds and self._is_at_the_limit(read))
+                return float(self._trader_sets_the_limit and self._is_at_the_limit(read))
             case Signal.CURTAILED_BY_TRADER:
-                return self._curtailed_kw(read) if self._trader_holds and self._is_at_the_limit(read) else 0
+                return self._curtailed_kw(read) if self._trader_sets_the_limit and self._is_at_the_limit(read) else 0
         return self._third_party(signal)
 
     def _state(self, feature: str, read: Callable[[str], float | None]) -> float | None:
+        """Of a function that is switched on."""
         reactive, least_kvar = self.target.reactive, _NO_Q * self._station.plant.max_power_kw
         if feature == "p":
             return ACTING if self.target.set_by == OPERATOR and self._is_at_the_limit(read) else ON
@@ -73,7 +78,7 @@ class Decision:
         return ACTING if reactive.value is not None or abs(due_kvar) > least_kvar else ON
 
     @property
-    def _trader_holds(self) -> bool:
+    def _trader_sets_the_limit(self) -> bool:
         party = self.target.set_by
         is_third = party is not None and (party == OUTSIDE or party not in NO_PARTIES)
         return is_third and self._station.role_of(party or "") is not Role.OWNER
@@ -91,6 +96,7 @@ class Decision:
         return max(0.0, min([available_kw, *others]) - (self.target.limit_kw or 0))
 
     def _third_party(self, signal: Signal) -> float:
+        """The role code of the first third party with a part in that function, or 0."""
         target = self.target
         if signal is not Signal.THIRD_PARTY_ON_P:
             reactive = target.reactive
@@ -99,6 +105,7 @@ class Decision:
             parties = [target.set_by] if target.set_by else []
             if self._station.operator.third_party_shown == "while_active" or not parties:
                 parties += [*(claim.party for claim in target.beat), *self._with_duties]
-        return next(
-            (_ROLE_CODES[self._station.role_of(party)] for party in parties if party not in (OPERATOR, AUTOMATIC)), 0
-        )
+        for party in parties:
+            if party not in (OPERATOR, AUTOMATIC):
+                return _ROLE_CODES[self._station.role_of(party)]
+        return 0

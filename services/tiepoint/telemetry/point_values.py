@@ -19,6 +19,8 @@ _NO_FLOW = 0.005
 
 
 class PointValues:
+    """One station's filtered samples and latest decision, from which each point's value is read."""
+
     def __init__(self, station: Station) -> None:
         self._station, self._stale_after_s = station, station.plant.stale_after_s
         self._samples: dict[str, deque[tuple[float, float]]] = {}
@@ -34,8 +36,12 @@ class PointValues:
         self.decision = Decision(self._station, target, standing)
 
     def add(self, signals: Mapping[Any, float], now: float) -> None:
-        means = {key: signals[source] for key in self._means if (source := key.partition("@")[0]) in signals}
-        for key, value in ({**signals, **means} if means else signals).items():
+        samples = dict(signals)
+        for key in self._means:
+            source = key.partition("@")[0]
+            if source in signals:
+                samples[key] = signals[source]
+        for key, value in samples.items():
             window = self._samples.setdefault(key, deque())
             window.append((now, value))
             # A moving average, unlike an exponential filter, has wholly forgotten a step after a known time.
@@ -74,12 +80,15 @@ class PointValues:
 
     def _input(self, point: Point, now: float) -> float | None:
         """A single point is on if any contact of its group is."""
-        if point.counts[1] > 3:
+        highest_count = point.counts[1]
+        if highest_count > 3:  # A measurement
             return self._signal(point.key, now)
-        if point.counts[1] == 3:
+        if highest_count == 3:  # A double point
             return self._position(point.input, "input:", now)
         group = [self._signal(f"input:{name}", now) for name in self._wired if input_of(name, [point.input])]
-        return 1 if any(group) else None if not group or None in group else 0
+        if any(group):
+            return 1
+        return None if not group or None in group else 0
 
     def _power_factor(self, now: float) -> float | None:
         p, q = self._signal(Signal.ACTIVE_POWER, now), self._signal(Signal.REACTIVE_POWER, now)

@@ -17,6 +17,8 @@ _FOLLOWED = (Signal.ACTIVE_POWER, Signal.REACTIVE_POWER)
 
 
 class Measurements:
+    """The reporting of one station's measurements: what was last sent, and what is due now."""
+
     def __init__(self, station: Station, now: float) -> None:
         self._station = station
         self.points = [point for point in station.profile.points if point.is_measurement]
@@ -27,19 +29,19 @@ class Measurements:
         self._cycled_at = now
         self._following_until: float | None = None
         self._followed_at = -math.inf
-        self._owes_report = False
+        self._first_report_due = False
 
     def commanded(self, now: float) -> None:
         """The plant is followed for the whole deadline: only then is it sure that a late, small step was seen."""
         if self._station.reporting.after_command:
             self._following_until = now + max(self._station.deadline_s, self._station.profile.reactive_deadline)
-            self._owes_report = True
+            self._first_report_due = True
 
     def reports(self, values: Values, now: float, fresh: bool) -> Iterator[MeasurementsReported]:
         """`fresh` says that the meter has just been read."""
         cycle = self._station.reporting.cycle
         if fresh and self._command_report_due(values, now):
-            self._followed_at, self._owes_report = now, False
+            self._followed_at, self._first_report_due = now, False
             metered = {key: values[key] for key in (*METERED, Signal.POWER_FACTOR) if key in values}
             yield self._sending(MeasurementsReported({str(key): value for key, value in metered.items()}, "command"))
         if moved := {point.key: values[point.key] for point in self.points if self._moved(point, values[point.key])}:
@@ -56,13 +58,12 @@ class Measurements:
             return True
         band = _FINE_BAND * self._station.plant.max_power_kw
         moving = any(_distance(key, values.get(key), self._sent.get(key)) > band for key in _FOLLOWED)
-        return self._owes_report or (moving and now - self._followed_at >= _FINE_EVERY_S)
+        return self._first_report_due or (moving and now - self._followed_at >= _FINE_EVERY_S)
 
     def _moved(self, point: Point, value: float | None) -> bool:
-        return (
-            point.key not in self._sent
-            or _distance(point.key, value, self._sent[point.key]) > self._deadbands[point.key] + 1e-9
-        )
+        if point.key not in self._sent:
+            return True
+        return _distance(point.key, value, self._sent[point.key]) > self._deadbands[point.key] + 1e-9
 
     def _sending(self, report: MeasurementsReported) -> MeasurementsReported:
         self._sent |= report.values
@@ -78,6 +79,8 @@ def _distance(key: str, one: float | None, other: float | None) -> float:
 
 
 class Statuses:
+    """The reporting of one station's status points: what was last told, and which receipts are still up."""
+
     def __init__(self, station: Station, told: Values) -> None:
         self.points = [point for point in station.profile.points if point.is_status]
         self.told = {point.key: told[point.key] for point in self.points if point.key in told}
@@ -94,9 +97,11 @@ class Statuses:
         return changes
 
     def changes(self, values: Values, now: float) -> Changes:
-        return self._tell(values | {key: 0 for key, until in self._receipts_until.items() if now >= until})
+        fallen_receipts = {key: 0 for key, until in self._receipts_until.items() if now >= until}
+        return self._tell(values | fallen_receipts)
 
     def next_fall(self, now: float) -> float:
+        """When the next receipt is to fall."""
         return min((until for until in self._receipts_until.values() if until > now), default=math.inf)
 
     def _tell(self, values: Values) -> Changes:

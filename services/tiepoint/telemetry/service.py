@@ -1,4 +1,4 @@
-"""Feeds the picture from the bus, and posts what the rules say is to be sent."""
+"""Feeds the point values from the bus, and posts what the rules say is to be sent."""
 
 from datetime import datetime
 from typing import Any
@@ -40,8 +40,10 @@ def service(context: Context) -> Service:
 
 
 class Telemetry:
-    def __init__(self, station: Station, log: StationLog, roll: Membership) -> None:
-        self._station, self._log, self._roll = station, log, roll
+    """The task that reports one station's statuses and measurements to the gateway."""
+
+    def __init__(self, station: Station, log: StationLog, membership: Membership) -> None:
+        self._station, self._log, self._membership = station, log, membership
         self._started = monotonic()
         self._point_values = PointValues(station)
         self._measurements = Measurements(station, self._started)
@@ -63,11 +65,11 @@ class Telemetry:
             await feed.rewind(self._seen, CommandConfirmed)
             while True:
                 now = monotonic()
-                for stored in (news := await feed.take(min(_TICK_S, self._statuses.next_fall(now) - now))):
+                news = await feed.take(min(_TICK_S, self._statuses.next_fall(now) - now))
+                for stored in news:
                     self._take_in(stored)
-                    self._report_statuses(
-                        stored.envelope.station_at if log.clock.age_s(stored.envelope) < _HISTORY_S else None
-                    )
+                    is_fresh = log.clock.age_s(stored.envelope) < _HISTORY_S
+                    self._report_statuses(stored.envelope.station_at if is_fresh else None)
                 if not news:
                     self._report_statuses(None)
                 if self._knows_enough:
@@ -114,9 +116,9 @@ class Telemetry:
         if not self._knows_enough:
             return
         # The watchdog cannot report its own death.
-        expected = self._roll.ever_heard("watchdog", log.station) or now - self._started > _WATCHDOG_STARTING_S
+        expected = self._membership.ever_heard("watchdog", log.station) or now - self._started > _WATCHDOG_STARTING_S
         point_values.equipment_fault = bool(
-            self._problems or (expected and self._roll.problem("watchdog", log.station))
+            self._problems or (expected and self._membership.problem("watchdog", log.station))
         )
         self._post(self._statuses.changes(point_values.values(self._statuses.points, now), now), as_of=as_of)
 

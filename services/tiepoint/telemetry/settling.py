@@ -1,5 +1,7 @@
 """Follows the meter after a decision, for the command's trace and the deadline's margin. Only the audit judges."""
 
+from typing import NamedTuple
+
 from tiepoint.runtime import observe
 from tiepoint.runtime.log.station_log import StationLog
 from tiepoint_proto.events import Envelope, MarginMeasured, Moment, Sampled, TargetDecided
@@ -11,17 +13,29 @@ _BAND = 0.005
 _REST_S = 1.0
 
 
+class _Rest(NamedTuple):
+    """The reading since which P and Q have stayed within the band."""
+
+    since: Moment
+    p_kw: float
+    q_kvar: float
+
+
 class Settling:
+    """The plant's response to one decision, followed until it is at rest under the limit or the deadline is over."""
+
     def __init__(self, station: Station, log: StationLog, decision: Envelope[TargetDecided], commanded: Moment) -> None:
         self._station, self._log, self._decision, self._commanded = station, log, decision, commanded
         self._band_kw = _BAND * station.plant.max_power_kw
         self._limit_kw = decision.event.target.limit_kw
         self._under = self._limit_kw is None
         self._ramp_s = 0.0
-        self._resting: tuple[Moment, float, float] | None = None
+        self._resting: _Rest | None = None
 
     def is_over_with(self, sample: Envelope[Sampled]) -> bool:
-        p_kw, q_kvar = sample.event.signals.get(Signal.ACTIVE_POWER), sample.event.signals.get(Signal.REACTIVE_POWER, 0)
+        """Takes in a sample, and says whether there is nothing more to follow."""
+        p_kw = sample.event.signals.get(Signal.ACTIVE_POWER)
+        q_kvar = sample.event.signals.get(Signal.REACTIVE_POWER, 0)
         self._ramp_s = max(self._ramp_s, self._decision.event.target.ramp_s(p_kw or 0))
         left_s = self._station.deadline_s + self._ramp_s - sample.seconds_since(self._commanded)
         if p_kw is not None and sample.seconds_since(self._decision) > 0:
@@ -29,10 +43,10 @@ class Settling:
                 self._under = True
                 self._tell_margin(left_s)
             rest = self._resting
-            if not rest or max(abs(p_kw - rest[1]), abs(q_kvar - rest[2])) > self._band_kw:
-                self._resting = sample, p_kw, q_kvar
-            elif self._under and sample.seconds_since(rest[0]) >= _REST_S:
-                observe.stage("settled", self._decision.id, rest[0].at, p_kw=p_kw, q_kvar=q_kvar)
+            if not rest or max(abs(p_kw - rest.p_kw), abs(q_kvar - rest.q_kvar)) > self._band_kw:
+                self._resting = _Rest(sample, p_kw, q_kvar)
+            elif self._under and sample.seconds_since(rest.since) >= _REST_S:
+                observe.stage("settled", self._decision.id, rest.since.at, p_kw=p_kw, q_kvar=q_kvar)
                 return True
         if left_s > 0:
             return False

@@ -1,9 +1,26 @@
-"""The station's own rules: when this signal holds for that long, claim this limit. Pure: time is an argument."""
+"""The station's own rules: when this signal holds for that long, claim this limit. Pure: time is an argument.
+
+    State of a rule   Entered                                             Its claim
+    undecided         at the start                                        stays as it is
+    active            once its condition has held for `hold`              stands
+    inactive          once it has not held for `release_after`            is lifted
+
+A gap in a signal's readings, longer than the plant's `stale_after_s`, starts the time anew.
+"""
 
 from collections.abc import Iterable, Mapping
+from typing import NamedTuple
 
 from tiepoint_proto.station import Rule, Station
 from tiepoint_proto.vocabulary import AUTOMATIC, CONTRACTED_MAXIMUM, Command, Control, Signal
+
+
+class _Condition(NamedTuple):
+    """Whether a rule's condition holds, since when, and when that was last seen."""
+
+    holds: bool
+    since: float
+    seen_at: float
 
 
 class Automation:
@@ -12,8 +29,7 @@ class Automation:
     def __init__(self, station: Station) -> None:
         self._rules = station.all_rules
         self._stale_after_s = station.plant.stale_after_s
-        self._conditions: dict[str, tuple[bool, float, float]] = {}
-        """For each rule: whether its condition holds, since when, and when that was last seen."""
+        self._conditions: dict[str, _Condition] = {}
         self._active: dict[str, bool] = {}
 
     def observe(self, signals: Mapping[Signal, float], now: float, since: float | None = None) -> None:
@@ -22,12 +38,14 @@ class Automation:
             if (value := signals.get(rule.signal)) is None:
                 continue
             holds = _holds(rule, value)
-            held, began, seen = self._conditions.get(rule.id, (None, now, now))
+            last = self._conditions.get(rule.id)
             if since is not None:
                 began = since
-            elif held != holds or now - seen > self._stale_after_s:
+            elif last is None or last.holds != holds or now - last.seen_at > self._stale_after_s:
                 began = now
-            self._conditions[rule.id] = holds, began, now
+            else:
+                began = last.since
+            self._conditions[rule.id] = _Condition(holds, began, now)
             if now - began >= (rule.hold if holds else rule.release_after):
                 self._active[rule.id] = holds
 
@@ -40,8 +58,9 @@ class Automation:
         claims = [(self._claim(rule), self._active.get(rule.id)) for rule in self._rules]
         claims += [(claim, True) for claim in limits]
         ours = [claim for claim in standing if claim.slot != CONTRACTED_MAXIMUM]
+        by_key = {claim.key: claim for claim in ours} | {claim.key: claim for claim, _ in claims}
         to_stand, to_lift = [], []
-        for claim in {claim.key: claim for claim in (*ours, *(claim for claim, _ in claims))}.values():
+        for claim in by_key.values():
             states = {active for other, active in claims if other.key == claim.key}
             if True in states:
                 to_stand.append(claim)
@@ -60,4 +79,6 @@ class Automation:
 def _holds(rule: Rule, value: float) -> bool:
     if rule.above is not None:
         return value > rule.above
-    return bool(value) if rule.below is None else value < rule.below
+    if rule.below is not None:
+        return value < rule.below
+    return bool(value)

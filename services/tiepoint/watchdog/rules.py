@@ -8,6 +8,8 @@ from tiepoint_proto.station import Router
 
 @dataclass(frozen=True)
 class Outage:
+    """A time in which the grid operator's link is down, with the last router reset in it."""
+
     since: Moment
     last_reset: Moment | None = None
 
@@ -21,4 +23,7 @@ class Outage:
 
 
 def after_link_change(outage: Outage | None, up: bool, moment: Moment) -> Outage | None:
-    return None if up else outage or Outage(moment)
+    """An outage that is already running keeps its start."""
+    if up:
+        return None
+    return outage or Outage(moment)

@@ -12,7 +12,6 @@ from tiepoint.watchdog.rules import Outage, after_link_change
 from tiepoint_proto.events import (
     HealthChanged,
     LinkChanged,
-    Moment,
     RecordInterrupted,
     RouterResetRequested,
     Sampled,
@@ -57,7 +56,8 @@ async def _watch_link(station: Station, log: StationLog) -> None:
         if outage and reset and (link is None or reset.seq > link.seq):
             outage = outage.after_reset(reset.envelope)
         while True:
-            for change in await feed.take(outage.reset_due_in_s(station.router, log.clock.now()) if outage else None):
+            wait_s = outage.reset_due_in_s(station.router, log.clock.now()) if outage else None
+            for change in await feed.take(wait_s):
                 link, outage = change, after_link_change(outage, change.event.up, change.envelope)
             if outage and outage.reset_due_in_s(station.router, log.clock.now()) <= 0:
                 # After standing still, the timer runs out before the news that the link is back has been read.
@@ -79,13 +79,13 @@ async def _run_rules(station: Station, log: StationLog) -> None:
     automation, claims, started = Automation(station), OwnClaims(log, AUTOMATIC), log.clock.now()
     measured = [Sampled] if any(rule.signal is not Signal.LINK_DOWN for rule in station.rules) else []
     async with log.follow(*_RECALLED, *measured) as feed:
-        link: tuple[bool, Moment] = False, started
+        link_up, link_changed = False, started
         arrived: list[Stored[Any] | None] = [await feed.latest(kind) for kind in _RECALLED]
         while True:
             for stored in filter(None, arrived):
                 match stored.event:
                     case LinkChanged(up=up):
-                        link = up, stored.envelope
+                        link_up, link_changed = up, stored.envelope
                     case TargetDecided() as decision:
                         claims.decided(decision)
                     case StationConfigured() as configured:
@@ -93,24 +93,24 @@ async def _run_rules(station: Station, log: StationLog) -> None:
                     case Sampled(signals=signals) if log.clock.age_s(stored.envelope) < _HISTORY_S:
                         automation.observe(signals, stored.envelope.seconds_since(started))
             now_s = log.clock.age_s(started)
-            automation.observe({Signal.LINK_DOWN: not link[0]}, now_s, since=link[1].seconds_since(started))
+            automation.observe({Signal.LINK_DOWN: not link_up}, now_s, since=link_changed.seconds_since(started))
             limits = claims_at(recorded, log.clock.time_at(log.clock.now()))
             for command in automation.commands(claims.standing.values(), limits):
                 claims.hold(command)
             arrived = [*await feed.take(_RULES_EVERY_S if station.all_rules or recorded.limits else None)]
 
 
-async def _watch_services(services: list[str], roll: Membership, log: StationLog, losses: Feed) -> None:
+async def _watch_services(services: list[str], membership: Membership, log: StationLog, losses: Feed) -> None:
     """What it reports reaches the grid operator as an equipment fault, and the console as an alarm."""
     last, loss = await log.latest(HealthChanged), await losses.latest(RecordInterrupted)
     told, started = last.event.problems if last else None, log.clock.now()
     while True:
         starting = log.clock.age_s(started) < _STARTING_S
-        problems = {
-            name: problem
-            for name in services
-            if (problem := roll.problem(name, log.station)) and (roll.ever_heard(name, log.station) or not starting)
-        }
+        problems = {}
+        for name in services:
+            problem = membership.problem(name, log.station)
+            if problem and (membership.ever_heard(name, log.station) or not starting):
+                problems[name] = problem
         if loss and log.clock.age_s(loss.envelope) < _TELLS_OF_A_LOSS_S:
             problems["bus"] = _LOSSES[loss.event.why]
         if not log.bus.connected:

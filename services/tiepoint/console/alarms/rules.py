@@ -1,4 +1,16 @@
-"""What is an alarm, and how one lives: raised, cleared and acknowledged. Pure: time is an argument."""
+"""What is an alarm, and the state machine of each. Pure: time is an argument.
+
+`conditions` says what is wrong now. `Alarms` compares that with the list, and moves each alarm on:
+
+    State          Its condition has held   It has been gone   Someone
+                   for its delay            for 3 s            acknowledges
+    not listed     raised
+    raised                                  cleared            acknowledged
+    acknowledged                            not listed
+    cleared        raised                                      not listed
+
+So an alarm leaves the list only when it is both cleared and acknowledged.
+"""
 
 from collections.abc import Collection, Iterator
 from typing import Literal, NamedTuple
@@ -16,6 +28,8 @@ _MISHAP_LASTS_S = 60.0
 
 
 class Condition(NamedTuple):
+    """Something that is wrong now, and the alarm that it raises if it lasts."""
+
     id: str
     priority: Literal["high", "low"]
     text: str
@@ -25,7 +39,8 @@ class Condition(NamedTuple):
 
 def conditions(station: Station, state: State) -> Iterator[Condition]:
     """A stale reading counts as it was last read: ignorance clears no alarm."""
-    seen, signals = summary(station, state), {signal: each.value for signal, each in state.signals.items()}
+    seen = summary(station, state)
+    signals = {signal: each.value for signal, each in state.signals.items()}
     deadline = seen.deadline
     if seen.over_limit and deadline and deadline.state == "running":
         if deadline.margin_s < station.deadline_s / 2:
@@ -66,17 +81,20 @@ def _of_the_meter(name: str, state: State) -> Condition:
 
 
 class Alarms:
+    """One station's alarm list."""
+
     def __init__(self, listed: Collection[Alarm]) -> None:
         self._listed = {alarm.id: alarm for alarm in listed}
         self._differs_since: dict[str, Moment] = {}
 
     def observe(self, found: Collection[Condition], now: Moment) -> Iterator[AlarmsChanged]:
-        holding = {each.id: each for each in found}
+        present = {each.id: each for each in found}
         active = {name for name, alarm in self._listed.items() if not alarm.cleared_at}
-        self._differs_since = {name: self._differs_since.get(name, now) for name in sorted(active ^ holding.keys())}
+        to_raise_or_clear = sorted(active ^ present.keys())
+        self._differs_since = {name: self._differs_since.get(name, now) for name in to_raise_or_clear}
         raised, cleared = [], []
         for name, since in list(self._differs_since.items()):
-            condition = holding.get(name)
+            condition = present.get(name)
             if now.seconds_since(since) >= (condition.delay_s if condition else _CLEARS_AFTER_S):
                 del self._differs_since[name]
                 if condition:

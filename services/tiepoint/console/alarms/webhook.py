@@ -15,7 +15,7 @@ _GIVE_UP_AFTER_S = 24 * 3600
 
 
 class Webhook:
-    """Its URL often holds a secret, so only the host is ever logged."""
+    """The URL that is told of alarms. It often holds a secret, so only its host is ever logged."""
 
     def __init__(self, url: str) -> None:
         self._url, self._host = url, urlsplit(url).hostname

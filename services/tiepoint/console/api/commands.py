@@ -10,7 +10,7 @@ from litestar.exceptions import NotFoundException, ValidationException
 from litestar.params import FromPath, JSONBody
 from msgspec import Meta, Struct
 
-from tiepoint.console.api.guard import Asked, console_of
+from tiepoint.console.api.guard import ApiRequest, console_of
 from tiepoint.console.grants import Right
 from tiepoint.console.views import ScheduledLimit, scheduled_limit
 from tiepoint.runtime import clock
@@ -24,7 +24,7 @@ Percent = Annotated[float, Meta(ge=0, le=100, description="Of the plant's maximu
 
 
 class Limit(Struct, forbid_unknown_fields=True, omit_defaults=True):
-    """Give either kw or percent."""
+    """A party's limit on active power. Give either kw or percent."""
 
     kw: Kw | None = None
     percent: Percent | None = None
@@ -32,7 +32,7 @@ class Limit(Struct, forbid_unknown_fields=True, omit_defaults=True):
 
 
 class LimitToCome(Struct, forbid_unknown_fields=True, rename={"start": "from"}):
-    """Give either kw or percent."""
+    """A limit for a period. Give either kw or percent."""
 
     start: Annotated[datetime, Meta(tz=True)]
     until: Until
@@ -41,7 +41,10 @@ class LimitToCome(Struct, forbid_unknown_fields=True, rename={"start": "from"}):
 
 
 class ReactiveFunction(Struct, forbid_unknown_fields=True, omit_defaults=True):
-    """Give one of kvar, cos_phi and curve. Positive is into the grid (over-excited); negative absorbs."""
+    """A party's reactive function.
+
+    Give one of kvar, cos_phi and curve. Positive is into the grid (over-excited); negative absorbs.
+    """
 
     kvar: Annotated[float, Meta(ge=-1e9, le=1e9)] | None = None
     cos_phi: Annotated[float, Meta(ge=-1, le=1)] | None = None
@@ -50,26 +53,26 @@ class ReactiveFunction(Struct, forbid_unknown_fields=True, omit_defaults=True):
 
 
 @get("/parties", summary="The parties that this token may command for")
-async def parties(request: Asked, station: FromPath[str]) -> list[str]:
+async def parties(request: ApiRequest, station: FromPath[str]) -> list[str]:
     return _parties(request, station)
 
 
 @put("/limits/{party:str}", summary="Set a party's limit")
-async def set_limit(request: Asked, station: FromPath[str], party: FromPath[str], data: JSONBody[Limit]) -> Limit:
+async def set_limit(request: ApiRequest, station: FromPath[str], party: FromPath[str], data: JSONBody[Limit]) -> Limit:
     """Replaces the party's earlier limit. Success means that it is stored and will be carried out."""
     await _submit(request, station, Command(party, *await _level(request, data), until=data.until))
     return data
 
 
 @delete("/limits/{party:str}", summary="Lift a party's limit")
-async def lift_limit(request: Asked, station: FromPath[str], party: FromPath[str]) -> None:
+async def lift_limit(request: ApiRequest, station: FromPath[str], party: FromPath[str]) -> None:
     """Its scheduled limits stay."""
     await _submit(request, station, Command(party, Control.LIMIT_KW, None))
 
 
 @post("/schedule/{party:str}", summary="Schedule a limit")
 async def schedule(
-    request: Asked, station: FromPath[str], party: FromPath[str], data: JSONBody[LimitToCome]
+    request: ApiRequest, station: FromPath[str], party: FromPath[str], data: JSONBody[LimitToCome]
 ) -> ScheduledLimit:
     """It stands beside the party's other limits, and the lowest wins."""
     command = Command(party, *await _level(request, data), secrets.token_hex(4), data.until)
@@ -81,37 +84,38 @@ async def schedule(
 
 
 @delete("/schedule/{party:str}/{entry:str}", summary="Withdraw a scheduled limit")
-async def withdraw(request: Asked, station: FromPath[str], party: FromPath[str], entry: FromPath[str]) -> None:
+async def withdraw(request: ApiRequest, station: FromPath[str], party: FromPath[str], entry: FromPath[str]) -> None:
     """One that has begun is lifted."""
     await console_of(request).routing.submit(station, Withdraw(party, entry, request.user.name))
 
 
 @put("/reactive/{party:str}", summary="Set a party's reactive function")
 async def set_reactive(
-    request: Asked, station: FromPath[str], party: FromPath[str], data: JSONBody[ReactiveFunction]
+    request: ApiRequest, station: FromPath[str], party: FromPath[str], data: JSONBody[ReactiveFunction]
 ) -> ReactiveFunction:
     """It applies while the operator has no function on. Among third parties the latest applies."""
     if data.cos_phi == 0:
         raise ValidationException("cos_phi must not be 0")
     values = {Control.Q_KVAR: data.kvar, Control.COS_PHI: data.cos_phi}
-    values |= {Control(f"{data.curve}_on"): 1} if data.curve else {}
+    if data.curve:
+        values[Control(f"{data.curve}_on")] = 1
     given = await _one_of(request, data, values, "give one of kvar, cos_phi and curve")
     await _submit(request, station, Command(party, *given, until=data.until))
     return data
 
 
 @delete("/reactive/{party:str}", summary="Lift a party's reactive function")
-async def lift_reactive(request: Asked, station: FromPath[str], party: FromPath[str]) -> None:
+async def lift_reactive(request: ApiRequest, station: FromPath[str], party: FromPath[str]) -> None:
     await _submit(request, station, Command(party, Control.Q_KVAR, None))
 
 
-async def _level(request: Asked, data: Limit | LimitToCome) -> tuple[Control, float]:
+async def _level(request: ApiRequest, data: Limit | LimitToCome) -> tuple[Control, float]:
     values = {Control.LIMIT_KW: data.kw, Control.LIMIT_PERCENT: data.percent}
     return await _one_of(request, data, values, "give either kw or percent")
 
 
 async def _one_of(
-    request: Asked, data: Struct, values: dict[Control, float | None], otherwise: str
+    request: ApiRequest, data: Struct, values: dict[Control, float | None], otherwise: str
 ) -> tuple[Control, float]:
     try:
         msgspec.json.decode(await request.body(), type=type(data))  # Litestar alone would take "5" for a number.
@@ -123,22 +127,22 @@ async def _one_of(
     return given[0]
 
 
-async def _submit(request: Asked, station: str, command: Command) -> None:
+async def _submit(request: ApiRequest, station: str, command: Command) -> None:
     _require_party(request, station, command.party)
     await console_of(request).routing.submit(station, HandIn(command, clock.now(), request.user.name))
 
 
-def _require_party(request: Asked, station: str, party: str) -> None:
+def _require_party(request: ApiRequest, station: str, party: str) -> None:
     if party not in _parties(request, station):
         raise NotFoundException(f"station {station} has no third party {party}")
 
 
-def _parties(request: Asked, station: str) -> list[str]:
+def _parties(request: ApiRequest, station: str) -> list[str]:
     """An administrator's include a party that was taken out of the file with its limit standing."""
     if own := request.user.party_at(station):
         return [own]
     console = console_of(request)
-    standing = (command.party for command in console.watch.state(station).standing.in_force)
+    standing = (command.party for command in console.live_states.state(station).standing.in_force)
     return sorted({*(party.id for party in console.stations[station].parties), *standing}.difference(NO_PARTIES))
 
 

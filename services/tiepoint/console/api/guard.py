@@ -27,7 +27,7 @@ from tiepoint_proto.station import Station
 from tiepoint_proto.subjects import ANY
 
 Connection = ASGIConnection[Any, Grant, Any, Any]
-Asked = Request[Grant, Any, Any]
+ApiRequest = Request[Grant, Any, Any]
 
 PAGE_HEADER = "X-Tiepoint-Page"
 """Another site can make a browser send the cookie, but not this."""
@@ -35,10 +35,12 @@ PAGE_HEADER = "X-Tiepoint-Page"
 
 @dataclass(frozen=True)
 class Console:
+    """What the routes of one console replica share."""
+
     bus: Bus
     stations: dict[str, Station]
     routing: CommandRouting
-    watch: LiveStates
+    live_states: LiveStates
     access: Access = field(default_factory=Access)
     by_credential: Rate = field(default_factory=lambda: Rate(per_second=50, burst=2000))
     without_one: Rate = field(default_factory=lambda: Rate(per_second=1, burst=60))

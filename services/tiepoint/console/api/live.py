@@ -10,7 +10,7 @@ from litestar.params import FromPath, JSONBody, QueryParameter
 from msgspec import Meta, Struct
 
 from tiepoint.console import views
-from tiepoint.console.api.guard import Asked, Console, console_of
+from tiepoint.console.api.guard import ApiRequest, Console, console_of
 from tiepoint.console.api.paging import Limit, Offset, Page, page
 from tiepoint.console.grants import Right
 from tiepoint.runtime.bus import calls
@@ -22,6 +22,8 @@ Search = Annotated[str, QueryParameter(max_length=200, description="Words in the
 
 
 class Fleet(Page[views.Summary]):
+    """A page of stations, with totals."""
+
     power_kw: float
     """The sum of the fresh readings of all stations that match, as are the two counts."""
     limited: int
@@ -29,19 +31,27 @@ class Fleet(Page[views.Summary]):
 
 
 class StationAlarm(Struct):
+    """An alarm, and the station that has it."""
+
     station: str
     alarm: Alarm
 
 
 class Alarms(Page[StationAlarm]):
+    """A page of the alarms of all stations."""
+
     unacknowledged: int
 
 
 class Acknowledgement(Struct, forbid_unknown_fields=True):
+    """The alarms that are to be acknowledged."""
+
     ids: Annotated[list[str], Meta(min_length=1)]
 
 
 class PowerPoint(Struct):
+    """One second of the chart of power against its limit."""
+
     t: float
     """Seconds since 1970."""
     power_kw: float
@@ -49,14 +59,13 @@ class PowerPoint(Struct):
 
 
 @get("/stations", summary="The fleet, problems first")
-async def fleet(request: Asked, search: Search = "", offset: Offset = 0, limit: Limit = 100) -> Fleet:
+async def fleet(request: ApiRequest, search: Search = "", offset: Offset = 0, limit: Limit = 100) -> Fleet:
     console, grant, found = _current(request), request.user, []
     for station in console.stations_of(grant):
-        state = console.watch.state(station.id)
+        state = console.live_states.state(station.id)
         summary = views.summary(station, state, grant.party_at(station.id))
-        text = " ".join(
-            (station.id, summary.set_by or "", summary.limit_name or "", *(alarm.text for alarm in state.alarms))
-        ).lower()
+        alarm_texts = [alarm.text for alarm in state.alarms]
+        text = " ".join((station.id, summary.set_by or "", summary.limit_name or "", *alarm_texts)).lower()
         if all(word in text for word in search.lower().split()):
             found.append(summary)
     return Fleet(
@@ -69,9 +78,9 @@ async def fleet(request: Asked, search: Search = "", offset: Offset = 0, limit: 
 
 
 @get("/alarms", summary="The alarms, the most urgent first")
-async def alarms(request: Asked, offset: Offset = 0, limit: Limit = 100) -> Alarms:
+async def alarms(request: ApiRequest, offset: Offset = 0, limit: Limit = 100) -> Alarms:
     console = _current(request)
-    states = (console.watch.state(station.id) for station in console.stations_of(request.user))
+    states = (console.live_states.state(station.id) for station in console.stations_of(request.user))
     found = [StationAlarm(state.station, alarm) for state in states for alarm in state.alarms]
     found.sort(key=lambda each: views.urgency(each.alarm))
     return Alarms(page(found, offset, limit).items, len(found), sum(not each.alarm.acknowledged_by for each in found))
@@ -80,27 +89,26 @@ async def alarms(request: Asked, offset: Offset = 0, limit: Limit = 100) -> Alar
 @post(
     "/stations/{station:str}/acknowledgements", summary="Acknowledge alarms", status_code=204, right=Right.ACKNOWLEDGE
 )
-async def acknowledge(request: Asked, station: FromPath[str], data: JSONBody[Acknowledgement]) -> None:
+async def acknowledge(request: ApiRequest, station: FromPath[str], data: JSONBody[Acknowledgement]) -> None:
     await console_of(request).routing.submit(station, Acknowledge(tuple(data.ids), request.user.name))
 
 
 @get("/stations/{station:str}", summary="One station")
-async def one_station(request: Asked, station: FromPath[str]) -> views.Detail:
+async def one_station(request: ApiRequest, station: FromPath[str]) -> views.Detail:
     console = _current(request)
-    return views.detail(console.stations[station], console.watch.state(station), request.user.party_at(station))
+    return views.detail(console.stations[station], console.live_states.state(station), request.user.party_at(station))
 
 
 @get("/stations/{station:str}/power", summary="Power and limit in the last ten minutes")
-async def power(request: Asked, station: FromPath[str]) -> list[PowerPoint]:
+async def power(request: ApiRequest, station: FromPath[str]) -> list[PowerPoint]:
     """A point a second, since this console started."""
-    return [
-        PowerPoint(t, kw, None if math.isnan(cap) else cap) for t, kw, cap in _current(request).watch.chart(station)
-    ]
+    chart = _current(request).live_states.chart(station)
+    return [PowerPoint(t, power_kw, None if math.isnan(limit_kw) else limit_kw) for t, power_kw, limit_kw in chart]
 
 
 @get("/stations/{station:str}/devices", summary="The devices, those with a problem first")
 async def devices(
-    request: Asked, station: FromPath[str], offset: Offset = 0, limit: Limit = 100
+    request: ApiRequest, station: FromPath[str], offset: Offset = 0, limit: Limit = 100
 ) -> Page[DeviceReading]:
     answer = await calls.ask(console_of(request).bus, "devices", station, Devices(), _ANSWER_WITHIN_S)
     found = msgspec.json.decode(answer, type=list[DeviceReading])
@@ -108,19 +116,21 @@ async def devices(
 
 
 @get("/stations/{station:str}/points", summary="The points as the operator sees them", right=Right.RECORD)
-async def points(request: Asked, station: FromPath[str], offset: Offset = 0, limit: Limit = 1000) -> Page[PointValue]:
+async def points(
+    request: ApiRequest, station: FromPath[str], offset: Offset = 0, limit: Limit = 1000
+) -> Page[PointValue]:
     answer = await calls.ask(console_of(request).bus, "gateway", station, Points(), _ANSWER_WITHIN_S)
     return page(msgspec.json.decode(answer, type=list[PointValue]), offset, limit)
 
 
 @get("/stations/{station:str}/traffic", summary="The link's last 200 frames, the newest first", right=Right.RECORD)
-async def traffic(request: Asked, station: FromPath[str], offset: Offset = 0, limit: Limit = 200) -> Page[Frame]:
+async def traffic(request: ApiRequest, station: FromPath[str], offset: Offset = 0, limit: Limit = 200) -> Page[Frame]:
     answer = await calls.ask(console_of(request).bus, "gateway", station, Traffic(), _ANSWER_WITHIN_S)
     return page(msgspec.json.decode(answer, type=list[Frame]), offset, limit)
 
 
-def _current(request: Asked) -> Console:
-    if not console_of(request).watch.is_current:
+def _current(request: ApiRequest) -> Console:
+    if not console_of(request).live_states.is_current:
         raise ServiceUnavailableException("the bus does not answer, so the stations' state is not known")
     return console_of(request)
 

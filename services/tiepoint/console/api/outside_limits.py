@@ -5,7 +5,7 @@ from litestar import Router, delete
 from litestar.params import FromPath
 from msgspec import Struct
 
-from tiepoint.console.api.guard import Asked, console_of
+from tiepoint.console.api.guard import ApiRequest, console_of
 from tiepoint.console.grants import Right
 from tiepoint.runtime.bus import calls
 from tiepoint.runtime.log.command_intake import STORE_WITHIN_S
@@ -19,18 +19,18 @@ class Cleared(Struct):
 
 
 @delete(summary="Clear the outside limits of all inverters", status_code=200)
-async def clear_all(request: Asked, station: FromPath[str]) -> Cleared:
+async def clear_all(request: ApiRequest, station: FromPath[str]) -> Cleared:
     """They are released, and the record says by whom. 404 if there is none."""
     return await _clear(request, station, None)
 
 
 @delete("/{device:str}", summary="Clear one inverter's outside limit", status_code=200)
-async def clear_one(request: Asked, station: FromPath[str], device: FromPath[str]) -> Cleared:
+async def clear_one(request: ApiRequest, station: FromPath[str], device: FromPath[str]) -> Cleared:
     """It is released, and the record says by whom. 404 if it has none."""
     return await _clear(request, station, device)
 
 
-async def _clear(request: Asked, station: str, device: str | None) -> Cleared:
+async def _clear(request: ApiRequest, station: str, device: str | None) -> Cleared:
     question = ClearOutsideLimit(request.user.name, device)
     answer = await calls.ask(console_of(request).bus, "devices", station, question, STORE_WITHIN_S)
     return Cleared(msgspec.json.decode(answer, type=dict[str, float]))

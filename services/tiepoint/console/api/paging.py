@@ -13,6 +13,8 @@ Limit = Annotated[int, QueryParameter(ge=1, le=1000, description="The most to re
 
 
 class Page(Struct, Generic[T]):
+    """A part of a list, and the length of the whole."""
+
     items: list[T]
     total: int
 

@@ -20,7 +20,7 @@ from litestar.response import Stream
 
 from tiepoint.console import views
 from tiepoint.console.api import sessions
-from tiepoint.console.api.guard import Asked, console_of, identify, require_station
+from tiepoint.console.api.guard import ApiRequest, console_of, identify, require_station
 from tiepoint.console.api.paging import Limit, Offset, Page
 from tiepoint.console.grants import Right
 from tiepoint.runtime.bus import calls
@@ -40,7 +40,7 @@ Time = Annotated[str, QueryParameter(description="ISO 8601, with a zone.")]
 
 
 @get("/audit", summary="Replay and judge a period", media_type="application/json")
-async def audit(request: Asked, station: FromPath[str], start: From, to: Time) -> Response[bytes]:
+async def audit(request: ApiRequest, station: FromPath[str], start: From, to: Time) -> Response[bytes]:
     """`audit` is what `tiepoint audit --json` prints. `power` has times in seconds since 1970, each with the lowest
     and the highest kW. `waterfalls` has the bars of each command.
     """
@@ -48,7 +48,7 @@ async def audit(request: Asked, station: FromPath[str], start: From, to: Time) -
 
 
 @get("/state", summary="The state at an instant")
-async def state_at(request: Asked, station: FromPath[str], at: Time) -> views.Detail:
+async def state_at(request: ApiRequest, station: FromPath[str], at: Time) -> views.Detail:
     found = msgspec.json.decode(await _ask(request, station, StateAt(_time(at, "at"))), type=State, dec_hook=from_text)
     if not found.settings:
         raise NotFoundException("the station had not started yet")
@@ -57,25 +57,25 @@ async def state_at(request: Asked, station: FromPath[str], at: Time) -> views.De
 
 @get("/events", summary="The events of a period, in words")
 async def timeline(
-    request: Asked, station: FromPath[str], start: From, to: Time, offset: Offset = 0, limit: Limit = 100
+    request: ApiRequest, station: FromPath[str], start: From, to: Time, offset: Offset = 0, limit: Limit = 100
 ) -> Page[Happening]:
     answer = await _ask(request, station, Timeline(*_period(start, to), offset, limit))
     return msgspec.json.decode(answer, type=Page[Happening])
 
 
 @get("/report", summary="Download a period's report", media_type="text/html")
-async def report(request: Asked, station: FromPath[str], start: From, to: Time) -> Response[bytes]:
+async def report(request: ApiRequest, station: FromPath[str], start: From, to: Time) -> Response[bytes]:
     return await _download(request, station, "report", "html", start, to)
 
 
 @get("/evidence", summary="Download a period's evidence, for `tiepoint verify`", media_type="application/gzip")
-async def evidence(request: Asked, station: FromPath[str], start: From, to: Time) -> Response[bytes]:
+async def evidence(request: ApiRequest, station: FromPath[str], start: From, to: Time) -> Response[bytes]:
     return await _download(request, station, "evidence", "gz", start, to)
 
 
 @get("/events", summary="Events as they happen", media_type="text/event-stream")
 async def stream(
-    request: Asked,
+    request: ApiRequest,
     only: Annotated[str | None, QueryParameter(name="station")] = None,
     after: Annotated[int | None, HeaderParameter(name="Last-Event-ID", ge=0, le=2**62)] = None,
 ) -> Stream:
@@ -115,7 +115,7 @@ async def stream(
 
 
 async def _download(
-    request: Asked, station: str, wanted: Literal["report", "evidence"], suffix: str, start: str, end: str
+    request: ApiRequest, station: str, wanted: Literal["report", "evidence"], suffix: str, start: str, end: str
 ) -> Response[bytes]:
     period = Period(wanted, *_period(start, end))
     content = await _ask(request, station, period)
@@ -124,7 +124,7 @@ async def _download(
     return Response(content, headers={"Content-Disposition": f'attachment; filename="{name}"'})
 
 
-async def _ask(request: Asked, station: str, question: Question) -> bytes:
+async def _ask(request: ApiRequest, station: str, question: Question) -> bytes:
     return await calls.ask(console_of(request).bus, "audit", station, question, _ANSWER_WITHIN_S)
 
 

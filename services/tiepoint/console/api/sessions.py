@@ -9,7 +9,7 @@ from litestar.datastructures import Cookie
 from litestar.exceptions import ServiceUnavailableException, ValidationException
 from msgspec import Struct
 
-from tiepoint.console.api.guard import Asked, console_of, cookie_name
+from tiepoint.console.api.guard import ApiRequest, console_of, cookie_name
 from tiepoint.console.grants import RIGHTS, Grant, Right
 from tiepoint.runtime.fleet import access
 from tiepoint.runtime.fleet.access import Act, Role, SignedIn, SignedOut, digest
@@ -19,18 +19,20 @@ _STORED_WITHIN_S = 5
 
 
 class Me(Struct):
+    """Who is signed in, and what they may do."""
+
     name: str
     role: Role
     rights: list[str]
 
 
 @get(summary="Who am I")
-async def me(request: Asked) -> Me:
+async def me(request: ApiRequest) -> Me:
     return _me(request.user)
 
 
 @post(summary="Sign in")
-async def sign_in(request: Asked) -> Response[Me]:
+async def sign_in(request: ApiRequest) -> Response[Me]:
     """Exchanges the token for a cookie, which lasts 12 hours."""
     if "authorization" not in request.headers:
         raise ValidationException("signing in takes the token itself")
@@ -41,13 +43,13 @@ async def sign_in(request: Asked) -> Response[Me]:
 
 
 @delete(summary="Sign out")
-async def sign_out(request: Asked) -> Response[None]:
+async def sign_out(request: ApiRequest) -> Response[None]:
     if secret := request.cookies.get(cookie_name(request)):
         await record(request, SignedOut(by=request.user.name, sha256=digest(secret)))
     return Response(None, cookies=[_cookie(request, "", timedelta())])
 
 
-async def record(request: Asked, act: Act) -> None:
+async def record(request: ApiRequest, act: Act) -> None:
     """Returns once this console has it back from the bus."""
     console = console_of(request)
     try:
@@ -63,7 +65,7 @@ def _me(grant: Grant) -> Me:
     return Me(grant.name, grant.role, sorted(right.name.lower() for right in RIGHTS[grant.role]))
 
 
-def _cookie(request: Asked, secret: str, lasts: timedelta) -> Cookie:
+def _cookie(request: ApiRequest, secret: str, lasts: timedelta) -> Cookie:
     secure, seconds = request.scope["scheme"] == "https", int(lasts.total_seconds())
     return Cookie(cookie_name(request), value=secret, max_age=seconds, httponly=True, secure=secure, samesite="strict")
 

@@ -13,11 +13,11 @@ _NONE_16, _NONE_32, _UNKNOWN = 0xFFFF, 0xFFFF_FFFF, -(2**31)
 
 
 class IllegalAddressError(Exception):
-    pass
+    """Modbus exception 2: no such register, one that cannot be written, or half of a 32-bit value."""
 
 
 class IllegalValueError(Exception):
-    pass
+    """Modbus exception 3: a value or a count of registers that is not allowed."""
 
 
 def limit_written(party: str, address: int, words: Sequence[int]) -> Command | None:
@@ -57,8 +57,9 @@ def registers(
     )
     target = decision.target if decision else None
     limits = {claim.party: claim.kw for claim in reversed(target.beat)} if target else {}
-    limits |= {target.set_by: target.limit_kw} if target and target.set_by and target.limit_kw is not None else {}
-    holder = {None: 0, OPERATOR: 1, party: 2}.get(target.set_by, 3) if target else _NONE_16
+    if target and target.set_by and target.limit_kw is not None:
+        limits[target.set_by] = target.limit_kw
+    set_by_code = {None: 0, OPERATOR: 1, party: 2}.get(target.set_by, 3) if target else _NONE_16
     values = (
         (signals.get(Signal.ACTIVE_POWER), 10),
         (signals.get(Signal.REACTIVE_POWER), 10),
@@ -70,12 +71,17 @@ def registers(
         (signals.get(Signal.VOLTAGE_12), 1000),
         (signals.get(Signal.CAPACITY_PERCENT), 100),
     )
-    counts = (
-        _UNKNOWN if value is None else max(_UNKNOWN + 1, min(round(value * per), -_UNKNOWN - 1))
-        for value, per in values
-    )
-    live = struct.pack(f">HH{len(values)}i", VERSION, holder, *counts)
+    counts = [_count(value, counts_per_unit) for value, counts_per_unit in values]
+    live = struct.pack(f">HH{len(values)}i", VERSION, set_by_code, *counts)
     return dict(enumerate(_words(settings), PERCENT)) | dict(enumerate(_words(live), LIVE))
+
+
+def _count(value: float | None, counts_per_unit: int) -> int:
+    """A signed 32-bit count. The lowest one is kept to mean unknown."""
+    if value is None:
+        return _UNKNOWN
+    most = 2**31 - 1
+    return max(-most, min(round(value * counts_per_unit), most))
 
 
 def _words(data: bytes) -> tuple[int, ...]:

@@ -21,10 +21,13 @@ from tiepoint_proto.vocabulary import Command, Control, Signal
 
 _HEADER = struct.Struct(">HHHB")
 _ILLEGAL_FUNCTION, _ILLEGAL_ADDRESS, _ILLEGAL_VALUE, _DEVICE_FAILURE = 1, 2, 3, 4
+_READ_HOLDING, _READ_INPUT, _WRITE_SINGLE, _WRITE_MULTIPLE = 3, 4, 6, 16
 _MOST_CONNECTIONS = 4
 
 
 class TraderServer:
+    """The Modbus server through which one party sets its limit at one station, and reads the plant's values."""
+
     def __init__(self, station: Station, party: str, port: TraderPort, intake: CommandIntake, log: StationLog) -> None:
         self._station, self._party, self._port, self._intake, self._log = station, party, port, intake, log
         self._stale_after_s = station.plant.stale_after_s
@@ -32,9 +35,10 @@ class TraderServer:
         self._decision: TargetDecided | None = None
         self._own: Command | None = None
         self._undecided: Command | None = None
+        """A limit that was handed in, and that no decision shows yet."""
         self._keep_alive = 0
         self._written = asyncio.Event()
-        self._turn = asyncio.Lock()
+        self._setting_limit = asyncio.Lock()
         self._connections: list[asyncio.StreamWriter] = []
 
     def hear(self, event: Sampled | TargetDecided, age_s: float) -> None:
@@ -44,21 +48,22 @@ class TraderServer:
         self._decision = event
         lifted = Command(self._party, Control.LIMIT_KW, None)
         self._own = next((each for each in event.standing.in_force if each.key == lifted.key), lifted)
-        self._undecided = None if self._undecided == self._own else self._undecided
+        if self._undecided == self._own:
+            self._undecided = None
 
     async def run(self) -> None:
         listener = listening_socket(
             self._port.listen, f"station {self._station.id}: party {self._party}: modbus.listen"
         )
-        server = await asyncio.start_server(self._converse, sock=listener)
+        server = await asyncio.start_server(self._serve_connection, sock=listener)
         try:
-            await self._watch()
+            await self._supervise_keep_alive()
         finally:
             server.close()
             for writer in self._connections:
                 writer.close()
 
-    async def _watch(self) -> None:
+    async def _supervise_keep_alive(self) -> None:
         """A trader that falls silent gets its fallback, once."""
         percent = self._port.fallback_percent
         fallback = Command(self._party, Control.LIMIT_KW if percent is None else Control.LIMIT_PERCENT, percent)
@@ -69,12 +74,12 @@ class TraderServer:
             except TimeoutError:
                 self._log.logger.warning("party %s has written nothing for %s", self._party, self._port.keep_alive)
                 with contextlib.suppress(InDoubtError):
-                    if await self._hold(fallback):
+                    if await self._set_limit(fallback):
                         await self._written.wait()
 
-    async def _hold(self, command: Command) -> bool:
+    async def _set_limit(self, command: Command) -> bool:
         """Traders write the same limit again and again. Only a change is a command."""
-        async with self._turn:
+        async with self._setting_limit:
             if command == self._own and not self._undecided and self._log.bus.connected:
                 return True
             before, self._undecided = self._undecided, command
@@ -82,7 +87,7 @@ class TraderServer:
                 self._undecided = before
             return stored
 
-    async def _converse(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+    async def _serve_connection(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         peer = (writer.get_extra_info("peername") or ("",))[0]
         if not is_within(peer, self._port.allow):
             self._log.logger.warning("turned away %s, which is not in party %s's modbus.allow", peer, self._party)
@@ -108,11 +113,11 @@ class TraderServer:
     async def _answer(self, request: bytes) -> bytes:
         function, refusal = request[0], _ILLEGAL_FUNCTION
         try:
-            if function in (3, 4):
+            if function in (_READ_HOLDING, _READ_INPUT):
                 return request[:1] + self._read(*struct.unpack(">HH", request[1:]))
-            if function in (6, 16):
+            if function in (_WRITE_SINGLE, _WRITE_MULTIPLE):
                 address, second = struct.unpack_from(">HH", request, 1)
-                words = (second,) if function == 6 else struct.unpack(f">{second}H", request[6:])
+                words = (second,) if function == _WRITE_SINGLE else struct.unpack(f">{second}H", request[6:])
                 if await self._write(address, words):
                     return request[:5]
                 refusal = _DEVICE_FAILURE
@@ -144,4 +149,4 @@ class TraderServer:
             raise
         self._keep_alive = dict(enumerate(words, address)).get(KEEP_ALIVE, self._keep_alive)
         self._written.set()
-        return command is None or await self._hold(command)
+        return command is None or await self._set_limit(command)
