@@ -93,6 +93,8 @@ class Step(Register, frozen=True, kw_only=True, omit_defaults=True):
 
 
 class DeviceModel(Section, frozen=True, kw_only=True, omit_defaults=True):
+    """A make of device: its registers, how gently it must be asked, and the writes that set it."""
+
     title: str = ""
     word_order: WordOrder = "high_first"
     max_gap: Annotated[int, Meta(ge=0, le=123)] = 0
@@ -134,10 +136,8 @@ class DeviceModel(Section, frozen=True, kw_only=True, omit_defaults=True):
 
     def __post_init__(self) -> None:
         self._require_positive("keep_alive")
-        if (
-            any(step.scale_factor is not None for step in self.limit + self.reactive + self.power)
-            and not self.reads_back
-        ):
+        needs_a_factor = any(step.scale_factor is not None for step in self.limit + self.reactive + self.power)
+        if needs_a_factor and not self.reads_back:
             raise ValueError("a step with a scale_factor needs reads_back, or the factor would never be read")
         if any(step.scale_factor is not None for step in self.ffr + self.dynamic_reactive):
             raise ValueError("the steps of ffr and dynamic_reactive have no scale_factor")

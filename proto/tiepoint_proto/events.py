@@ -55,6 +55,8 @@ def _kind(name: str) -> str:
 
 
 class Event(Struct, frozen=True, gc=False, omit_defaults=True, tag_field="kind", tag=_kind):
+    """Something that happened at a station. Its kind is the name of its class, in snake case."""
+
     lane: ClassVar[Lane] = Lane.LOG
     snapshot: ClassVar[bool] = True
     """Whether the bus keeps a station's last one for ever."""
@@ -90,7 +92,7 @@ class CommandReceived(Event, frozen=True):
 
 
 class RequestReceived(CommandReceived, frozen=True):
-    """The same, from a third party."""
+    """A `CommandReceived` from a third party."""
 
     by: str | None = None
     """The name of the credential that it came with."""
@@ -114,6 +116,8 @@ class CommandRefused(Event, frozen=True):
 
 
 class CommandExpired(Event, frozen=True):
+    """A command has reached its `until`, and no longer stands."""
+
     command: Command
 
 
@@ -121,11 +125,15 @@ class CommandExpired(Event, frozen=True):
 
 
 class StationConfigured(Event, frozen=True):
+    """The settings and the release that the station runs with from here on."""
+
     station: Station
     software: str
 
 
 class LocalModeChanged(Event, frozen=True):
+    """The station was switched to local mode, or back to remote."""
+
     local: bool
 
 
@@ -175,11 +183,15 @@ class RecordInterrupted(Event, frozen=True):
 
 
 class TripRequested(Event, frozen=True):
+    """The arbiter passes on a command to open the breaker."""
+
     received: Moment
     seen: int
 
 
 class TripDeclined(Event, frozen=True):
+    """The arbiter does not pass on a command to open the breaker."""
+
     reason: str
 
 
@@ -237,6 +249,8 @@ class OutsideLimitCleared(Event, frozen=True):
 
 
 class Write(Struct, frozen=True, omit_defaults=True):
+    """One device's first write for a decision, or why it failed."""
+
     device: str
     after_s: float
     """Since the decision."""
@@ -261,6 +275,8 @@ MeterFault = Literal["frozen", "zero", "sign", "ratio"]
 
 
 class DeviceChanged(Event, frozen=True):
+    """A device has a new problem, or is in order again."""
+
     device: str
     problem: str | None
     problems: dict[str, str] | None = None
@@ -270,7 +286,7 @@ class DeviceChanged(Event, frozen=True):
 
 
 class Pulsed(Event, frozen=True):
-    """`started` is stored before the relay moves, so that no restart can repeat it."""
+    """A stage of a relay's pulse. `started` is stored before the relay moves, so that no restart can repeat it."""
 
     request: int
     stage: Literal["started", "done", "failed"]
@@ -278,11 +294,11 @@ class Pulsed(Event, frozen=True):
 
 
 class TripPulsed(Pulsed, frozen=True):
-    pass
+    """A stage of the pulse that opens the breaker."""
 
 
 class RouterPulsed(Pulsed, frozen=True):
-    pass
+    """A stage of the pulse that cuts the router's power."""
 
 
 # What the operator is told. Values are keyed by `Point.key`; None is invalid.
@@ -291,6 +307,8 @@ Values = dict[str, float | None]
 
 
 class StatusReported(Event, frozen=True):
+    """Changes of status for the grid operator, in order, and every status after them."""
+
     changes: tuple[tuple[str, float | None], ...]
     statuses: Values
     seen: int = 0
@@ -300,6 +318,8 @@ class StatusReported(Event, frozen=True):
 
 
 class MeasurementsReported(Event, frozen=True):
+    """Measurements for the grid operator, and why they are due."""
+
     lane = Lane.SAMPLES
     values: Values
     why: Literal["change", "cycle", "command"]
@@ -340,6 +360,8 @@ class ReceiptSent(Event, frozen=True):
 
 
 class StatusQueueOverflowed(Event, frozen=True):
+    """More changes of status waited for the master than the queue holds. The oldest are dropped."""
+
     queue_length: int
 
 
@@ -347,7 +369,7 @@ class StatusQueueOverflowed(Event, frozen=True):
 
 
 class Alarm(Struct, frozen=True):
-    """It is listed until it has both cleared and been acknowledged."""
+    """A condition that needs a person. It is listed until it has both cleared and been acknowledged."""
 
     id: str
     priority: Literal["high", "low"]
@@ -358,6 +380,8 @@ class Alarm(Struct, frozen=True):
 
 
 class AlarmsChanged(Event, frozen=True):
+    """Alarms were raised, cleared or acknowledged. `listed` is the whole list after that."""
+
     change: Literal["raised", "cleared", "acknowledged"]
     changed: tuple[Alarm, ...]
     listed: tuple[Alarm, ...]
@@ -379,6 +403,8 @@ class Scheduled(Struct, frozen=True, rename={"start": "from"}):
 
 
 class ScheduleChanged(Event, frozen=True):
+    """A scheduled limit was added, begun, withdrawn or ended. `schedule` is the whole list after that."""
+
     change: Literal["added", "begun", "withdrawn", "ended"]
     entry: Scheduled
     by: str
@@ -424,6 +450,8 @@ GATEWAY_STARTED = "the gateway started"
 
 
 class LinkChanged(Event, frozen=True):
+    """The link to the grid operator's master is up, or down."""
+
     up: bool
     reason: str
 
@@ -441,10 +469,14 @@ class GooseHeard(Event, frozen=True):
 
 
 class RouterResetRequested(Event, frozen=True):
+    """The link has been down for so long that the watchdog asks for the router's power to be cut."""
+
     down_for_s: float
 
 
 class HealthChanged(Event, frozen=True):
+    """What is wrong with the station's services now, by service."""
+
     problems: dict[str, str]
 
 
@@ -455,27 +487,27 @@ class TookOver(Event, frozen=True):
 
 
 class GatewayTookOver(TookOver, frozen=True):
-    pass
+    """A replica of the gateway serves the station from here on."""
 
 
 class ArbiterTookOver(TookOver, frozen=True):
-    pass
+    """A replica of the arbiter serves the station from here on."""
 
 
 class DevicesTookOver(TookOver, frozen=True):
-    pass
+    """A replica of devices serves the station from here on."""
 
 
 class TelemetryTookOver(TookOver, frozen=True):
-    pass
+    """A replica of telemetry serves the station from here on."""
 
 
 class WatchdogTookOver(TookOver, frozen=True):
-    pass
+    """A replica of the watchdog serves the station from here on."""
 
 
 class ConsoleTookOver(TookOver, frozen=True):
-    pass
+    """A replica of the console serves the station from here on."""
 
 
 AnyEvent = (
@@ -498,6 +530,8 @@ E_co = TypeVar("E_co", bound=Event, covariant=True)
 
 
 class Envelope(Moment, Generic[E_co], frozen=True, kw_only=True, omit_defaults=True):
+    """An event as it is stored: with its station, its id, its cause and its times."""
+
     v: int
     id: str
     station: str

@@ -11,6 +11,8 @@ SignedKw = Annotated[float, Meta(ge=-1e9, le=1e9)]
 
 
 class Service(StrEnum):
+    """What can be sold: energy, a reserve in one direction, or support of the local grid."""
+
     ENERGY = auto()
     FCR_UP = auto()
     FCR_DOWN = auto()
@@ -30,10 +32,10 @@ class Asset(StrEnum):
     LOADS = auto()
 
 
-RESERVES = tuple(Service)[1:]
+RESERVES: tuple[Service, ...] = tuple(service for service in Service if service is not Service.ENERGY)
 UP = (Service.FCR_UP, Service.FFR, Service.AFRR_UP, Service.RAMP_RATE)
 DOWN = (Service.FCR_DOWN, Service.AFRR_DOWN, Service.RAMP_RATE, Service.PEAK_SHAVING)
-BALANCING = RESERVES[:5]
+BALANCING = (Service.FCR_UP, Service.FCR_DOWN, Service.FFR, Service.AFRR_UP, Service.AFRR_DOWN)
 SMOOTHING = (Service.RAMP_RATE, Service.PEAK_SHAVING)
 """At one station these would undo the balancing services, and the meter could not tell them apart."""
 OF_ASSET = {
@@ -50,7 +52,7 @@ PRODUCTS: dict[str, tuple[Service, ...]] = {
 
 
 class Duties(Struct, frozen=True, omit_defaults=True):
-    """Of one asset. A reserve is the kW held for it, and voltage support the kvar."""
+    """What one asset is asked to do. A reserve is the kW held for it, and voltage support the kvar."""
 
     energy: SignedKw | None = None
     """What the storage gives, what the loads shed, or the most that the generation makes and holds back."""

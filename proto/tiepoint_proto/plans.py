@@ -12,6 +12,8 @@ STEP_H = STEP_S / 3600
 
 
 class Step(Struct):
+    """A quarter of an hour of a plan: what is sold, and what each resource does for it."""
+
     start: datetime
     offers: dict[str, float] = {}
     """The kW sold of each product, and of energy."""
@@ -27,6 +29,8 @@ class Step(Struct):
 
 
 class Plan(Struct, kw_only=True):
+    """A portfolio's steps for up to 48 hours, with how they were found and what they are expected to earn."""
+
     method: Literal["deterministic", "stochastic", "manual"]
     revenue_eur: float = 0
     shortfall_risk: float = 0
@@ -43,6 +47,8 @@ class Plan(Struct, kw_only=True):
 
 
 class ResourceView(Struct):
+    """One resource as it is now: its duties, its power and any problem."""
+
     id: str
     kind: str
     station: str
@@ -54,12 +60,16 @@ class ResourceView(Struct):
 
 
 class ServiceView(Struct):
+    """How much of one reserve is offered now, and how much of that the resources have been given."""
+
     service: Service
     offered_kw: float
     placed_kw: float
 
 
 class PortfolioView(Struct):
+    """The aggregator's answer to every question: the portfolio as it is now."""
+
     at: datetime
     mode: Literal["normal", "manual", "no plan"]
     planned_at: datetime | None

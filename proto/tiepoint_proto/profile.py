@@ -28,6 +28,8 @@ MEANINGS = ("control", "signal", "echo_of", "receipt_of", "input", "constant")
 
 
 class Technology(StrEnum):
+    """A plant's source of energy."""
+
     PV = auto()
     WIND = auto()
     HYDRO = auto()
@@ -146,6 +148,8 @@ class Availability(Struct, frozen=True):
 
 
 class Profile(Struct, frozen=True, kw_only=True):
+    """A grid code as it applies to one plant: its deadlines, its clauses, its rules and its point list."""
+
     name: str
     title: str
     deadlines: dict[Technology, Duration]

@@ -11,29 +11,37 @@ from tiepoint_proto.vocabulary import Command
 
 
 class Question(Struct, frozen=True, tag=True):
-    pass
+    """A request from one service to another. Its tag on the bus is the name of its class."""
 
 
 # To the console that holds the station
 
 
 class HandIn(Question, frozen=True):
+    """Asks for a third party's command to be stored and confirmed."""
+
     command: Command
     arrived: Moment
     by: str
 
 
 class Schedule(Question, frozen=True):
+    """Asks for a limit to be added to the station's schedule."""
+
     entry: Scheduled
 
 
 class Withdraw(Question, frozen=True):
+    """Asks for a party's scheduled limit to be taken back."""
+
     party: str
     id: str
     by: str
 
 
 class Acknowledge(Question, frozen=True):
+    """Asks for these alarms to be marked as acknowledged."""
+
     ids: tuple[str, ...]
     by: str
 
@@ -42,7 +50,7 @@ class Acknowledge(Question, frozen=True):
 
 
 class Points(Question, frozen=True):
-    pass
+    """Asks for the value of each point. The answer is a list of `PointValue`."""
 
 
 class PointValue(Struct):
@@ -60,10 +68,12 @@ class PointValue(Struct):
 
 
 class Traffic(Question, frozen=True):
-    pass
+    """Asks for the latest traffic on the grid operator's link. The answer is a list of `Frame`."""
 
 
 class Frame(Struct):
+    """One frame of the grid operator's link, as bytes and in words."""
+
     number: int
     at: datetime
     peer: str
@@ -77,10 +87,12 @@ class Frame(Struct):
 
 
 class Devices(Question, frozen=True):
-    pass
+    """Asks how each device is. The answer is a list of `DeviceReading`."""
 
 
 class DeviceReading(Struct):
+    """What is known of one device now."""
+
     id: str
     role: str
     problem: str | None
@@ -108,12 +120,16 @@ class ClearOutsideLimit(Question, frozen=True):
 
 
 class Period(Question, frozen=True):
+    """Asks for the audit of a period, for its report, or for its evidence file."""
+
     wanted: Literal["audit", "report", "evidence"]
     start: datetime
     end: datetime
 
 
 class Timeline(Question, frozen=True):
+    """Asks for one page of a period's events, each as a `Happening`."""
+
     start: datetime
     end: datetime
     offset: int
@@ -121,12 +137,16 @@ class Timeline(Question, frozen=True):
 
 
 class Happening(Struct):
+    """One event of the record, in words."""
+
     at: datetime
     kind: str
     words: str
 
 
 class StateAt(Question, frozen=True):
+    """Asks for the station's state at an instant of the record."""
+
     at: datetime
 
 
@@ -134,25 +154,33 @@ class StateAt(Question, frozen=True):
 
 
 class OfThePortfolio(Question, frozen=True, kw_only=True):
+    """A question to the aggregator. The answer is a `PortfolioView`."""
+
     by: str
     party: str | None
     """The one that the credential is limited to."""
 
 
 class ShowPortfolio(OfThePortfolio, frozen=True):
-    pass
+    """Asks how the portfolio is, and changes nothing."""
 
 
 class SetManualPlan(OfThePortfolio, frozen=True):
+    """Puts a person's plan before the planner's. None takes it away."""
+
     csv: str | None
 
 
 class TakeControl(OfThePortfolio, frozen=True):
+    """Gives one resource its duties directly. None gives it back to the plan."""
+
     resource: str
     duties: Duties | None
 
 
 class Activate(OfThePortfolio, frozen=True):
+    """Passes on the aFRR signal, from -1 for all of the downward reserve to 1 for all of the upward one."""
+
     share: float
 
 

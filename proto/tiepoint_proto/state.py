@@ -13,16 +13,22 @@ from tiepoint_proto.vocabulary import OPERATOR, Signal, Target
 
 
 class Measured(Struct, gc=False):
+    """A value, and when it was read."""
+
     value: float
     at: datetime
 
 
 class Mishap(Struct):
+    """Something that went wrong once, such as a refused command, and when."""
+
     text: str
     at: datetime
 
 
 class State(Struct, kw_only=True):
+    """All that a station's events say of it, up to the instant `at`."""
+
     station: str
     at: datetime
     last_event_at: datetime | None = None
@@ -77,7 +83,8 @@ class State(Struct, kw_only=True):
                 self.device_problems, self.meter_fault = dict(problems), meter_fault
             case events.DeviceChanged(device=device, problem=problem):
                 self.device_problems.pop(device, None)
-                self.device_problems |= {device: problem} if problem else {}
+                if problem:
+                    self.device_problems[device] = problem
             case events.HealthChanged(problems=problems):
                 self.service_problems = problems
             case events.TripPulsed(stage="failed", reason=reason):

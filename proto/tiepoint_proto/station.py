@@ -45,6 +45,8 @@ def check_curve(name: str, curve: Pairs) -> None:
 
 
 class Plant(Section, frozen=True, kw_only=True):
+    """The `[plant]` section: what the plant is, its ratings, and how often it is read."""
+
     technology: Technology
     max_power_kw: Positive
     enforce_max_power: bool = True
@@ -101,6 +103,8 @@ class Tls(Section, frozen=True, kw_only=True):
 
 
 class Goose(Section, frozen=True, kw_only=True):
+    """The `[operator.goose]` section: what is published by GOOSE, and which local controller is heard."""
+
     interface: str
     app_id: Annotated[int, Meta(ge=0, le=0x3FFF)] = 1
     destination: Mac = "01:0c:cd:01:00:01"
@@ -112,6 +116,8 @@ class Goose(Section, frozen=True, kw_only=True):
 
 
 class Operator(Section, frozen=True, kw_only=True):
+    """The `[operator]` section: the link to the grid operator's master."""
+
     protocol: Literal["iec104", "iec101", "iec61850"] = "iec104"
     listen: HostPort = HostPort("127.0.0.1", 2404)
     common_address: Annotated[int, Meta(ge=1, le=65534)]
@@ -176,6 +182,8 @@ class Operator(Section, frozen=True, kw_only=True):
 
 
 class Reporting(Section, frozen=True, kw_only=True):
+    """The `[reporting]` section: when measurements are sent to the grid operator, and how they are filtered."""
+
     cycle: Duration | None = None
     filter: Duration = Duration(2)
     receipt_hold: Duration = Duration(1)
@@ -187,6 +195,8 @@ class Reporting(Section, frozen=True, kw_only=True):
 
 
 class ReactiveRange(Section, frozen=True, kw_only=True):
+    """The `[reactive]` section: how much reactive power the plant gives, and along which curves."""
+
     max_percent: Percent = 100
     min_cos_phi: Annotated[float, Meta(gt=0, le=1)] = 0.1
     cos_phi_of_p: Curve = ((0, 1), (100, 1))
@@ -222,6 +232,8 @@ class FrequencyResponse(Section, frozen=True, kw_only=True):
 
 
 class Storage(Section, frozen=True, kw_only=True):
+    """The `[storage]` section: the range of charge that batteries are kept in, and whether they take up excess."""
+
     min_percent: Percent = 5
     max_percent: Percent = 95
     absorbs_excess: bool = False
@@ -277,6 +289,8 @@ class Rule(Section, frozen=True, kw_only=True):
 
 
 class LinkLossLimit(Section, frozen=True, kw_only=True):
+    """The limit that applies once the grid operator's link has been down for `after`."""
+
     after: Duration
     kw: Annotated[float, Meta(ge=0, le=1e9)] | None = None
     percent: Percent | None = None
@@ -319,6 +333,8 @@ class StandingLimit(Section, frozen=True, kw_only=True):
 
 
 class Router(Section, frozen=True, kw_only=True):
+    """The `[router]` section: when the router's power is cut while the link stays down, and for how long."""
+
     first_reset_after: Duration = Duration(1800)
     repeat_every: Duration = Duration(10800)
     off_for: Duration = Duration(10)
@@ -330,6 +346,8 @@ class Router(Section, frozen=True, kw_only=True):
 
 
 class Device(Section, frozen=True, kw_only=True):
+    """One `[[device]]`: what it is to the plant, where it is reached, and what is wired to it."""
+
     id: Id
     role: Literal["inverter", "generator", "meter", "storage", "load", "relay", "weather", "io"]
     model: str | None = None
@@ -382,8 +400,11 @@ class Device(Section, frozen=True, kw_only=True):
 
     @property
     def asset(self) -> Asset | None:
-        holds = {Asset.GENERATION: self.produces, Asset.STORAGE: self.is_battery, Asset.LOADS: self.role == "load"}
-        return next((asset for asset, it_does in holds.items() if it_does), None)
+        if self.produces:
+            return Asset.GENERATION
+        if self.is_battery:
+            return Asset.STORAGE
+        return Asset.LOADS if self.role == "load" else None
 
 
 class TraderPort(Section, frozen=True, kw_only=True):
@@ -402,6 +423,8 @@ class TraderPort(Section, frozen=True, kw_only=True):
 
 
 class Party(Section, frozen=True, kw_only=True):
+    """One `[[party]]`: a third party that may command the plant, and how it is recognised."""
+
     id: Id
     role: Role
     token_sha256: Annotated[str, Meta(pattern=r"^[0-9a-fA-F]{64}\Z")] | None = None
@@ -413,6 +436,8 @@ class Party(Section, frozen=True, kw_only=True):
 
 
 class Station(Section, frozen=True, kw_only=True):
+    """All the settings of one grid connection, with its profile and its device models."""
+
     id: Id
     profile: Profile
     plant: Plant
@@ -456,12 +481,16 @@ class Station(Section, frozen=True, kw_only=True):
 
     def wired(self, name: str) -> tuple[Device, Register] | None:
         """Where a contact or an output is."""
-        wirings = ((device, self.signals_of(device).get(name)) for device in self.devices)
-        return next(((device, register) for device, register in wirings if register), None)
+        for device in self.devices:
+            if register := self.signals_of(device).get(name):
+                return device, register
+        return None
 
     def model_of(self, device: Device) -> DeviceModel | None:
         """None where the device is to be asked for its SunSpec models."""
-        return None if device.model == SUNSPEC else self.models[device.model] if device.model else DeviceModel()
+        if device.model == SUNSPEC:
+            return None
+        return self.models[device.model] if device.model else DeviceModel()
 
     def signals_of(self, device: Device) -> dict[str, Register]:
         model = self.models.get(device.model or "")

@@ -61,10 +61,15 @@ def check_apart(stations: dict[str, Station]) -> None:
     serials: dict[str, str] = {}
     ports: dict[int, list[tuple[str, HostPort]]] = {}
     for name, station in stations.items():
-        if (first := ids.setdefault(station.id.lower(), (name, station.id)))[0] != name:
-            raise BadInputError(f"{name}: id: {first[0]} has the id {first[1]} too; give each station its own")
-        if (serial := station.operator.serial) and (first_user := serials.setdefault(serial.settings[0], name)) != name:
-            raise BadInputError(f"{name}: operator.serial: {first_user} is on that port too; give each station its own")
+        first_name, first_id = ids.setdefault(station.id.lower(), (name, station.id))
+        if first_name != name:
+            raise BadInputError(f"{name}: id: {first_name} has the id {first_id} too; give each station its own")
+        if serial := station.operator.serial:
+            first_name = serials.setdefault(serial.settings[0], name)
+            if first_name != name:
+                raise BadInputError(
+                    f"{name}: operator.serial: {first_name} is on that port too; give each station its own"
+                )
         for key, ours in listeners(station).items():
             for other, theirs in ports.setdefault(ours.port, []):
                 if _clash(ours, theirs):
@@ -127,13 +132,15 @@ def unchecked(table: dict[str, Any], folder: Path = Path(), *, every_point: bool
     table = lower_keys(table, "")
     if "profile" not in table:
         raise BadInputError('the key profile is missing; add a line such as profile = "hedno" at the top')
-    profile, changes = read_profile(table.pop("profile"), folder), lower_keys(table.pop("points", {}), "points")
+    profile = read_profile(table.pop("profile"), folder)
+    changes = lower_keys(table.pop("points", {}), "points")
     for section, defaults in profile["defaults"].items():
         table[section] = lower_keys(defaults, f"defaults.{section}") | lower_keys(table.get(section, {}), section)
     if "models" in table:
         raise BadInputError('models: put a device model in a file of its own, and name it with model = "FILE.toml"')
     points = (*profile["points"], *(lower_keys(change, f"points.{name}") for name, change in changes.items()))
-    devices, models = parse_devices(table.pop("device", []), folder, [str(p["input"]) for p in points if "input" in p])
+    inputs = [str(point["input"]) for point in points if "input" in point]
+    devices, models = parse_devices(table.pop("device", []), folder, inputs)
     station = replace(convert(table | {"profile": _UNFITTED}, Station), devices=tuple(devices), models=models)
     if tls := station.operator.tls:
         files = {key: str((folder / name).absolute()) for key, name in asdict(tls).items()}

@@ -63,6 +63,8 @@ class HostPort:
 
 
 class SerialPort(str):
+    """A serial port with its bit rate and frame, written as "/dev/ttyS0:9600:8E1"."""
+
     @classmethod
     def parse(cls, text: object) -> Self:
         if not _SERIAL.fullmatch(str(text).strip()):

@@ -246,6 +246,8 @@ class Claim(Struct, frozen=True):
 
 
 class Reactive(Struct, frozen=True, omit_defaults=True):
+    """The reactive function that is in force, its set-point, and who chose it."""
+
     function: Function
     value: float | None
     """kvar, cos φ or kV. A curve has none."""
@@ -284,7 +286,9 @@ class Target(Struct, frozen=True, omit_defaults=True):
     def ramp_s(self, p_kw: float) -> float:
         """How long a ramp holds the plant above its limit, from an output of `p_kw`."""
         ramp = self.ramp
-        return 60 * max(0.0, p_kw - ramp.kw) / ramp.down if ramp and ramp.down and ramp.kw == self.limit_kw else 0
+        if not ramp or not ramp.down or ramp.kw != self.limit_kw:
+            return 0
+        return 60 * max(0.0, p_kw - ramp.kw) / ramp.down
 
 
 _POSITION = "1 = open, 2 = closed, 0 and 3 = undetermined"

@@ -67,10 +67,11 @@ def time_in_words(at: datetime) -> str:
 
 
 def duration_in_words(seconds: float) -> str:
-    unit_s, unit = next(
-        each for each in ((86400, "d"), (3600, "h"), (60, "min"), (1, "s")) if each[0] * 2 <= max(seconds, 2)
-    )
-    return f"{seconds / unit_s:.1f} {unit}"
+    """In the largest unit of which there are at least two."""
+    for unit_s, unit in (86400, "d"), (3600, "h"), (60, "min"):
+        if seconds >= 2 * unit_s:
+            return f"{seconds / unit_s:.1f} {unit}"
+    return f"{seconds:.1f} s"
 
 
 def asked(command: Command) -> str:

@@ -54,16 +54,13 @@ def read_model(path: Path) -> DeviceModel:
 
 def model_files(table: dict[str, Any], folder: Path) -> set[Path]:
     """The device files that a station's table names, however wrong the rest of it is."""
-    entries = (
-        each
-        for key, entries in table.items()
-        if key.lower() == "device" and isinstance(entries, list)
-        for each in entries
-    )
-    names = (
-        value for each in entries if isinstance(each, dict) for key, value in each.items() if key.lower() == "model"
-    )
-    return {path.resolve() for name in names if (path := file_named(str(name), folder))}
+    names: list[object] = []
+    for key, entries in table.items():
+        if key.lower() == "device" and isinstance(entries, list):
+            for entry in entries:
+                if isinstance(entry, dict):
+                    names += [value for name, value in entry.items() if name.lower() == "model"]
+    return {path.resolve() for name in names if (path := file_named(name, folder))}
 
 
 def input_of(name: str, inputs: Collection[str]) -> str | None:
@@ -106,16 +103,14 @@ def signals_read(station: Station) -> set[str]:
     roles = {device.role for device in station.devices}
     wired = (name for device in station.devices if not device.part for name in station.signals_of(device))
     read = {name for name in wired if name in (*OF_THE_STATION, Signal.AVAILABLE_POWER)}
-    read |= {
-        Signal.LINK_DOWN,
-        Signal.DEVICE_UNREACHABLE,
-        Signal.CAPACITY_PERCENT,
-        *(METERED if any(device.is_the_meter for device in station.devices) else ()),
-    }
-    read |= {Signal.STATE_OF_CHARGE} if roles & {"inverter", "generator", "storage"} else set()
-    return (read | ({Signal.AVAILABLE_POWER} if Signal.IRRADIANCE in read and station.plant.pv_peak_kw else set())) - {
-        *Output
-    }
+    read |= {Signal.LINK_DOWN, Signal.DEVICE_UNREACHABLE, Signal.CAPACITY_PERCENT}
+    if any(device.is_the_meter for device in station.devices):
+        read.update(METERED)
+    if roles & {"inverter", "generator", "storage"}:
+        read.add(Signal.STATE_OF_CHARGE)
+    if Signal.IRRADIANCE in read and station.plant.pv_peak_kw:
+        read.add(Signal.AVAILABLE_POWER)
+    return read - {*Output}
 
 
 def _load(name: str, folder: Path, models: dict[str, DeviceModel], where: str) -> str:

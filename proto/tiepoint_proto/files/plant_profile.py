@@ -26,12 +26,10 @@ def fit(table: Table, changes: object, station: Station, *, every_point: bool = 
     if station.operator.options and not known:
         raise BadInputError("operator.options: this profile has none")
     traits = _traits(station) | {choose(each, known, "operator.options") for each in station.operator.options}
-    points = [
-        each
-        for point in table["points"]
-        if every_point or all(traits & {*need.split("|")} for need in str(point.get("for", "")).lower().split())
-        for each in _for_each_source(point, station)
-    ]
+    points: list[Table] = []
+    for point in table["points"]:
+        if every_point or _is_for(point, traits):
+            points += _for_each_source(point, station)
     facts, coarser = _facts(station), lower_keys(table.get("coarser", {}), "coarser")
     if station.plant.max_power_kw > coarser.get("above_kw", math.inf):
         points = [_coarsened(point, coarser.get("times", 10)) for point in points]
@@ -66,22 +64,23 @@ def check_fit(station: Station) -> None:
     models = [station.models.get(each.model or "") for each in station.devices if each.produces or each.is_battery]
     asked = {point.control for point in points if _is_offered(point, station)}
     sunspec = any(device.model == SUNSPEC for device in producers)
-    if (
-        producers
-        and not sunspec
-        and all(model and not model.reactive for model in models)
-        and (asked & REACTIVE_CONTROLS and station.reactive.max_percent)
-    ):
+    needs_reactive = asked & REACTIVE_CONTROLS and station.reactive.max_percent
+    lacks_reactive = not sunspec and all(model and not model.reactive for model in models)
+    if producers and needs_reactive and lacks_reactive:
         raise BadInputError(
             "the operator commands reactive power, and no device's model has steps for reactive; "
             "add them, or declare that the plant has none with reactive.max_percent = 0"
         )
-    if (
-        producers
-        and asked & {Control.LIMIT_KW, Control.LIMIT_PERCENT}
-        and all(m and not m.limit + m.power for m in models)
-    ):
+    needs_limit = asked & {Control.LIMIT_KW, Control.LIMIT_PERCENT}
+    lacks_limit = all(model and not model.limit and not model.power for model in models)
+    if producers and needs_limit and lacks_limit:
         raise BadInputError("the operator limits active power, and no device's model has steps for limit; add them")
+
+
+def _is_for(point: Table, traits: set[str]) -> bool:
+    """The plant must have every word of the point's `for`, and of a word like `pv|wind` either part."""
+    needs = str(point.get("for", "")).lower().split()
+    return all(traits & set(need.split("|")) for need in needs)
 
 
 def _is_offered(point: Point, station: Station) -> bool:
@@ -90,25 +89,23 @@ def _is_offered(point: Point, station: Station) -> bool:
 
 def _problems(point: Point, station: Station) -> Iterator[str]:
     over_mms = station.operator.protocol == "iec61850"
-    if not over_mms == (point.type in get_args(DataClass)) == bool(point.ref):
+    has_data_class = point.type in get_args(DataClass)
+    if has_data_class != over_mms or bool(point.ref) != over_mms:
         yield f"{station.operator.protocol} needs {'a data class and a ref' if over_mms else 'an ASDU type and no ref'}"
     if (point.type == "CSG") != (point.control in CURVES):
         yield "a curve, and nothing else, has the type CSG"
-    for count in (*point.states, *[point.cancel] * (point.cancel is not None)):
-        if not point.carries(count or 0):
+    for count in (*point.states, point.cancel):
+        if count is not None and not point.carries(count):
             yield f"{point.type} cannot carry {count}"
-    unit, has_two_states = UNITS.get(point.meaning, "") if point.meaning else "", point.counts[1] <= 3
-    if has_two_states and unit and not point.states and ("=" not in unit or point.counts[1] == 1):
+    unit = UNITS.get(point.meaning, "") if point.meaning else ""
+    is_analogue = bool(unit) and "=" not in unit  # Otherwise the "unit" lists the signal's states.
+    has_two_states, is_single_point = point.counts[1] <= 3, point.counts[1] == 1
+    if has_two_states and unit and not point.states and (is_analogue or is_single_point):
         yield f"{point.type} cannot carry {point.meaning}"
     values = [point.min, point.max, point.constant]
-    if (
-        unit
-        and "=" not in unit
-        and point.meaning is not Control.FSM_DEADBAND
-        and point.max is None
-        and not point.states
-    ):
-        values.append(station.plant.nominal(point.meaning) if point.control or point.signal else None)
+    is_unbounded = point.max is None and not point.states and point.meaning is not Control.FSM_DEADBAND
+    if is_analogue and is_unbounded and (point.control or point.signal):
+        values.append(station.plant.nominal(point.meaning))
     for value in values:
         if value is not None and not has_two_states and abs(value / point.scale) > point.counts[1] + 1:
             yield f"{point.type} overflows below {value:g} {unit}; give the point a larger scale"
@@ -132,7 +129,7 @@ def _traits(station: Station) -> set[str]:
         "mixed": len(plant.sources) > 1,
         "from_1_mw": plant.max_power_kw >= 1000,
     }
-    return {*plant.installed_kw, *(trait for trait, it_does in holds.items() if it_does)}
+    return {*plant.installed_kw, *(trait for trait, applies in holds.items() if applies)}
 
 
 def _facts(station: Station) -> dict[str, float]:

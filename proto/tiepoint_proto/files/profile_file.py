@@ -1,6 +1,7 @@
 """Reads a profile, shipped or a user's own, over those that it extends. It is still a table: no plant is known yet."""
 
 import tomllib
+from collections.abc import Collection
 from functools import cache
 from importlib import resources
 from pathlib import Path
@@ -39,6 +40,7 @@ _BLANK: Table = {
     "points": [],
 }
 _ALTERNATIVES = (MEANINGS, ("scale", "full_scale"))
+_PREFIXES = {"control": "", "signal": "", "echo_of": "echo:", "input": "input:"}
 
 
 def profile_names() -> list[str]:
@@ -82,12 +84,8 @@ def changed(points: list[Table], changes: object) -> list[Table]:
         if not found and name.isdecimal() and "type" in change:
             result.append({"ioa": int(name), "name": f"Point {name}"} | change)
         elif not found:
-            choose(
-                name,
-                map(str, (p.get("ioa") for p in points)) if name.isdecimal() else map(key_of, points),
-                "points",
-                "point",
-            )
+            known = [str(point.get("ioa")) if name.isdecimal() else key_of(point) for point in points]
+            choose(name, known, "points", "point")  # For its error, which suggests the nearest.
         elif change.get("omit") is True:
             removed.add(found[0])
         else:
@@ -98,10 +96,11 @@ def changed(points: list[Table], changes: object) -> list[Table]:
 def key_of(point: Table) -> str:
     """As `Point.key`, for the points that people name."""
     meaning = next((f"{prefix}{point[key]}" for key, prefix in _PREFIXES.items() if key in point), "")
-    return (f"{meaning}:{point['slot']}" if point.get("slot") else meaning).lower() + "@" * ("mean" in point)
-
-
-_PREFIXES = {"control": "", "signal": "", "echo_of": "echo:", "input": "input:"}
+    if point.get("slot"):
+        meaning = f"{meaning}:{point['slot']}"
+    if "mean" in point:
+        meaning += "@"
+    return meaning.lower()
 
 
 @cache
@@ -127,17 +126,22 @@ def _over(base: Table, table: Table, folder: Path) -> Table:
 
 
 def _merged(base: Table, table: Table, where: str) -> Table:
-    return base | {
-        key: _merged(base[key], lower_keys(value, f"{where}{key}"), f"{where}{key}.")
-        if isinstance(base.get(key), dict)
-        else value
-        for key, value in table.items()
-    }
+    merged = dict(base)
+    for key, value in table.items():
+        if isinstance(base.get(key), dict):
+            merged[key] = _merged(base[key], lower_keys(value, f"{where}{key}"), f"{where}{key}.")
+        else:
+            merged[key] = value
+    return merged
+
+
+def _without(point: Table, keys: Collection[str]) -> Table:
+    return {key: value for key, value in point.items() if key not in keys}
 
 
 def _updated(point: Table, change: Table) -> Table:
     replaced = {key for keys in _ALTERNATIVES if change.keys() & keys for key in keys}
-    return {key: value for key, value in point.items() if key not in replaced} | change
+    return _without(point, replaced) | change
 
 
 def _with_meaning(row: Table, known: list[Table]) -> Table:
@@ -145,18 +149,18 @@ def _with_meaning(row: Table, known: list[Table]) -> Table:
     meaning, per_unit = row.pop("meaning", None), row.pop("per_unit", None)
     is_command = row["type"].startswith("C_")
     alike = (each for each in known if ("control" in each) == is_command)
-    match = next(
-        (p for p in alike if (key_of(p) == meaning if meaning else plain(p.get("name", "")) == plain(row["name"]))),
-        None,
-    )
+    if meaning:
+        match = next((each for each in alike if key_of(each) == meaning), None)
+    else:
+        match = next((each for each in alike if plain(each.get("name", "")) == plain(row["name"])), None)
     if match and str(match.get("type"))[:4] != row["type"][:4]:
-        match = {key: value for key, value in match.items() if key not in ("states", "cancel")}
+        match = _without(match, ("states", "cancel"))
     if match and str(match.get("type")).startswith(NORMALISED) != row["type"].startswith(NORMALISED):
-        match = {key: value for key, value in match.items() if key not in ("scale", "full_scale")}
+        match = _without(match, ("scale", "full_scale"))
     if per_unit and not row["type"].startswith(NORMALISED) and not row.keys() & {"scale", "full_scale"}:
         row["scale"] = per_unit
     if match:
-        return _updated({key: value for key, value in match.items() if key not in ("for", "per_source")}, row)
+        return _updated(_without(match, ("for", "per_source")), row)
     if not meaning:
         return row if is_command else row | {"input": f"point_{row['ioa']}"}
     kind = next((key for key, prefix in _PREFIXES.items() if prefix and meaning.startswith(prefix)), None)

@@ -25,6 +25,8 @@ Columns = Mapping[str, Collection[str]]
 
 
 class Row(NamedTuple):
+    """The cells of one row as text, and the number that a spreadsheet shows for it."""
+
     number: int
     cells: list[str]
 
@@ -68,9 +70,8 @@ class Sheet:
 
     def _name(self, heading: str) -> str:
         """A unit in brackets is not part of it."""
-        return self._names.get(plain(heading)) or self._names.get(
-            plain(re.sub(r"[(\[].*", "", heading)), plain(heading)
-        )
+        whole, without_unit = plain(heading), plain(re.sub(r"[(\[].*", "", heading))
+        return self._names.get(whole) or self._names.get(without_unit, whole)
 
     def _take(self, header: Row, rows: list[Row], columns: Columns) -> None:
         self.header, self.headings = header, list(map(self._name, header.cells))
@@ -122,10 +123,10 @@ def _worksheets(data: bytes) -> list[list[Row]]:
         if sum(each.file_size for each in zipfile.ZipFile(io.BytesIO(data)).infolist()) > _MAX_UNPACKED_BYTES:
             raise BadInputError(f"unpacks to more than {_MAX_UNPACKED_BYTES >> 20} MiB, the limit for a workbook")
         with warnings.catch_warnings(action="ignore"):
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+            workbook = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
             return [
                 _rows(enumerate(map(_texts, sheet.iter_rows(max_col=_MAX_COLUMNS, values_only=True)), 1))
-                for sheet in book.worksheets
+                for sheet in workbook.worksheets
                 if sheet.sheet_state == "visible"
             ]
     except BadInputError:
@@ -135,12 +136,18 @@ def _worksheets(data: bytes) -> list[list[Row]]:
 
 
 def _texts(values: tuple[object, ...]) -> list[str]:
+    return [_text(value) for value in values]
+
+
+def _text(value: object) -> str:
     """A fraction gets an exponent, so that it is never taken for a number with a thousands separator."""
-    return [
-        f"{value:.15e}" if isinstance(value, float) and value % 1 else "" if value is None
-        else value.isoformat() if isinstance(value, datetime) else str(value)
-        for value in values
-    ]  # fmt: skip
+    if value is None:
+        return ""
+    if isinstance(value, float) and value % 1:
+        return f"{value:.15e}"
+    if isinstance(value, datetime):
+        return value.isoformat()
+    return str(value)
 
 
 def _rows(numbered: Iterator[tuple[int, list[str]]]) -> list[Row]:
