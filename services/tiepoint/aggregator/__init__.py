@@ -1,1 +1,7 @@
-"""Plans, dispatches and watches market services across stations, as a third party of each."""
+"""Plans and dispatches market services across stations. To each station it is one more third party.
+
+Imports run one way: `service`, `backtest`, `planning`, `forecasting` and `dispatch`, `portfolio` and `series`.
+`state` is what the service stores. How a station delivers a service is not here, but in `tiepoint.devices.control`.
+
+It may import `tiepoint.runtime` and `tiepoint_proto`. Only the backtest's ideal plants import another service.
+"""

@@ -29,6 +29,8 @@ _USUAL = OF_ASSET | {Asset.GENERATION: (Service.FCR_DOWN, Service.AFRR_DOWN, Ser
 
 
 class Resource(Section, frozen=True, kw_only=True):
+    """A battery, a wind farm, a PV plant or a group of loads that the aggregator plans as one."""
+
     id: Id
     kind: Literal["battery", "wind", "pv", "load"]
     power_kw: Positive
@@ -88,7 +90,7 @@ class Resource(Section, frozen=True, kw_only=True):
 
 
 class Limit(Section, frozen=True, kw_only=True):
-    """One that the grid operator has announced."""
+    """A limit on a station that the grid operator has announced."""
 
     station: Id
     kw: Kw
@@ -101,6 +103,8 @@ class Limit(Section, frozen=True, kw_only=True):
 
 
 class Portfolio(Section, frozen=True, kw_only=True):
+    """A portfolio file: the resources, the announced limits, and the settings of planning and dispatch."""
+
     party: Id = "aggregator"
     prices: str | None = None
     time_zone: str = "UTC"

@@ -25,6 +25,8 @@ _OFFSETS = {"WET": 0, "WEST": 3600, "CET": 3600, "CEST": 7200, "EET": 7200, "EES
 
 
 class Series(NamedTuple):
+    """Columns of values at even intervals from `start`."""
+
     start: float
     every_s: float
     values: Floats
@@ -36,10 +38,8 @@ class Series(NamedTuple):
 
     def means(self, start: float, count: int, step_s: float = STEP_S) -> Floats:
         """Over each step; not a number where the series does not cover all of it."""
-        known, wanted = (
-            self.every_s * np.arange(len(self.values) + 1),
-            start - self.start + step_s * np.arange(count + 1),
-        )
+        known = self.every_s * np.arange(len(self.values) + 1)
+        wanted = start - self.start + step_s * np.arange(count + 1)
 
         def mean(column: Floats) -> Floats:
             sums: Floats = np.interp(wanted, known, np.cumulative_sum(column, include_initial=True), np.nan, np.nan)
@@ -55,6 +55,8 @@ class Series(NamedTuple):
 
 
 class Entry(NamedTuple):
+    """The values of one row of a sheet, with its time and the row's number."""
+
     t: float
     row: int
     values: Sequence[float]
@@ -62,7 +64,8 @@ class Entry(NamedTuple):
 
 def regular(entries: Sequence[Entry], what: str, alone_s: float = STEP_S, *, gaps: bool = False) -> Series:
     """The entries must be evenly spaced, but in any order. A single one lasts `alone_s`."""
-    pairs = list(pairwise(ordered := sorted(entries)))
+    ordered = sorted(entries)
+    pairs = list(pairwise(ordered))
     for one, other in pairs:
         if one.t == other.t:
             raise BadInputError(f"row {other.row}: {what} at {minute(one.t)} is in row {one.row} too; keep one")

@@ -52,15 +52,19 @@ def service(context: Context) -> Service:
 
 
 class Aggregator:
+    """The running service for one portfolio: it joins the stations' states, the planner and the dispatcher."""
+
     def __init__(self, bus: Bus, portfolio: Portfolio, health: Health) -> None:
         self._bus, self._portfolio, self._health = bus, portfolio, health
-        self._watch, self._state_store, self._dispatcher = LiveStates(bus), StateStore(bus), Dispatcher(portfolio)
-        self._standing_commands = {each.id: self._standing_command(each.site, each) for each in portfolio.resources}
-        self._of_voltage = {site: self._standing_command(site) for site in portfolio.sites}
+        self._stations, self._store, self._dispatcher = LiveStates(bus), StateStore(bus), Dispatcher(portfolio)
+        self._duty_commands = {each.id: self._standing_command(each.site, each) for each in portfolio.resources}
+        self._voltage_commands = {site: self._standing_command(site) for site in portfolio.sites}
         self._views: dict[str, View] = {}
         self._dispatched = Dispatch({}, {}, {}, {})
-        self._signal = 0.0, -math.inf
+        self._afrr_share = 0.0
+        self._afrr_received_at = -math.inf
         self._trace = deque[tuple[float, float | None, float]](maxlen=3600 // _TRACE_EVERY_S)
+        """The time, the kW planned and the kW given, for the last hour."""
         self._problem: str | None = None
 
     def _standing_command(self, site: str, resource: Resource | None = None) -> StandingCommand:
@@ -68,17 +72,17 @@ class Aggregator:
         is_load = resource and resource.asset is Asset.LOADS
         lasts_s = portfolio.loads_stay_shed_for if is_load else portfolio.services_stop_after
         same_kw = 0.01 * resource.power_kw if resource else 0
-        return StandingCommand(self._bus, site, lasts_s, same_kw, lambda: self._watch.state(site).ahead_s)
+        return StandingCommand(self._bus, site, lasts_s, same_kw, lambda: self._stations.state(site).ahead_s)
 
     async def run(self) -> None:
-        await self._state_store.recall()
+        await self._store.recall()
         async with asyncio.TaskGroup() as tasks:
-            tasks.create_task(self._watch.run())
-            for standing_command in (*self._standing_commands.values(), *self._of_voltage.values()):
+            tasks.create_task(self._stations.run())
+            for standing_command in (*self._duty_commands.values(), *self._voltage_commands.values()):
                 tasks.create_task(standing_command.run())
             # Else the first plan would be made, and its offers fixed, as if the stations were not there.
             ends = time.monotonic() + _FIRST_REPORTS_S
-            while not all(view.rating_kw for view in self._look().values()) and time.monotonic() < ends:
+            while not all(view.rating_kw for view in self._current_views().values()) and time.monotonic() < ends:
                 await asyncio.sleep(0.1)
             self._dispatch()
             tasks.create_task(self._keep_planning())
@@ -88,52 +92,57 @@ class Aggregator:
                     await asyncio.sleep(_TICK_S)
                     self._dispatch()
 
-    def _look(self) -> dict[str, View]:
-        views = {each.id: view_of(each, self._watch.state(each.site)) for each in self._portfolio.resources}
-        return {
-            name: view._replace(rating_kw=0, problem=refusal)
-            if (refusal := self._standing_commands[name].refusal)
-            else view
-            for name, view in views.items()
-        }
+    def _current_views(self) -> dict[str, View]:
+        """A resource whose station refuses its duties counts as out of service."""
+        views = {}
+        for each in self._portfolio.resources:
+            view = view_of(each, self._stations.state(each.site))
+            if refusal := self._duty_commands[each.id].refusal:
+                view = view._replace(rating_kw=0, problem=refusal)
+            views[each.id] = view
+        return views
 
     def _in_force(self, t: float) -> tuple[Plan, Step] | tuple[None, None]:
-        plans = filter(None, (self._state_store.book.manual, self._state_store.book.plan))
-        return next(((plan, step) for plan in plans if (step := plan.step_at(t))), (None, None))
+        """A manual plan goes first, for the steps that it has."""
+        for plan in self._store.state.manual, self._store.state.plan:
+            if plan and (step := plan.step_at(t)):
+                return plan, step
+        return None, None
 
     def _dispatch(self) -> None:
         t, now, party = time.time(), time.monotonic(), self._portfolio.party
-        (plan, step), self._views = self._in_force(t), self._look()
-        activation = self._signal[0] if now - self._signal[1] < _SIGNAL_LASTS_S else 0
+        plan, step = self._in_force(t)
+        self._views = self._current_views()
+        activation = self._afrr_share if now - self._afrr_received_at < _SIGNAL_LASTS_S else 0
         self._dispatched = self._dispatcher.dispatch(
             step or Step(datetime.now(UTC)),
             plan.merit_order if plan else {},
             self._views,
-            self._state_store.book.direct,
+            self._store.state.direct,
             activation,
             now,
         )
         duties = self._dispatched.duties
         for site, resources in self._portfolio.sites.items():
-            standing = self._watch.state(site).standing.in_force
+            standing = self._stations.state(site).standing.in_force
             for each in resources:
                 own = None if duties[each.id] == Duties() else duties[each.id]
                 command = Command(party, Control.SERVICES, 1 if own else None, each.asset, duties=own)
-                self._standing_commands[each.id].want(command, standing)
+                self._duty_commands[each.id].want(command, standing)
             on = 1 if any(duties[each.id].voltage for each in resources) else None
-            self._of_voltage[site].want(Command(party, Control.Q_OF_U_ON, on, "voltage"), standing)
+            self._voltage_commands[site].want(Command(party, Control.Q_OF_U_ON, on, "voltage"), standing)
         if not self._trace or t - self._trace[-1][0] >= _TRACE_EVERY_S:
             planned_kw = round(sum(step.power_kw.values()), 1) if step and len(step.power_kw) == len(duties) else None
             self._trace.append((round(t, 1), planned_kw, sum(view.power_kw or 0 for view in self._views.values())))
 
     def _circumstances(self) -> dict[str, object]:
         """A change of any is a reason to plan again, in those words."""
-        portfolio, book = self._portfolio, self._state_store.book
+        portfolio, state = self._portfolio, self._store.state
         files = filter(None, (portfolio.prices, *(each.forecast for each in portfolio.resources)))
         return {
             "a limit has changed": {name: view.limit_kw for name, view in self._views.items()},
             "a resource has dropped out or come back": set(self._dispatched.problems),
-            "a person has taken or given back control": (set(book.direct), book.manual is None),
+            "a person has taken or given back control": (set(state.direct), state.manual is None),
             "a file has changed": [_written_at(Path(name)) for name in files],
             "it was time": time.time() // portfolio.plan_every,
         }
@@ -143,25 +152,28 @@ class Aggregator:
         while True:
             known = self._circumstances()
             await self._plan(reason)
-            while not (reason := next((key for key, now in self._circumstances().items() if now != known[key]), "")):
+            while not (reason := self._first_change_since(known)):
                 await asyncio.sleep(_TICK_S)
             await asyncio.sleep(_SETTLES_S)
 
+    def _first_change_since(self, known: dict[str, object]) -> str:
+        """Empty if there is none."""
+        for reason, circumstance in self._circumstances().items():
+            if circumstance != known[reason]:
+                return reason
+        return ""
+
     async def _plan(self, reason: str) -> None:
-        unusable = {*self._dispatched.problems, *self._state_store.book.direct}
+        unusable = {*self._dispatched.problems, *self._store.state.direct}
         views = {name: view._replace(rating_kw=0) if name in unusable else view for name, view in self._views.items()}
-        planning = partial(
-            plan_from_files, self._portfolio, logger.warning, time.time(), views, self._state_store.book.plan
-        )
+        planning = partial(plan_from_files, self._portfolio, logger.warning, time.time(), views, self._store.state.plan)
         try:
             plan = await asyncio.to_thread(planning)
         except BadInputError as error:
             logger.error("the last plan stays in force: %s", error)
             self._problem, self._health.problems = str(error), {FLEET: f"cannot plan: {error}"}
         else:
-            await self._state_store.change(
-                "aggregator", plan=plan, planned_at=datetime.now(UTC), planned_because=reason
-            )
+            await self._store.change("aggregator", plan=plan, planned_at=datetime.now(UTC), planned_because=reason)
             self._problem, self._health.problems = None, {}
             logger.info("planned %.0f EUR over %d steps, as %s", plan.revenue_eur, len(plan.steps), reason)
 
@@ -171,16 +183,14 @@ class Aggregator:
         match asked:
             case questions.SetManualPlan(csv=csv):
                 reading = partial(
-                    read_manual_plan, csv or "", self._portfolio, time.time(), self._views, self._state_store.book.plan
+                    read_manual_plan, csv or "", self._portfolio, time.time(), self._views, self._store.state.plan
                 )
-                await self._state_store.change(
-                    asked.by, manual=None if csv is None else await asyncio.to_thread(reading)
-                )
+                await self._store.change(asked.by, manual=None if csv is None else await asyncio.to_thread(reading))
             case questions.TakeControl(resource=name, duties=duties):
                 self._require_able(name, duties or Duties())
-                await self._state_store.change(asked.by, direct={name: duties})
+                await self._store.change(asked.by, direct={name: duties})
             case questions.Activate(share=share):
-                self._signal = share, time.monotonic()
+                self._afrr_share, self._afrr_received_at = share, time.monotonic()
         if not isinstance(asked, questions.ShowPortfolio):
             self._dispatch()
         return self._view()
@@ -197,23 +207,24 @@ class Aggregator:
             raise RefusalError(400, "only a battery's energy can be negative")
 
     def _view(self) -> PortfolioView:
-        t, book, (duties, short_kw, _, problems) = time.time(), self._state_store.book, self._dispatched
+        t, state = time.time(), self._store.state
+        duties, short_kw, _, problems = self._dispatched
         plan, step = self._in_force(t)
         return PortfolioView(
             at=datetime.now(UTC),
-            mode="no plan" if not plan else "manual" if plan is book.manual else "normal",
-            planned_at=book.planned_at,
-            planned_because=book.planned_because,
+            mode="no plan" if not plan else "manual" if plan is state.manual else "normal",
+            planned_at=state.planned_at,
+            planned_because=state.planned_because,
             problem=self._problem,
-            revenue_eur=book.plan.revenue_eur if book.plan else None,
-            has_manual_plan=bool(book.manual and book.manual.steps[-1].start.timestamp() + STEP_S > t),
+            revenue_eur=state.plan.revenue_eur if state.plan else None,
+            has_manual_plan=bool(state.manual and state.manual.steps[-1].start.timestamp() + STEP_S > t),
             resources=[
                 ResourceView(
                     each.id,
                     each.kind,
                     each.site,
                     duties[each.id],
-                    each.id in book.direct,
+                    each.id in state.direct,
                     self._views[each.id].power_kw,
                     self._views[each.id].charge,
                     problems.get(each.id),

@@ -20,6 +20,8 @@ FORMAT = 1
 
 
 class AggregatorState(Struct, frozen=True):
+    """The last plan and what people have overridden: by a manual plan, or by direct control of a resource."""
+
     v: int = FORMAT
     at: datetime | None = None
     by: str = ""
@@ -31,22 +33,24 @@ class AggregatorState(Struct, frozen=True):
 
 
 class StateStore:
+    """Holds the current `AggregatorState`. A change takes effect only once the bus has stored it."""
+
     def __init__(self, bus: Bus) -> None:
-        self._bus, self._position, self._turn = bus, 0, asyncio.Lock()
-        self.book = AggregatorState()
+        self._bus, self._position, self._lock = bus, 0, asyncio.Lock()
+        self.state = AggregatorState()
 
     async def recall(self) -> None:
         if last := await self._bus.last(PLANS_SUBJECT, Lane.PLANS):
             stored = msgspec.json.decode(zlib.decompress(last.body))
             if stored["v"] != FORMAT:
                 raise BadInputError(f"the stored plan has format {stored['v']}, which is not known to this release")
-            self.book, self._position = msgspec.convert(stored, AggregatorState), last.seq
+            self.state, self._position = msgspec.convert(stored, AggregatorState), last.seq
 
     async def change(self, by: str, **changes: Any) -> None:
         """Raises `FencedError` if another replica has written meanwhile. `direct` is merged, and None removes."""
-        async with self._turn:
-            direct = {name: each for name, each in (self.book.direct | changes.pop("direct", {})).items() if each}
-            book = msgspec.structs.replace(self.book, at=datetime.now(UTC), by=by, direct=direct, **changes)
-            body, fence = zlib.compress(msgspec.json.encode(book)), Fence(PLANS_SUBJECT, self._position)
+        async with self._lock:
+            direct = {name: each for name, each in (self.state.direct | changes.pop("direct", {})).items() if each}
+            changed = msgspec.structs.replace(self.state, at=datetime.now(UTC), by=by, direct=direct, **changes)
+            body, fence = zlib.compress(msgspec.json.encode(changed)), Fence(PLANS_SUBJECT, self._position)
             self._position = await self._bus.store(PLANS_SUBJECT, body, uuid.uuid4().hex, fence)
-            self.book = book
+            self.state = changed

@@ -1,6 +1,5 @@
 """What one run of a backtest earns, and how well it delivers."""
 
-import math
 from collections import Counter
 from collections.abc import Mapping
 
@@ -20,7 +19,7 @@ _ENOUGH = 0.95
 
 
 class Run(Struct):
-    """The indicators are percentages, and None where there was nothing to count."""
+    """The result of one strategy. The indicators are percentages, and None where there was nothing to count."""
 
     strategy: str
     revenue_eur: float
@@ -36,12 +35,17 @@ class Run(Struct):
 
 
 class Ledger:
-    """Settles as the planner expects. The energy of a called reserve gets the price, and is no imbalance."""
+    """The account of one run: it takes in each tick, and settles each step as the planner expects.
+
+    The energy of a called reserve gets the price of energy, and is no imbalance.
+    """
 
     def __init__(self, portfolio: Portfolio, prices: Prices) -> None:
         self._portfolio, self._prices = portfolio, prices
         self._means = dict[str, float]()
+        """Over the step so far: the kW delivered and unasked, their cost, and the missing share of each reserve."""
         self._ticks = Counter[tuple[str, Service]]()
+        """How often each reserve was scheduled, was delivered, needed to be moved, and was moved."""
         self._earned_eur: list[float] = []
         self._charges: list[float] = []
         self._penalties_eur = 0.0
@@ -59,32 +63,46 @@ class Ledger:
         }
         for service in filter(step.owed_kw, RESERVES):
             owed_kw = step.owed_kw(service)
-            there_kw = sum(duties.kw(service) for name, duties in sent.duties.items() if given[name].as_due)
-            found[service], delivered = max(0.0, 1 - there_kw / owed_kw), there_kw >= _ENOUGH * owed_kw
+            held_kw = sum(duties.kw(service) for name, duties in sent.duties.items() if given[name].as_due)
+            found[service] = max(0.0, 1 - held_kw / owed_kw)
+            delivered = held_kw >= _ENOUGH * owed_kw
             needed = sent.moved_kw[service] > (1 - _ENOUGH) * owed_kw and self._is_possible(service, step, views)
             counts = {"scheduled": True, "delivered": delivered, "needed": needed, "moved": needed and delivered}
-            self._ticks.update((name, service) for name, it_does in counts.items() if it_does)
+            self._ticks.update((name, service) for name, applies in counts.items() if applies)
         self._means |= {name: self._means.get(name, 0) + value * TICK_S / STEP_S for name, value in found.items()}
 
     def _is_possible(self, service: Service, step: Step, views: Mapping[str, View]) -> bool:
         """Without asking the dispatcher: those that can give it have the power for all that is owed on its side."""
-        side, possible_kw = UP if service in UP else DOWN, 0.0
-        for each in (each for each in self._portfolio.resources if service in each.reserves):
+        side = UP if service in UP else DOWN
+        possible_kw = 0.0
+        for each in self._portfolio.resources:
+            if service not in each.reserves:
+                continue
             view = views[each.id]
-            kw = min(view.rating_kw, math.inf if view.available_kw is None else view.available_kw)
-            possible_kw += kw if view.charge is None else min(kw, each.spare_kwh(view.charge)[side is DOWN] / STEP_H)
+            kw = view.rating_kw
+            if view.available_kw is not None:
+                kw = min(kw, view.available_kw)
+            if view.charge is not None:
+                gives_kwh, takes_kwh = each.spare_kwh(view.charge)
+                spare_kwh = takes_kwh if side is DOWN else gives_kwh
+                kw = min(kw, spare_kwh / STEP_H)
+            possible_kw += kw
         return possible_kw >= sum(map(step.owed_kw, side))
 
     def settle(self, step: Step, start: float, charges: Mapping[str, float]) -> None:
         means, self._means = self._means, {}
         earned, fined = -means["cost"], 0.0
         for product, series in self._prices.items():
-            (price, penalty), kw = np.nan_to_num(series.means(start, 1)[0]).tolist(), step.offers.get(product, 0)
+            price, penalty = np.nan_to_num(series.means(start, 1)[0]).tolist()
+            offered_kw = step.offers.get(product, 0)
             if product == Service.ENERGY:
-                earned, fined = earned + price * means["delivered"], fined + penalty * abs(means["unasked"] - kw)
-            elif kw:
-                missing_kw = kw * max(means.get(service, 0) for service in PRODUCTS[product])
-                earned, fined = earned + price * kw - max(price, 0) * missing_kw, fined + penalty * missing_kw
+                imbalance_kw = abs(means["unasked"] - offered_kw)
+                earned += price * means["delivered"]
+                fined += penalty * imbalance_kw
+            elif offered_kw:
+                missing_kw = offered_kw * max(means.get(service, 0) for service in PRODUCTS[product])
+                earned = earned + price * offered_kw - max(price, 0) * missing_kw
+                fined += penalty * missing_kw
         self._earned_eur.append(round((earned - fined) * STEP_H / 1000, 4))
         self._penalties_eur += fined * STEP_H / 1000
         self._charges.append(round(100 * sum(charges.values()) / (len(charges) or 1), 1))
@@ -94,16 +112,19 @@ class Ledger:
         ticks, batteries = self._ticks, self._portfolio.of(Asset.STORAGE)
         left_kwh = sum((charges[each.id] - each.state_of_charge) * (each.energy_kwh or 0) for each in batteries)
         left_eur = left_kwh / 1000 * float(self._prices[Service.ENERGY].values[:, 0].mean())
+        delivery_percent = {
+            service: round(100 * ticks["delivered", service] / ticks["scheduled", service], 1)
+            for service in RESERVES
+            if ticks["scheduled", service]
+        }
+        moves_needed = sum(ticks["needed", service] for service in RESERVES)
+        moves_made = sum(ticks["moved", service] for service in RESERVES)
         return Run(
             strategy,
-            round(sum(self._earned_eur) + left_eur, 2),
-            round(self._penalties_eur, 2),
-            {
-                s: round(100 * ticks["delivered", s] / ticks["scheduled", s], 1)
-                for s in RESERVES
-                if ticks["scheduled", s]
-            },
-            percent_of(*(sum(ticks[name, service] for service in RESERVES) for name in ("moved", "needed"))),
+            revenue_eur=round(sum(self._earned_eur) + left_eur, 2),
+            penalties_eur=round(self._penalties_eur, 2),
+            delivery_percent=delivery_percent,
+            redispatch_success_percent=percent_of(moves_made, moves_needed),
             earned_eur=self._earned_eur,
             charge_percent=self._charges,
         )

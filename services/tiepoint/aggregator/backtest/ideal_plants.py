@@ -13,6 +13,8 @@ from tiepoint_proto.station import Services, Station
 
 
 class Instant(NamedTuple):
+    """The recorded conditions of one moment: the weather, the outages, the frequency and the aFRR signal."""
+
     available_kw: Mapping[str, float]
     out: frozenset[str] = frozenset()
     """The resources that cannot be reached. A generator goes on by itself, and the others stop."""
@@ -21,6 +23,8 @@ class Instant(NamedTuple):
 
 
 class Given(NamedTuple):
+    """What one resource delivered in a tick, and whether that was what its duties called for."""
+
     kw: float
     unasked_kw: float
     """What it would be if no reserve were called."""
@@ -28,6 +32,8 @@ class Given(NamedTuple):
 
 
 class IdealPlants:
+    """Every station of a portfolio, following its duties at once. It keeps the batteries' states of charge."""
+
     def __init__(self, portfolio: Portfolio, stations: Mapping[str, Station]) -> None:
         self._portfolio, self._sites = portfolio, portfolio.sites
         self._nominal_hz = {s: stations[s].plant.nominal_frequency_hz if s in stations else 50 for s in self._sites}
@@ -58,23 +64,23 @@ class IdealPlants:
     def _step(
         self,
         site: str,
-        at: dict[Asset, Resource],
+        by_asset: dict[Asset, Resource],
         duties: Mapping[str, Duties],
         instant: Instant,
         t: float,
         hours: float,
     ) -> dict[str, Given]:
-        generator, battery, loads = map(at.get, Asset)
+        generator, battery, loads = map(by_asset.get, Asset)
         market, limit_kw = self._markets[site], self._limit_kw(site, t)
         available_kw = instant.available_kw[generator.id] if generator else 0
         seen = Seen(instant.hz or self._nominal_hz[site], min(available_kw, limit_kw), available_kw, limit_kw)
         if battery and battery.id not in instant.out:
-            gives_kw, takes_kw = (
-                min(kwh / hours, battery.power_kw) for kwh in battery.spare_kwh(self.charges[battery.id])
-            )
+            gives_kwh, takes_kwh = battery.spare_kwh(self.charges[battery.id])
+            gives_kw = min(gives_kwh / hours, battery.power_kw)
+            takes_kw = min(takes_kwh / hours, battery.power_kw)
             percent, kwh = 100 * self.charges[battery.id], battery.energy_kwh or 0
             seen = seen._replace(reach=Reach(takes_kw, gives_kw), charge_percent=percent, capacity_kwh=kwh)
-        wish = market.wish({asset: duties[each.id] for asset, each in at.items()}, seen, t)
+        wish = market.wish({asset: duties[each.id] for asset, each in by_asset.items()}, seen, t)
         made_kw = min(available_kw, math.inf if wish.cap_kw is None else wish.cap_kw)
         limit_kw = min(limit_kw, wish.peak_kw or math.inf)
         room_kw = limit_kw - made_kw if wish.peak_kw else max(0.0, limit_kw - made_kw)
@@ -84,7 +90,7 @@ class IdealPlants:
         if battery:
             self.charges[battery.id] -= battery.drawn(stored_kw, hours)
         found = {}
-        for asset, each in at.items():
+        for asset, each in by_asset.items():
             own, kw = duties[each.id], given_kw[asset]
             unasked_kw = own.kw(Service.ENERGY)
             if each is generator:
@@ -92,7 +98,8 @@ class IdealPlants:
                     available_kw, limit_kw - min(stored_kw, 0), math.inf if own.energy is None else own.energy
                 )
                 unasked_kw = max(0.0, most_kw - own.kw(Service.FCR_UP, Service.AFRR_UP))
-            found[each.id] = Given(kw, unasked_kw, abs(kw - market.due_kw.get(asset, kw)) <= 0.02 * each.power_kw)
+            as_due = abs(kw - market.due_kw.get(asset, kw)) <= 0.02 * each.power_kw
+            found[each.id] = Given(kw, unasked_kw, as_due)
         return found
 
     def _limit_kw(self, site: str, t: float) -> float:

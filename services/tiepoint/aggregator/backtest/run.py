@@ -1,6 +1,5 @@
 """Runs a portfolio over recorded series on simulated time, once for each way of planning."""
 
-import contextlib
 import math
 from collections.abc import Callable, Mapping
 from datetime import UTC, datetime
@@ -32,6 +31,8 @@ USUAL, PERFECT = "business as usual", "perfect foresight"
 
 
 class Backtest(Struct, rename={"start": "from", "end": "to"}):
+    """The result of a backtest: its period, how good its forecasts and links were, and a run for each strategy."""
+
     start: datetime
     end: datetime
     forecast_error_percent: dict[str, float]
@@ -40,6 +41,8 @@ class Backtest(Struct, rename={"start": "from", "end": "to"}):
 
 
 class Recording:
+    """The series file: what each generator could have made, with any outages, frequency, aFRR signal and weather."""
+
     def __init__(self, path: Path, portfolio: Portfolio, frequency: Series | None) -> None:
         self._generators, self._frequency = portfolio.of(Asset.GENERATION), frequency
         needed = [each.id for each in self._generators]
@@ -71,6 +74,8 @@ class Recording:
 
 
 class Tester:
+    """Runs a backtest: the same recording under four strategies, each with fresh plants and its own ledger."""
+
     def __init__(
         self,
         portfolio: Portfolio,
@@ -89,7 +94,8 @@ class Tester:
         if not self._start < self._end <= self._start + MOST_DAYS * 86400:
             raise BadInputError(f"the prices and the series must have from one step to {MOST_DAYS} days in common")
         recording.require(self._start, self._end)
-        weather, self._forecasters = recording.of(*recording.weather) if recording.weather else None, {}
+        weather = recording.of(*recording.weather) if recording.weather else None
+        self._forecasters: dict[str, Forecaster] = {}
         for each in (each for each in self._generators if not each.forecast):
             with naming(f"{each.id}, before the first price"):
                 self._forecasters[each.id] = Forecaster(recording.of(each.id), each.power_kw, weather, self._start)
@@ -139,23 +145,30 @@ class Tester:
 
     def _error_kw(self, name: str) -> float:
         """Over every lead of every forecast."""
-        misses = [
-            self._issued(t)[name].means(t, len(true := self._truth(t)[name].values))[:, 0] - true[:, 0]
-            for t in np.arange(self._start, self._end, self._every_s) // STEP_S * STEP_S
-        ]
+        misses = []
+        for t in np.arange(self._start, self._end, self._every_s) // STEP_S * STEP_S:
+            true_kw = self._truth(t)[name].values[:, 0]
+            forecast_kw = self._issued(t)[name].means(t, len(true_kw))[:, 0]
+            misses.append(forecast_kw - true_kw)
         return float(np.sqrt(np.nanmean(np.concatenate(misses) ** 2)))
 
     def _run(self, strategy: str, portfolio: Portfolio, prices: Prices, progress: Callable[[float], object]) -> Run:
         plants, dispatcher = IdealPlants(self._portfolio, self._stations), Dispatcher(self._portfolio)
-        ledger, known, failed = Ledger(self._portfolio, prices), None, 0
+        ledger = Ledger(self._portfolio, prices)
+        failed = 0
+        planned_for: tuple[float, frozenset[str]] | None = None
         plan: Plan | None = None
         out = self._recording.at(self._start).out
         for t in map(float, range(int(self._start), int(self._end), TICK_S)):
             instant = self._recording.at(t)
             views = plants.views(instant, t)
-            if known != (known := ((t - self._start) // self._every_s, out)) and portfolio.resources:
-                before, plan = plan, self._plan(portfolio, prices, t, views, plan, perfect=strategy == PERFECT)
-                failed += plan is before
+            period = (t - self._start) // self._every_s
+            if (period, out) != planned_for and portfolio.resources:
+                planned_for = period, out
+                before = plan
+                plan = self._plan(portfolio, prices, t, views, before, perfect=strategy == PERFECT)
+                if plan is before:
+                    failed += 1
                 progress((t - self._start) / (self._end - self._start))
             out = instant.out  # A reserve is moved first, and the plan follows a tick later.
             step = (plan and plan.step_at(t)) or Step(datetime.fromtimestamp(t, UTC))
@@ -176,8 +189,15 @@ class Tester:
         perfect: bool,
     ) -> Plan | None:
         """As in the service, the last good plan stays."""
-        forecasts = (self._truth if perfect else self._issued)(t - t % STEP_S)
-        views = {name: view._replace(available_kw=None) for name, view in views.items()} if perfect else views
-        with contextlib.suppress(*[BadInputError] * bool(before)):
+        step_start = t - t % STEP_S
+        if perfect:
+            forecasts = self._truth(step_start)
+            views = {name: view._replace(available_kw=None) for name, view in views.items()}
+        else:
+            forecasts = self._issued(step_start)
+        try:
             return checked_plan(portfolio, look_ahead(portfolio, prices, forecasts, lambda _: None, t, views, before))
-        return before
+        except BadInputError:
+            if before is None:
+                raise
+            return before

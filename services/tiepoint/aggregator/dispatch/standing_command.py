@@ -1,4 +1,12 @@
-"""Keeps one command standing at a station. It runs out by itself there once the centre stops renewing it."""
+"""Keeps one command standing at a station. It runs out by itself there once the aggregator stops renewing it.
+
+| State | It sends |
+| --- | --- |
+| Nothing is wanted yet | When something is |
+| The command stands | When another is wanted, or after a third of its lifetime and at most 10 minutes |
+| The command is lifted | When another is wanted |
+| The station refused it | After 60 s, or after 1 s if the status was 500 or above |
+"""
 
 import asyncio
 import contextlib
@@ -22,6 +30,8 @@ _ANSWER_WITHIN_S, _RETRY_S, _AFTER_A_NO_S, _RENEW_WITHIN_S = 3.0, 1.0, 60.0, 600
 
 
 class StandingCommand:
+    """The command that the aggregator wants in one slot of a station, and the task that sends and renews it."""
+
     def __init__(
         self, bus: Bus, station: str, lasts_s: float, same_kw: float, ahead_s: Callable[[], float] = lambda: 0
     ) -> None:
@@ -34,10 +44,12 @@ class StandingCommand:
 
     def want(self, command: Command, standing: Iterable[Command]) -> None:
         """Nothing is lifted that was never given."""
-        if self._wanted or command.value or any(each.key == command.key for each in standing):
-            self._wanted = command
-            if not self._sent or command.value != self._sent.value or self._differ(command.duties, self._sent.duties):
-                self._changed.set()
+        if not (self._wanted or command.value or any(each.key == command.key for each in standing)):
+            return
+        self._wanted = command
+        sent = self._sent
+        if not sent or command.value != sent.value or self._differ(command.duties, sent.duties):
+            self._changed.set()
 
     async def run(self) -> None:
         await self._changed.wait()
@@ -65,7 +77,10 @@ class StandingCommand:
     def _differ(self, one: Duties | None, other: Duties | None) -> bool:
         if one is None or other is None:
             return one is not other
-        return one.simulated_hz != other.simulated_hz or any(
-            bool(a) != bool(b) or (a is None) != (b is None) or abs((a or 0) - (b or 0)) > self._same_kw
-            for a, b in zip(astuple(one), astuple(other), strict=True)
-        )
+        if one.simulated_hz != other.simulated_hz:
+            return True
+        for one_kw, other_kw in zip(astuple(one), astuple(other), strict=True):
+            starts_or_stops = bool(one_kw) != bool(other_kw) or (one_kw is None) != (other_kw is None)
+            if starts_or_stops or abs((one_kw or 0) - (other_kw or 0)) > self._same_kw:
+                return True
+        return False

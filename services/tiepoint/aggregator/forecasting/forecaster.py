@@ -1,4 +1,9 @@
-"""Learns the quantiles of wind or PV output from its past and any weather forecasts: a quantile regression forest."""
+"""Learns the quantiles of wind or PV output from its past and any weather forecasts: a quantile regression forest.
+
+A case is a time of issue and a lead, described by the time of day, the recent output and the weather. Half of the
+history grows the trees, and the outcomes of the other half are sorted into their leaves. A forecast is the
+distribution of those outcomes that share leaves with its case.
+"""
 
 import warnings
 
@@ -34,6 +39,8 @@ class Score(Struct):
 
 
 class Forecaster:
+    """The forest that has been learned for one generator."""
+
     def __init__(
         self, history: Series, power_kw: float, weather: Series | None = None, until: float | None = None
     ) -> None:
@@ -87,7 +94,8 @@ class Forecaster:
         shared.sort_indices()
         for first, last in zip(shared.indptr, shared.indptr[1:], strict=False):
             outcomes, weights = self._outcomes[shared.indices[first:last]], shared.data[first:last]
-            outcomes, weights = (outcomes, weights) if len(weights) else (self._outcomes, np.ones(len(self._outcomes)))
+            if not len(weights):
+                outcomes, weights = self._outcomes, np.ones(len(self._outcomes))
             quantiles = outcomes[np.searchsorted(np.cumsum(weights), LEVELS * weights.sum())]
             found.append([np.average(outcomes, weights=weights), *quantiles])
         return np.array(found)

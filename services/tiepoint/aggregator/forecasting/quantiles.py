@@ -27,30 +27,37 @@ def read_forecast(path: Path, warn: Callable[[str], object], now: float = math.i
     """Columns: the value, and then the quantiles. Of several issues, the last one up to `now` counts."""
     with naming(path):
         sheet = Sheet(path, _COLUMNS, ("date.prevue", "prevision"))
-        names = [index for index, name in enumerate(sheet.headings) if name.startswith("q")]
-        by_position = names and not len(names) == len({sheet.headings[index] for index in names}) == len(LEVELS)
+        quantile_columns = [index for index, name in enumerate(sheet.headings) if name.startswith("q")]
+        different_headings = {sheet.headings[index] for index in quantile_columns}
+        are_well_headed = len(quantile_columns) == len(different_headings) == len(LEVELS)
+        by_position = bool(quantile_columns) and not are_well_headed
         if by_position:
-            warn(f"{path}: the {len(names)} headings of quantiles are not 21 different ones; 21 are read by position")
-            names = list(range(names[0], names[0] + len(LEVELS)))
-        elif names:
-            names.sort(key=lambda index: sheet.number(sheet.header, "a heading", sheet.headings[index][1:]))
+            count = len(quantile_columns)
+            warn(f"{path}: the {count} headings of quantiles are not 21 different ones; 21 are read by position")
+            quantile_columns = list(range(quantile_columns[0], quantile_columns[0] + len(LEVELS)))
+        elif quantile_columns:
+            quantile_columns.sort(key=lambda index: sheet.number(sheet.header, "a heading", sheet.headings[index][1:]))
         times = times_in(sheet, "date.prevue", UTC)
         issued = times_in(sheet, "date.prevision", UTC) if "date.prevision" in sheet.headings else {}
         issues = defaultdict[float, dict[float, list[Entry]]](lambda: defaultdict(list))
         for row in sheet.rows:
-            if names and (len(row.cells) <= max(names) or (by_position and len(row.cells) > max(names) + 1)):
+            if quantile_columns and (
+                len(row.cells) <= max(quantile_columns) or (by_position and len(row.cells) > max(quantile_columns) + 1)
+            ):
                 raise BadInputError(f"row {row.number}: it needs a value and exactly 21 quantiles")
             kw = sheet.number(row, "prevision")
-            quantiles = [sheet.number(row, "a quantile", "".join(row.cells[index : index + 1])) for index in names]
+            quantiles = [
+                sheet.number(row, "a quantile", "".join(row.cells[index : index + 1])) for index in quantile_columns
+            ]
             for level, (lower, higher) in zip(LEVELS[1:], pairwise(quantiles), strict=False):
                 if higher < lower:
                     raise BadInputError(
                         f"row {row.number}: the quantiles cross: q{level:g} is {higher:g}, below {lower:g}"
                     )
-            if (at := issued.get(row.number, 0)) <= now:
-                issues[times[row.number]][at].append(
-                    Entry(times[row.number], row.number, [kw, *(quantiles or [kw] * 21)])
-                )
+            issued_at, valid_at = issued.get(row.number, 0), times[row.number]
+            if issued_at <= now:
+                values = [kw, *(quantiles or [kw] * len(LEVELS))]
+                issues[valid_at][issued_at].append(Entry(valid_at, row.number, values))
         if not issues:
             raise BadInputError("all of it was issued in the future")
         latest = [entry for each in issues.values() for entry in each[max(each)]]
@@ -84,5 +91,6 @@ def scenarios(steps: Floats, count: int, seed: int) -> Floats:
     place = chance.standard_normal(count)
     for step in steps:
         place = _CORRELATION * place + math.sqrt(1 - _CORRELATION**2) * chance.standard_normal(count)
-        found.append(np.interp((place.argsort().argsort() + 0.5) / count, LEVELS, step[1:]))
+        ranks = place.argsort().argsort()
+        found.append(np.interp((ranks + 0.5) / count, LEVELS, step[1:]))
     return np.array(found).T

@@ -13,6 +13,8 @@ _KW, _KWH = 0.05, 0.1
 
 
 class Violation(NamedTuple):
+    """A constraint that a plan breaks in one step."""
+
     step: int
     who: str
     """A resource, a station or a product."""
@@ -27,18 +29,18 @@ def violations(portfolio: Portfolio, outlook: Outlook, plan: Plan) -> Iterator[V
             own, possible_kw = duties[each.id], float(outlook.possible_kw[each.id][:, t].max())
             broken = list(_of_power(each, own, step.power_kw.get(each.id, 0), possible_kw))
             if each.id in stored:
-                kw, before = own.kw(Service.ENERGY), stored[each.id]
+                kw, before_kwh = own.kw(Service.ENERGY), stored[each.id]
                 stored[each.id] -= STEP_H * max(kw / each.each_way, kw * each.each_way)
                 first = outlook.charges[each.id]
-                broken += _of_energy(each, own, first, before, stored[each.id], portfolio.reserve_lasts / 3600)
-                if (
-                    abs(step.state_of_charge.get(each.id, 0) * (each.energy_kwh or 0) - stored[each.id])
-                    > _KWH + t * _KW
-                ):
+                broken += _of_energy(each, own, first, before_kwh, stored[each.id], portfolio.reserve_lasts / 3600)
+                planned_kwh = step.state_of_charge.get(each.id, 0) * (each.energy_kwh or 0)
+                if abs(planned_kwh - stored[each.id]) > _KWH + t * _KW:
                     broken.append("its state of charge does not follow from its power")
             yield from (Violation(t, each.id, text) for text in broken)
         for site, resources in portfolio.sites.items():
-            if all(any(duties[each.id].kw(*kind) > _KW for each in resources) for kind in (BALANCING, SMOOTHING)):
+            balances = any(duties[each.id].kw(*BALANCING) > _KW for each in resources)
+            smooths = any(duties[each.id].kw(*SMOOTHING) > _KW for each in resources)
+            if balances and smooths:
                 yield Violation(t, site, "ramp-rate control or peak shaving cannot run beside FFR, FCR or aFRR")
             most_kw = sum(
                 step.power_kw.get(each.id, 0) + (duties[each.id].kw(*UP) if each.asset is Asset.STORAGE else 0)
@@ -81,7 +83,10 @@ def _of_energy(
     left_kwh = min(before_kwh, after_kwh) - kwh * min(first, battery.min_state_of_charge)
     room_kwh = kwh * max(first, battery.max_state_of_charge) - max(before_kwh, after_kwh)
     up_kwh = ((duties.kw(*UP) - duties.ffr) * lasts_h + duties.ffr / 60) / battery.each_way
+    down_kwh = duties.kw(*DOWN) * lasts_h * battery.each_way
     if left_kwh < up_kwh - _KWH:
-        yield f"it lacks {up_kwh - left_kwh:.0f} kWh" + " to hold its upward reserves" * (left_kwh > -_KWH)
-    if room_kwh < (down_kwh := duties.kw(*DOWN) * lasts_h * battery.each_way) - _KWH:
-        yield f"it lacks room for {down_kwh - room_kwh:.0f} kWh" + " to hold its downward reserves" * (room_kwh > -_KWH)
+        purpose = " to hold its upward reserves" if left_kwh > -_KWH else ""
+        yield f"it lacks {up_kwh - left_kwh:.0f} kWh{purpose}"
+    if room_kwh < down_kwh - _KWH:
+        purpose = " to hold its downward reserves" if room_kwh > -_KWH else ""
+        yield f"it lacks room for {down_kwh - room_kwh:.0f} kWh{purpose}"

@@ -16,6 +16,8 @@ Values = Mapping[str, Sequence[float]]
 
 
 class Line(NamedTuple):
+    """One series of a chart, as an SVG path with its style."""
+
     name: str
     path: str
     colour: str
@@ -23,6 +25,8 @@ class Line(NamedTuple):
 
 
 class Chart(NamedTuple):
+    """What a page needs to draw one chart: its lines, and the positions and labels of the marks on both axes."""
+
     title: str
     lines: list[Line]
     levels: list[tuple[float, str]]
@@ -32,7 +36,8 @@ class Chart(NamedTuple):
 def chart(title: str, start: float, values: Values) -> Chart:
     """A value for each step."""
     count = max(map(len, values.values()))
-    low, high = (pick(0, *(pick(each) for each in values.values())) for pick in (min, max))
+    low = min(0, *(min(each) for each in values.values()))
+    high = max(0, *(max(each) for each in values.values()))
     power = 10.0 ** math.floor(math.log10(max(high - low, 1) / 4))
     apart = next(factor * power for factor in (1, 2, 5, 10) if 4 * factor * power >= high - low)
     low, high = apart * math.floor(low / apart), apart * max(1, math.ceil(high / apart))
@@ -43,15 +48,13 @@ def chart(title: str, start: float, values: Values) -> Chart:
     def y(value: float) -> float:
         return round(_TOP + (HEIGHT - _TOP - _BOTTOM) * float((high - value) / (high - low)), 1)
 
-    lines = [
-        Line(
-            name, f"M{x(0)} {y(each[0])}" + "".join(f"V{y(v)}H{x(i + 1)}" for i, v in enumerate(each)), *_STYLES[n % 5]
-        )
-        for n, (name, each) in enumerate(values.items())
-    ]
-    levels = [
-        (y(level), f"{level:,.10g}") for n in range(round((high - low) / apart) + 1) for level in [low + n * apart]
-    ]
+    lines = []
+    for number, (name, series) in enumerate(values.items()):
+        stairs = "".join(f"V{y(value)}H{x(index + 1)}" for index, value in enumerate(series))
+        colour, dashes = _STYLES[number % len(_STYLES)]
+        lines.append(Line(name, f"M{x(0)} {y(series[0])}{stairs}", colour, dashes))
+    grid = [low + number * apart for number in range(round((high - low) / apart) + 1)]
+    levels = [(y(level), f"{level:,.10g}") for level in grid]
     every = next((steps for steps in (1, 4, 12, 24, 96) if count / steps <= 8), 96 * math.ceil(count / 96 / 8))
     marks = (index for index in range(count - count // 25) if (start // STEP_S + index) % every == 0)
     times = [(x(index), f"{datetime.fromtimestamp(start + index * STEP_S, UTC):%m-%d %H:%M}") for index in marks]
@@ -73,7 +76,8 @@ def figures_of(plan: Plan) -> dict[str, Values]:
 
 
 def spark(values: Sequence[float], width: int = 48) -> str:
-    each = math.ceil(len(values) / width)
-    means = [sum(part := values[index : index + each]) / len(part) for index in range(0, len(values), each)]
+    per_block = math.ceil(len(values) / width)
+    parts = [values[index : index + per_block] for index in range(0, len(values), per_block)]
+    means = [sum(part) / len(part) for part in parts]
     low, high = min(0, *means), max(0, *means)
     return "".join(_BLOCKS[round(8 * (value - low) / (high - low or 1))] for value in means)

@@ -35,7 +35,8 @@ def read_manual_plan(
         raise BadInputError("all of it is in the past")
     earlier = before.step_at(starts[0] - STEP_S) if before and starts[0] > (now or 0) else None
     charges = {each.id: charge_of(views.get(each.id), each.state_of_charge) for each in portfolio.of(Asset.STORAGE)}
-    charges |= {name: earlier.state_of_charge.get(name, charges[name]) for name in charges} if earlier else {}
+    if earlier:
+        charges = {name: earlier.state_of_charge.get(name, charge) for name, charge in charges.items()}
     possible_kw = {each.id: np.full((1, len(starts)), each.power_kw) for each in portfolio.resources}
     outlook = Outlook(starts, {}, possible_kw, limits_over(portfolio, starts, {}), dict(charges), {})
     plan = Plan(method="manual", merit_order=merit_order(portfolio), steps=[])
@@ -77,7 +78,8 @@ def _cells(sheet: Sheet, portfolio: Portfolio) -> Cells:
             raise BadInputError(f"{where}: {kw:g} kW is out of range; a reserve is positive, also a downward one")
         for t in map(float, range(int(start), int(end), STEP_S)):
             for service in PRODUCTS.get(product, (Service.ENERGY,)):
-                if (first := cells.setdefault(t, {}).setdefault((name, service), (kw, row.number))[1]) != row.number:
+                _, first = cells.setdefault(t, {}).setdefault((name, service), (kw, row.number))
+                if first != row.number:
                     raise BadInputError(f"{where}: {service} of {name} at {minute(t)} is in row {first} too; keep one")
     for t in sorted(cells)[1:]:
         if t - STEP_S not in cells:

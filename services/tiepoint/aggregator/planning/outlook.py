@@ -21,6 +21,8 @@ _TAKEN_TO_LAST_S = 4 * 3600
 
 
 class Outlook(NamedTuple):
+    """The inputs of one planning run: prices, possible power, limits, states of charge and binding offers."""
+
     starts: Floats
     prices: dict[str, Floats]
     """By product: a row of prices and one of penalties. A step without a price is not a number."""
@@ -55,16 +57,22 @@ def look_ahead(
             covered = f"{minute(forecast.start)} to {minute(forecast.end)}"
             raise BadInputError(f"the forecast of {generator.id} is for {covered}, but the plan starts {minute(start)}")
         if forecast.end < end:
-            warn(f"the plan ends at {minute(end := forecast.end)}, where the forecast of {generator.id} does")
-    starts, views = start + STEP_S * np.arange((end - start) // STEP_S), views or {}
-    soon, possible_kw = starts < start + _TAKEN_TO_LAST_S, {}
+            end = forecast.end
+            warn(f"the plan ends at {minute(end)}, where the forecast of {generator.id} does")
+    views = views or {}
+    starts = start + STEP_S * np.arange((end - start) // STEP_S)
+    soon = starts < start + _TAKEN_TO_LAST_S
+    possible_kw = {}
     for seed, each in enumerate(portfolio.resources):
         view, kw = views.get(each.id), np.full((1, len(starts)), each.power_kw)
         if each.asset is Asset.GENERATION:
             steps = forecasts[each.id].means(start, len(starts))
-            steps = corrected(steps, view.available_kw) if view and view.available_kw is not None else steps
+            if view and view.available_kw is not None:
+                steps = corrected(steps, view.available_kw)
             kw = np.clip(scenarios(steps, portfolio.scenarios, seed), 0, each.power_kw)
-        possible_kw[each.id] = np.where(soon, np.minimum(kw, view.rating_kw), kw) if view else kw
+        if view:
+            kw = np.where(soon, np.minimum(kw, view.rating_kw), kw)
+        possible_kw[each.id] = kw
     priced_steps = {product: series.means(start, len(starts)).T for product, series in prices.items()}
     fixed_kw = _fixed(portfolio, before, starts, now) if before and now else {}
     for product, kw in fixed_kw.items():
@@ -108,7 +116,8 @@ def _fixed(portfolio: Portfolio, before: Plan, starts: Floats, now: float) -> di
     energy_until, others_until = gates(portfolio, now)
 
     def offered(product: str, t: float) -> float:
-        step, until = before.step_at(t), energy_until if product == Service.ENERGY else others_until
+        step = before.step_at(t)
+        until = energy_until if product == Service.ENERGY else others_until
         return step.offers.get(product, 0) if step and t < until else math.nan
 
     return {product: np.array([offered(product, t) for t in starts]) for product in (Service.ENERGY, *PRODUCTS)}

@@ -1,4 +1,4 @@
-"""The planning problem. docs/aggregator.md states it in words.
+"""The planning problem. docs/planning.md states it in words.
 
 Offers, shares, and what batteries and loads do are decided once. What wind and PV make is decided for each scenario.
 Power is in kW and money in thousandths of a euro, which keeps the coefficients near 1.
@@ -44,6 +44,8 @@ def make_plan(portfolio: Portfolio, outlook: Outlook) -> Plan:
 
 
 class _Problem:
+    """The programme for one outlook, with the variables that the plan is read from once it is solved."""
+
     def __init__(self, portfolio: Portfolio, outlook: Outlook) -> None:
         self._portfolio, self._outlook, self.programme = portfolio, outlook, Programme()
         self._steps = (len(outlook.starts),)
@@ -87,38 +89,49 @@ class _Problem:
             self._held[service].append((1, share))
         return share
 
-    def _sum(self, resource: Resource, services: tuple[Service, ...]) -> Terms:
+    def _shares_of(self, resource: Resource, services: tuple[Service, ...]) -> Terms:
         return [(1, share) for service, share in self._shares[resource.id].items() if service in services]
 
     def _add_battery(self, battery: Resource) -> None:
         programme, (rated_kw,), kwh = self.programme, self._outlook.possible_kw[battery.id], battery.energy_kwh or 0
         trades, each_way = Service.ENERGY in self._outlook.prices, battery.each_way
-        gives, takes = (programme.variables(self._steps, high=rated_kw * trades) for _ in range(2))
+        gives = programme.variables(self._steps, high=rated_kw * trades)
+        takes = programme.variables(self._steps, high=rated_kw * trades)
+        power: Terms = [(1, gives), (-1, takes)]
+        upward, downward = self._shares_of(battery, UP), self._shares_of(battery, DOWN)
+        self._power[battery.id] = power
+        self._most[battery.id] = power + upward
+
+        # It never charges and discharges in the same step.
         giving = programme.variables(self._steps, high=1, integer=True)
         programme.require([(1, gives), (-rated_kw, giving)], high=0)
         programme.require([(1, takes), (rated_kw, giving)], high=rated_kw)
-        power: Terms = [(1, gives), (-1, takes)]
-        self._power[battery.id], self._most[battery.id] = power, power + self._sum(battery, UP)
-        programme.require(self._most[battery.id], high=rated_kw)
-        programme.require(times(-1, power) + self._sum(battery, DOWN), high=rated_kw)
+
+        # With all reserves of either side called, it stays within its rating.
+        programme.require(power + upward, high=rated_kw)
+        programme.require(times(-1, power) + downward, high=rated_kw)
 
         # One that starts outside its range may stay there, but holds no reserve from that side.
         start_kwh = self._outlook.charges[battery.id] * kwh
         low_kwh = min(start_kwh, battery.min_state_of_charge * kwh)
         high_kwh = max(start_kwh, battery.max_state_of_charge * kwh)
         self._charges[battery.id] = stored = programme.variables((self._steps[0] + 1,), low_kwh, high_kwh)
-        programme.require([(1, stored[:1])], start_kwh, start_kwh)
-        programme.require(
-            [(1, stored[1:]), (-1, stored[:-1]), (STEP_H / each_way, gives), (-STEP_H * each_way, takes)], 0, 0
-        )
-        lasts_h = self._portfolio.reserve_lasts / 3600
-        up_kwh = times(lasts_h, self._sum(battery, UP)) + times(
-            _FFR_LASTS_H - lasts_h, self._sum(battery, (Service.FFR,))
-        )
-        for edge in stored[:-1], stored[1:]:
-            programme.require([(1, edge), *times(-1 / each_way, up_kwh)], low=low_kwh)
-            programme.require([(1, edge), *times(lasts_h * each_way, self._sum(battery, DOWN))], high=high_kwh)
 
+        # It starts with the energy that it has, and each step changes that by its power and its losses.
+        programme.require([(1, stored[:1])], start_kwh, start_kwh)
+        before, after = stored[:-1], stored[1:]
+        drawn_kwh: Terms = [(STEP_H / each_way, gives), (-STEP_H * each_way, takes)]
+        programme.require([(1, after), (-1, before), *drawn_kwh], 0, 0)
+
+        # At both ends of a step, it has the energy and the room to keep its reserves up. FFR lasts only a minute.
+        lasts_h = self._portfolio.reserve_lasts / 3600
+        ffr = self._shares_of(battery, (Service.FFR,))
+        up_kwh = times(lasts_h, upward) + times(_FFR_LASTS_H - lasts_h, ffr)
+        for edge in before, after:
+            programme.require([(1, edge), *times(-1 / each_way, up_kwh)], low=low_kwh)
+            programme.require([(1, edge), *times(lasts_h * each_way, downward)], high=high_kwh)
+
+        # It ends at its final state of charge. A miss is priced and not forbidden, so that `read` can name it.
         under, over = programme.variables((1,)), programme.variables((1,))
         final_kwh = battery.final_charge * kwh if trades or battery.final_state_of_charge is not None else start_kwh
         programme.require([(1, stored[-1:]), (1, under), (-1, over)], final_kwh, final_kwh)
@@ -128,51 +141,65 @@ class _Problem:
 
     def _add_generator(self, generator: Resource) -> None:
         programme, possible_kw = self.programme, self._outlook.possible_kw[generator.id]
-        makes, there = programme.variables(self._cases, high=possible_kw), dict[Service, Variables]()
+        makes = programme.variables(self._cases, high=possible_kw)
+
+        # In each scenario it really holds at most its share of a reserve.
+        held: dict[Service, Variables] = {}
         for service, share in self._shares[generator.id].items():
             if service is not Service.VOLTAGE:
-                there[service] = programme.variables(self._cases)
-                programme.require([(1, there[service]), (-1, share)], high=0)
-                self._held[service].append((1, there[service]))
+                held[service] = programme.variables(self._cases)
+                programme.require([(1, held[service]), (-1, share)], high=0)
+                self._held[service].append((1, held[service]))
 
         def of(*services: Service) -> Terms:
-            return [(1, there[service]) for service in services if service in there]
+            return [(1, held[service]) for service in services if service in held]
 
         self._power[generator.id] = [(1, makes)]
         self._most[generator.id] = [(1, makes), *of(Service.FCR_UP, Service.AFRR_UP)]
+        # What it makes and what it holds back must both come from the wind or the sun.
         programme.require(self._most[generator.id], high=possible_kw)
+        # Its downward reserves are at most what it makes, and so is its FFR.
         programme.require([*of(*DOWN), (-1, makes)], high=0)
         programme.require([*of(Service.FFR), (-1, makes)], high=0)
-        programme.require(self._sum(generator, (Service.FCR_UP, Service.AFRR_UP, *DOWN)), high=possible_kw.max(axis=0))
+        # Its shares of FCR and aFRR together fit into its best scenario.
+        programme.require(
+            self._shares_of(generator, (Service.FCR_UP, Service.AFRR_UP, *DOWN)), high=possible_kw.max(axis=0)
+        )
         programme.gain([(2 * _TIE / len(makes), makes)])
 
     def _add_load(self, load: Resource) -> None:
         (rated_kw,) = self._outlook.possible_kw[load.id]
         sheds = self.programme.variables(self._steps, high=rated_kw * (load.cost_eur_mwh is not None))
         self._power[load.id] = [(1, sheds)]
-        self.programme.require([(1, sheds), *self._sum(load, UP)], high=rated_kw)
+        # What it sheds and what it holds in reserve are together at most its rating.
+        self.programme.require([(1, sheds), *self._shares_of(load, UP)], high=rated_kw)
         self.programme.gain([(-_TIE, sheds)])
         self._revenue.append((-(load.cost_eur_mwh or 0) * STEP_H, sheds))
 
     def _add_site(self, resources: list[Resource], limit_kw: Floats) -> None:
         """What loads take is not counted on to make room under a limit."""
+        # With every upward reserve called, the station stays under its limit.
         if np.isfinite(limit_kw).any():
             self.programme.require([term for each in resources for term in self._most.get(each.id, ())], high=limit_kw)
-        kinds = [
-            [(each, terms) for each in resources if (terms := self._sum(each, kind))] for kind in (SMOOTHING, BALANCING)
-        ]
-        if all(kinds):
+
+        # In each step it either smooths its output or balances the grid, and never both.
+        smoothers = [(each, terms) for each in resources if (terms := self._shares_of(each, SMOOTHING))]
+        balancers = [(each, terms) for each in resources if (terms := self._shares_of(each, BALANCING))]
+        if smoothers and balancers:
             smoothing = self.programme.variables(self._steps, high=1, integer=True)
-            for each, terms in kinds[0]:
+            for each, terms in smoothers:
                 self.programme.require([*terms, (-2 * each.power_kw, smoothing)], high=0)
-            for each, terms in kinds[1]:
+            for each, terms in balancers:
                 self.programme.require([*terms, (2 * each.power_kw, smoothing)], high=2 * each.power_kw)
 
     def _offer(self, product: str, least_kw: float) -> tuple[Variables, Floats, Floats]:
         """With its price and its penalty, for a kW in a step."""
         price, penalty = self._outlook.prices[product]
-        fixed_kw, closed = self._outlook.fixed_kw.get(product, np.full(self._steps, np.nan)), np.isnan(price)
-        low, high = (np.where(np.isnan(fixed_kw), np.where(closed, 0, kw), fixed_kw) for kw in (least_kw, math.inf))
+        fixed_kw = self._outlook.fixed_kw.get(product, np.full(self._steps, np.nan))
+        # An offer stays as it is once its gate has closed, and nothing is offered without a price.
+        is_open, has_no_price = np.isnan(fixed_kw), np.isnan(price)
+        low = np.where(is_open, np.where(has_no_price, 0, least_kw), fixed_kw)
+        high = np.where(is_open, np.where(has_no_price, 0, math.inf), fixed_kw)
         self._offers[product] = self.programme.variables(self._steps, low, high)
         return self._offers[product], np.nan_to_num(price) * STEP_H, np.nan_to_num(penalty) * STEP_H
 
@@ -182,6 +209,7 @@ class _Problem:
             sold, price, penalty = self._offer(Service.ENERGY, -math.inf)
             delivered = [term for terms in self._power.values() for term in terms]
             over, under = self.programme.variables(self._cases), self.programme.variables(self._cases)
+            # The imbalance is what is delivered less what was sold.
             self.programme.require([*delivered, (-1, sold), (-1, over), (1, under)], 0, 0)
             self._revenue += [*times(price, delivered), (-penalty, over), (-penalty, under)]
             self.programme.gain([(-_TIE / len(over), over), (-_TIE / len(over), under)])
@@ -189,9 +217,12 @@ class _Problem:
     def _sell_reserves(self) -> None:
         """What is missing is not paid, and costs the penalty."""
         offered, delivered = defaultdict[Service, Terms](list), defaultdict[Service, Terms](list)
-        for product in filter(self._outlook.prices.__contains__, PRODUCTS):
+        for product in PRODUCTS:
+            if product not in self._outlook.prices:
+                continue
             offer, price, penalty = self._offer(product, 0)
             missing = self.programme.variables(self._cases)
+            # No more can be missing than was offered.
             self.programme.require([(1, missing), (-1, offer)], high=0)
             self._revenue += [(price, offer), (-np.maximum(price, 0) - penalty, missing)]
             self._missing.append((1, missing))
@@ -200,8 +231,10 @@ class _Problem:
                 offered[service].append((1, offer))
                 delivered[service] += [(1, offer), (-1, missing)]
         for service, offers in offered.items():
-            shares = [term for each in self._portfolio.resources for term in self._sum(each, (service,))]
+            shares = [term for each in self._portfolio.resources for term in self._shares_of(each, (service,))]
+            # The resources' shares come to no more than was offered.
             self.programme.require(shares + times(-1, offers), high=0)
+            # Only what is really held counts as delivered.
             self.programme.require(delivered[service] + times(-1, self._held[service]), high=0)
 
     def _weigh_the_risk(self) -> None:
@@ -214,6 +247,7 @@ class _Problem:
         )
         if aversion:
             threshold, below = self.programme.variables((1,), -math.inf), self.programme.variables((count, 1))
+            # `below` is how far each scenario's revenue falls short of the threshold.
             self.programme.require([*self._revenue, (1, below), (-1, threshold)], low=0, summed=True)
             self.programme.gain([(aversion, threshold), (-aversion / max(1, _WORST * count), below)])
 
@@ -228,32 +262,28 @@ class _Problem:
                     f"there is no feasible plan: {name} misses its final state of charge by {kwh:.0f} kWh; "
                     "change final_state_of_charge, or plan for longer"
                 )
-        outlook, resources = self._outlook, self._portfolio.resources
+        outlook = self._outlook
         offers = {product: mean([(1, offer)]) for product, offer in self._offers.items()}
         power_kw = {name: mean(terms) for name, terms in self._power.items()}
         energy = power_kw | {each.id: self._caps(each, solution) for each in self._portfolio.of(Asset.GENERATION)}
         shares = {name: {s: mean([(1, each)]) for s, each in own.items()} for name, own in self._shares.items()}
-        steps = [
-            Step(
-                datetime.fromtimestamp(start, UTC),
-                {product: float(kw[t]) for product, kw in offers.items() if kw[t]},
-                {
-                    name: Duties.of(
-                        None if np.isnan(kw[t]) else float(kw[t]), {s: float(v[t]) for s, v in shares[name].items()}
-                    )
-                    for name, kw in energy.items()
-                },
-                {name: float(kw[t]) for name, kw in power_kw.items()},
-                {
-                    each.id: round(float(solution.values[self._charges[each.id][t + 1]]) / (each.energy_kwh or 1), 6)
-                    + 0.0
-                    for each in resources
-                    if each.id in self._charges
-                },
-                {product: float(price[t]) for product, (price, _) in outlook.prices.items() if np.isfinite(price[t])},
-            )
-            for t, start in enumerate(outlook.starts)
-        ]
+        steps = []
+        for t, start in enumerate(outlook.starts):
+            step = Step(datetime.fromtimestamp(start, UTC))
+            step.offers = {product: float(kw[t]) for product, kw in offers.items() if kw[t]}
+            for name, kw in energy.items():
+                energy_kw = None if np.isnan(kw[t]) else float(kw[t])
+                reserves = {service: float(share_kw[t]) for service, share_kw in shares[name].items()}
+                step.duties[name] = Duties.of(energy_kw, reserves)
+            step.power_kw = {name: float(kw[t]) for name, kw in power_kw.items()}
+            for battery in self._portfolio.of(Asset.STORAGE):
+                stored_kwh = float(solution.values[self._charges[battery.id][t + 1]])
+                # Adding 0.0 turns a -0.0 into 0.0.
+                step.state_of_charge[battery.id] = round(stored_kwh / (battery.energy_kwh or 1), 6) + 0.0
+            for product, (price, _) in outlook.prices.items():
+                if np.isfinite(price[t]):
+                    step.prices[product] = float(price[t])
+            steps.append(step)
         reserves_kw = sum(kw.sum() for product, kw in offers.items() if product != Service.ENERGY)
         return Plan(
             method="stochastic" if self._cases[0] > 1 else "deterministic",
@@ -271,7 +301,8 @@ class _Problem:
         charging_kw = np.maximum(0, -solution.of([term for name in batteries for term in self._power[name]]))
         limit_kw = self._outlook.limits_kw[generator.site] + charging_kw
         possible_kw = np.minimum(self._outlook.possible_kw[generator.id], limit_kw)
-        return np.where((most_kw < possible_kw - 0.01).any(axis=0), most_kw.max(axis=0).round(3) + 0.0, np.nan)
+        is_curtailed = (most_kw < possible_kw - 0.01).any(axis=0)
+        return np.where(is_curtailed, most_kw.max(axis=0).round(3) + 0.0, np.nan)
 
 
 def merit_order(portfolio: Portfolio, outlook: Outlook | None = None) -> dict[Service, list[str]]:

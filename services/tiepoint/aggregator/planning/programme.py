@@ -18,6 +18,8 @@ Terms = list[tuple[Numbers, Variables]]
 
 
 class Solution(NamedTuple):
+    """The value of every variable, and the relative gap to the best that could still be possible."""
+
     values: Floats
     gap: float
 
@@ -30,6 +32,8 @@ def times(factor: Numbers, terms: Terms) -> Terms:
 
 
 class Programme:
+    """A maximisation problem while it is being written: variables, constraints, and the terms of the objective."""
+
     def __init__(self) -> None:
         self._columns: list[tuple[Floats, Floats, bool]] = []
         self._bounds: list[tuple[Floats, Floats]] = []
@@ -41,7 +45,8 @@ class Programme:
         self, shape: tuple[int, ...], low: Numbers = 0, high: Numbers = math.inf, *, integer: bool = False
     ) -> Variables:
         self._columns.append((np.broadcast_to(low, shape).ravel(), np.broadcast_to(high, shape).ravel(), integer))
-        self._width += (size := math.prod(shape))
+        size = math.prod(shape)
+        self._width += size
         return np.arange(self._width - size, self._width).reshape(shape)
 
     def require(
