@@ -1,1 +1,8 @@
-"""Rehearses a grid operator's acceptance test, as its master, against any station."""
+"""Rehearses a grid operator's acceptance test, as its master, against a real or a simulated station.
+
+`procedure` reads the steps, `rehearsal` walks through them, `actions` and `checks` carry them out, and `protocol`
+prints the record. The steps themselves are data, in `tiepoint_proto/profiles/steps/`.
+
+It may import `masters`, `simulator`, `stack`, the audit's page templates, `runtime` and `tiepoint_proto`. It judges a
+station only by what a master and an engineer can see, so it imports none of the station's rules.
+"""

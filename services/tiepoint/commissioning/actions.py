@@ -19,26 +19,29 @@ _BANDS = {Signal.ACTIVE_POWER: (0.05, 0.005), Signal.REACTIVE_POWER: (0.02, 0.02
 
 
 class Actions:
-    def __init__(self, master_side: MasterSide, manual: ManualActions, notes: dict[str, str], owed: list[Hand]) -> None:
-        """It adds to `notes` what is measured for the declaration, and to `owed` what a hand must undo."""
-        self._master_side, self._manual, self._notes, self._owed = master_side, manual, notes, owed
-        self._station, self._points = master_side.station, master_side.points
+    """Carries out one step's actions, and gives a finding for each thing that was expected."""
+
+    def __init__(self, session: MasterSide, engineer: ManualActions, notes: dict[str, str], owed: list[Hand]) -> None:
+        """It adds to `notes` what is measured for the declaration, and to `owed` what the engineer must undo."""
+        self._session, self._engineer, self._notes, self._owed = session, engineer, notes, owed
+        self._station, self._points = session.station, session.points
         self._output_kw, self._acted_at = 0.0, time.monotonic()
 
     async def of(self, step: Step) -> AsyncIterator[Finding]:
-        await self._master_side.read_all()
+        await self._session.read_all()
         if step.needs_output:
             await self._measure_output(step.least_output_percent / 100)
         for action in step.actions:
             point = self._points.by_key.get(action.key or "")
             if action.check:
-                yield await CHECKS[action.check](self._master_side, self._manual)
+                yield await CHECKS[action.check](self._session, self._engineer)
             elif action.hand:
                 yield await self.hand(action.hand, self._amount(action.value) if action.value else 0)
             elif not point:
                 yield await self._disconnect(action.disconnect or 0)
             elif action.expect:
-                async with self._master_side.asking(point.is_measurement and not self._station.reporting.after_command):
+                must_ask = point.is_measurement and not self._station.reporting.after_command
+                async with self._session.asking(must_ask):
                     finding = await self._expect(point, action)
                 yield finding
             elif action.note:
@@ -48,14 +51,16 @@ class Actions:
                     yield finding
 
     async def hand(self, hand: Hand, kw: float = 0) -> Finding:
-        await self._manual.do(hand, kw)
-        self._owed[:] = [each for each in self._owed if each != hand] + ([UNDOES[hand]] if hand in UNDOES else [])
+        await self._engineer.do(hand, kw)
+        self._owed[:] = [each for each in self._owed if each != hand]
+        if hand in UNDOES:
+            self._owed.append(UNDOES[hand])
         self._acted_at = time.monotonic()
         return Finding(REQUESTS[hand].format(kw=kw), "done by hand", True)
 
     async def _measure_output(self, least: float) -> None:
         maximum, point = self._station.plant.max_power_kw, self._points.by_key.get(Signal.ACTIVE_POWER)
-        kw = await self._master_side.at_rest(point, self._station.deadline_s) if point else None
+        kw = await self._session.at_rest(point, self._station.deadline_s) if point else None
         if kw is None or kw < least * maximum:
             makes = "its output is not known" if kw is None else f"it makes {kw:g} kW"
             raise NotTriedError(f"the plant must make {least * maximum:g} kW to show this, and {makes}")
@@ -70,53 +75,77 @@ class Actions:
 
     def _count(self, point: Point, action: Action) -> float:
         if not action.value:
-            return self._master_side.earlier(point) if action.count is None else action.count
+            return self._session.earlier(point) if action.count is None else action.count
         value = self._amount(action.value)
         if action.value.of and point.control is Control.LIMIT_PERCENT:
             value *= 100 / self._station.plant.max_power_kw
         return self._points.count(point, value)
 
     async def _send(self, point: Point, action: Action) -> AsyncIterator[Finding]:
-        master_side, count = self._master_side, self._count(point, action)
-        start, self._acted_at = len(master_side.master.told), time.monotonic()
+        session, count = self._session, self._count(point, action)
+        start, self._acted_at = len(session.master.told), time.monotonic()
         if point.control is Control.OPEN_BREAKER and not action.refused:
             self._owed.append("close_breaker")
-        confirmed = await master_side.send(point, count)
+        confirmed = await session.send(point, count)
         if point.control is Control.OPEN_BREAKER and action.refused and confirmed:
             self._owed.append("close_breaker")
         expected = f"{point.ioa} = {count:g} ({point.name}) is {'refused' if action.refused else 'confirmed'}"
         observed, took_s = "confirmed" if confirmed else "refused", time.monotonic() - self._acted_at
         yield Finding(expected, observed, confirmed != action.refused, took_s)
-        if receipt := confirmed and self._points.receipt(point):
-            raised = (receipt.ioa, self._points.count(receipt, 1))
-            at = await self._soon(
-                lambda: any((told.ioa, told.count) == raised for told in master_side.master.told[start:])
-            )
-            yield Finding(
-                f"{receipt.ioa} ({receipt.name}) follows", "none came" if at is None else "it did", at is not None, at
-            )
-        if echo := confirmed and not action.deferred and count != point.cancel and self._points.echo(point):
-            sent, band = self._points.value(point, count), abs(echo.scale) * echo.is_measurement
-            band = abs(sent) / 1e5 if echo.is_float else band / 2 + (point.step or 0) / 2 + 1e-9
-            at = await self._soon(lambda: (value := master_side.value(echo)) is not None and abs(value - sent) <= band)
-            expected = f"{echo.ioa} ({echo.name}) shows {self._points.in_words(echo, sent)}"
-            yield Finding(expected, master_side.reading(echo), at is not None, at)
+        if not confirmed:
+            return
+        if receipt := self._points.receipt(point):
+            yield await self._expect_receipt(receipt, start)
+        echo = self._points.echo(point)
+        if echo and not action.deferred and count != point.cancel:
+            yield await self._expect_echo(echo, point, count)
+
+    async def _expect_receipt(self, receipt: Point, start: int) -> Finding:
+        """`start` is how many values the master had been told before the command."""
+        raised = (receipt.ioa, self._points.count(receipt, 1))
+
+        def has_come() -> bool:
+            return any((told.ioa, told.count) == raised for told in self._session.master.told[start:])
+
+        after_s = await self._soon(has_come)
+        observed = "none came" if after_s is None else "it did"
+        return Finding(f"{receipt.ioa} ({receipt.name}) follows", observed, after_s is not None, after_s)
+
+    async def _expect_echo(self, echo: Point, command: Point, count: float) -> Finding:
+        """The echo may be off by its own rounding, and by that of the command's step."""
+        sent = self._points.value(command, count)
+        if echo.is_float:
+            band = abs(sent) / 1e5
+        else:
+            resolution = abs(echo.scale) if echo.is_measurement else 0
+            band = resolution / 2 + (command.step or 0) / 2 + 1e-9
+
+        def shows_it() -> bool:
+            value = self._session.value(echo)
+            return value is not None and abs(value - sent) <= band
+
+        after_s = await self._soon(shows_it)
+        expected = f"{echo.ioa} ({echo.name}) shows {self._points.in_words(echo, sent)}"
+        return Finding(expected, self._session.reading(echo), after_s is not None, after_s)
 
     async def _soon(self, holds: Callable[[], bool]) -> float | None:
+        """How long after the last action it came true; None if it did not in time."""
         at = await first_time(holds, time.monotonic() + _SIGNAL_WITHIN_S)
         return at and at - self._acted_at
 
     async def _expect(self, point: Point, action: Action) -> Finding:
         """Where the station must send what shows it, the master does not ask."""
-        master_side, nominal = self._master_side, self._station.plant.nominal(point.signal)
-        below, above = (share * nominal for share in _BANDS.get(point.signal, (0, 0))) if point.signal else (0, 0)
+        session, nominal = self._session, self._station.plant.nominal(point.signal)
+        below = above = 0.0
+        if point.signal in _BANDS:
+            below, above = (share * nominal for share in _BANDS[point.signal])
 
         def wanted() -> float:
             amount = action.value or action.at_least
             return self._amount(amount) if amount else self._curve(str(action.curve))
 
         def holds() -> bool:
-            if (value := master_side.value(point)) is None:
+            if (value := session.value(point)) is None:
                 return False
             if action.at_least:
                 return value >= wanted()
@@ -124,18 +153,20 @@ class Actions:
 
         def expected() -> str:
             level = self._points.in_words(point, wanted())
-            band = f" (−{below:g}, +{above:g})" if below and not action.at_least else ""
-            return f"{point.ioa} ({point.name}) is {'at least ' * bool(action.at_least)}{level}{band}"
+            if action.at_least:
+                return f"{point.ioa} ({point.name}) is at least {level}"
+            band = f" (−{below:g}, +{above:g})" if below else ""
+            return f"{point.ioa} ({point.name}) is {level}{band}"
 
         if action.hold:
             broke = await first_time(lambda: not holds(), time.monotonic() + action.hold)
-            return Finding(f"{expected()} for {action.hold:g} s", master_side.reading(point), broke is None)
+            return Finding(f"{expected()} for {action.hold:g} s", session.reading(point), broke is None)
         within_s = self._deadline_s(point)
         at = await first_time(holds, self._acted_at + within_s, _STAYS_S if point.is_measurement else 0)
         if at and point.is_status:
-            at = max(self._acted_at, master_side.master.latest[point.ioa].at)
+            at = max(self._acted_at, session.master.latest[point.ioa].at)
         after_s = (at or time.monotonic()) - self._acted_at
-        return Finding(f"{expected()} within {within_s:g} s", master_side.reading(point), at is not None, after_s)
+        return Finding(f"{expected()} within {within_s:g} s", session.reading(point), at is not None, after_s)
 
     def _deadline_s(self, point: Point) -> float:
         profile = self._station.profile
@@ -145,7 +176,7 @@ class Actions:
 
     def _curve(self, name: str) -> float:
         """The Q that a curve of the station file asks for now, in kvar."""
-        plant, curves, value_of = self._station.plant, self._station.reactive, self._master_side.value_of
+        plant, curves, value_of = self._station.plant, self._station.reactive, self._session.value_of
         if name == "q_of_u":
             volts = [kv for key in LINE_VOLTAGES if (kv := value_of(key))] or [plant.nominal_voltage_kv]
             percent = 100 * sum(volts) / len(volts) / plant.nominal_voltage_kv
@@ -156,16 +187,16 @@ class Actions:
         return math.copysign(p_kw * math.tan(math.acos(1 - abs(away))), away)
 
     async def _note(self, point: Point, label: str) -> Finding:
-        value = await self._master_side.at_rest(point, self._deadline_s(point))
-        self._notes[label] = self._master_side.reading(point)
+        value = await self._session.at_rest(point, self._deadline_s(point))
+        self._notes[label] = self._session.reading(point)
         return Finding(f"{label}, for the declaration", self._notes[label], value is not None)
 
     async def _disconnect(self, seconds: float) -> Finding:
-        await self._master_side.master.disconnect()
+        await self._session.master.disconnect()
         await asyncio.sleep(seconds)
         self._acted_at = time.monotonic()
-        self._master_side.master.latest.clear()
-        await self._master_side.read_all()
+        self._session.master.latest.clear()
+        await self._session.read_all()
         expected = f"After {seconds:g} s without a link, the station answers again"
         return Finding(expected, "it does", True, time.monotonic() - self._acted_at)
 

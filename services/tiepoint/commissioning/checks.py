@@ -29,11 +29,11 @@ _PLAUSIBLE = {
 """As shares of the nominal value."""
 
 
-async def points(master_side: MasterSide, _: ManualActions) -> Finding:
-    start, listed = len(master_side.master.told), master_side.points.monitored
-    await master_side.read_all()
-    got = {told.ioa: told for told in master_side.master.told[start:] if told.cause == INTERROGATED}
-    faults = [f"{ioa} is not in the list" for ioa in got if ioa not in master_side.points.by_ioa]
+async def points(session: MasterSide, _: ManualActions) -> Finding:
+    start, listed = len(session.master.told), session.points.monitored
+    await session.read_all()
+    got = {told.ioa: told for told in session.master.told[start:] if told.cause == INTERROGATED}
+    faults = [f"{ioa} is not in the list" for ioa in got if ioa not in session.points.by_ioa]
     faults += [f"{point.ioa} is missing" for point in listed if point.ioa not in got]
     faults += [
         f"{p.ioa} is {got[p.ioa].type}, not {p.type}"
@@ -45,25 +45,24 @@ async def points(master_side: MasterSide, _: ManualActions) -> Finding:
     return _finding(f"An interrogation returns all {len(listed)} monitored points, with their types", observed, faults)
 
 
-async def clock(master_side: MasterSide, _: ManualActions) -> Finding:
+async def clock(session: MasterSide, _: ManualActions) -> Finding:
     began = time.monotonic()
-    confirmed = await master_side.master.synchronise()
+    confirmed = await session.master.synchronise()
     observed = "confirmed" if confirmed else "refused"
     return Finding("A clock synchronisation is confirmed", observed, confirmed, time.monotonic() - began)
 
 
-async def plausible(master_side: MasterSide, _: ManualActions) -> Finding:
-    await master_side.read_all()
-    plant, faults, seen = master_side.station.plant, [], []
-    for point in (point for point in master_side.points.monitored if point.key in _PLAUSIBLE and point.signal):
+async def plausible(session: MasterSide, _: ManualActions) -> Finding:
+    await session.read_all()
+    plant, faults, seen = session.station.plant, [], []
+    for point in (point for point in session.points.monitored if point.key in _PLAUSIBLE and point.signal):
         low, high = (share * plant.nominal(point.signal) for share in _PLAUSIBLE[Signal(point.key)])
-        seen.append(f"{point.ioa}: {master_side.reading(point)}")
-        if (value := master_side.value(point)) is None or not low <= value <= high:
-            faults.append(f"{seen[-1]}, not from {low:g} to {master_side.points.in_words(point, high)}")
-    p, q = master_side.value_of(Signal.ACTIVE_POWER), master_side.value_of(Signal.REACTIVE_POWER)
-    volts, amps = (
-        [v for key in keys if (v := master_side.value_of(key)) is not None] for keys in (LINE_VOLTAGES, _CURRENTS)
-    )
+        seen.append(f"{point.ioa}: {session.reading(point)}")
+        if (value := session.value(point)) is None or not low <= value <= high:
+            faults.append(f"{seen[-1]}, not from {low:g} to {session.points.in_words(point, high)}")
+    p, q = session.value_of(Signal.ACTIVE_POWER), session.value_of(Signal.REACTIVE_POWER)
+    volts = [kv for key in LINE_VOLTAGES if (kv := session.value_of(key)) is not None]
+    amps = [amperes for key in _CURRENTS if (amperes := session.value_of(key)) is not None]
     if p is not None and q is not None and volts and amps:
         kva = math.sqrt(3) * sum(volts) / len(volts) * sum(amps) / len(amps)
         if abs(kva - math.hypot(p, q)) > 3 * _ACCURACY * plant.max_power_kw:
@@ -71,55 +70,55 @@ async def plausible(master_side: MasterSide, _: ManualActions) -> Finding:
     return _finding("The measurements are valid, in range, and agree with each other", "; ".join(seen), faults)
 
 
-async def meter(master_side: MasterSide, manual: ManualActions) -> Finding:
-    true_kw, band_kw = await manual.read_meter_kw(), _ACCURACY * master_side.station.plant.max_power_kw
-    await master_side.read_all()
-    kw = master_side.value_of(Signal.ACTIVE_POWER)
+async def meter(session: MasterSide, engineer: ManualActions) -> Finding:
+    true_kw, band_kw = await engineer.read_meter_kw(), _ACCURACY * session.station.plant.max_power_kw
+    await session.read_all()
+    kw = session.value_of(Signal.ACTIVE_POWER)
     expected = f"P is within {band_kw:g} kW of the {true_kw:.0f} kW on an independent meter"
     if kw is None:
         return Finding(expected, "no valid value", False)
     return Finding(expected, f"{kw:g} kW", abs(kw - true_kw) <= band_kw)
 
 
-async def deadbands(master_side: MasterSide, _: ManualActions) -> Finding:
+async def deadbands(session: MasterSide, _: ManualActions) -> Finding:
     """What the master knew without asking may be off by a deadband and no more."""
     banded = [
-        point for point in master_side.points.monitored if (point.deadband or point.deadband_percent) and not point.mean
+        point for point in session.points.monitored if (point.deadband or point.deadband_percent) and not point.mean
     ]
-    known = {point.ioa: (master_side.value(point), master_side.reading(point)) for point in banded}
-    await master_side.read_all()
+    known = {point.ioa: (session.value(point), session.reading(point)) for point in banded}
+    await session.read_all()
     faults = []
     for point in banded:
-        (before, in_words), now = known[point.ioa], master_side.value(point)
-        band = point.deadband + point.deadband_percent * master_side.station.plant.nominal(point.signal) / 100
+        before, in_words = known[point.ioa]
+        now = session.value(point)
+        band = point.deadband + point.deadband_percent * session.station.plant.nominal(point.signal) / 100
         if (before is None) != (now is None) or distance(point.key, before or 0, now or 0) > band + abs(point.scale):
-            faults.append(f"{point.ioa} was last sent as {in_words}, but is {master_side.reading(point)}")
+            faults.append(f"{point.ioa} was last sent as {in_words}, but is {session.reading(point)}")
     expected = "Each measurement was sent unasked, to within its deadband of what an interrogation now returns"
     return _finding(expected, f"all {len(banded)} were", faults)
 
 
-async def cycle(master_side: MasterSide, _: ManualActions) -> Finding:
-    if not (cycle_s := master_side.station.reporting.cycle):
+async def cycle(session: MasterSide, _: ManualActions) -> Finding:
+    if not (cycle_s := session.station.reporting.cycle):
         raise NotTriedError("the station file has no reporting.cycle")
-    start, began = len(master_side.master.told), time.monotonic()
-    awaited = {point.ioa for point in master_side.points.monitored if point.is_measurement}
+    start, began = len(session.master.told), time.monotonic()
+    awaited = {point.ioa for point in session.points.monitored if point.is_measurement}
 
     def late() -> set[int]:
-        return awaited - {told.ioa for told in master_side.master.told[start:]}
+        return awaited - {told.ioa for told in session.master.told[start:]}
 
     at = await first_time(lambda: not late(), began + 1.02 * cycle_s + 2)
     expected = f"Every measurement is sent within {duration_in_words(cycle_s)}, unasked"
-    return _finding(expected, f"all {len(awaited)} were", (f"{ioa} was not" for ioa in late()))._replace(
-        after_s=at and at - began
-    )
+    finding = _finding(expected, f"all {len(awaited)} were", (f"{ioa} was not" for ioa in late()))
+    return finding._replace(after_s=at and at - began)
 
 
-async def router(master_side: MasterSide, manual: ManualActions) -> Finding:
-    settings = master_side.station.router
-    await master_side.master.disconnect()
+async def router(session: MasterSide, engineer: ManualActions) -> Finding:
+    settings = session.station.router
+    await session.master.disconnect()
     began = time.monotonic()
     await asyncio.sleep(1.02 * settings.first_reset_after + settings.off_for + 4)
-    seen = await manual.saw_router_reset(began, settings.first_reset_after)
+    seen = await engineer.saw_router_reset(began, settings.first_reset_after)
     expected = (
         f"After {duration_in_words(settings.first_reset_after)} without a link, the router's power is cut and restored"
     )
@@ -132,7 +131,8 @@ def distance(key: str, one: float, other: float) -> float:
 
 
 def _finding(expected: str, observed: str, faults: Iterable[str]) -> Finding:
-    return Finding(expected, (fault := "; ".join(faults)) or observed, not fault)
+    in_words = "; ".join(faults)
+    return Finding(expected, in_words or observed, passed=not in_words)
 
 
 CHECKS: dict[Check, Callable[[MasterSide, ManualActions], Awaitable[Finding]]] = {

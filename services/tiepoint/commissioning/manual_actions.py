@@ -24,10 +24,12 @@ UNDOES: dict[Hand, Hand] = {"local": "remote", "party_limit": "party_lift"}
 
 
 class NotTriedError(Exception):
-    """Says why."""
+    """A step cannot be tried, which is neither a pass nor a failure. The message says why."""
 
 
 class ManualActions(Protocol):
+    """Whoever is at the plant, to work its switches and read its instruments."""
+
     async def do(self, hand: Hand, kw: float) -> None: ...
 
     async def read_meter_kw(self) -> float:
@@ -37,7 +39,7 @@ class ManualActions(Protocol):
 
 
 class Engineer:
-    """At the terminal."""
+    """A person at a real plant, who is asked at the terminal."""
 
     async def do(self, hand: Hand, kw: float) -> None:
         await self._ask(f"{REQUESTS[hand].format(kw=kw)}, then press Enter.")
@@ -73,6 +75,8 @@ class Engineer:
 
 
 class SimulatedActions:
+    """Does at a simulated plant what the engineer would do at a real one."""
+
     def __init__(self, site: SimulatedSite, party: ThirdParty) -> None:
         self._site, self._party = site, party
 

@@ -16,6 +16,8 @@ _REST_S, _REST_BAND, _ASK_EVERY_S = 2.5, 0.005, 1.0
 
 
 class Finding(NamedTuple):
+    """One line of the protocol: what was expected, what was observed, and how long that took."""
+
     expected: str
     observed: str
     passed: bool
@@ -23,6 +25,8 @@ class Finding(NamedTuple):
 
 
 class MasterSide:
+    """A master's session with the station under test. It reads points as values, and undoes its own commands."""
+
     def __init__(self, station: Station, master: Master, earlier: dict[int, float]) -> None:
         """`earlier` has the counts that stood before the test, as far as they are known from elsewhere."""
         self.station, self.master, self.points = station, master, PointList(station)
@@ -89,7 +93,8 @@ class MasterSide:
         if command.control is not Control.OPEN_BREAKER:
             self.changed[command.ioa] = before
         confirmed = await self.master.command(command.ioa, count)
-        if count == before if confirmed else not was_changed:
+        is_as_before = count == before if confirmed else not was_changed
+        if is_as_before:
             self.changed.pop(command.ioa, None)
         return confirmed
 

@@ -17,6 +17,7 @@ from tiepoint_proto.vocabulary import FEATURES, Control, Signal
 
 Check = Literal["points", "clock", "plausible", "meter", "deadbands", "cycle", "router"]
 Hand = Literal["local", "remote", "party_limit", "party_lift", "close_breaker"]
+"""What the key `hand` can ask the engineer to do by hand."""
 Text = Annotated[str, Meta(min_length=1, max_length=200)]
 
 _SHIPPED = ("basic", "hedno", "elering", "loebau", "enel")
@@ -39,7 +40,7 @@ class Amount:
 
 
 class Action(Section, frozen=True, kw_only=True):
-    """It has exactly one of the first seven keys."""
+    """One thing that a step does or expects. It has exactly one of the first seven keys."""
 
     check: Check | None = None
     send: str | None = None
@@ -63,10 +64,13 @@ class Action(Section, frozen=True, kw_only=True):
             for name, key in zip(self.__struct_fields__, self.__struct_encode_fields__, strict=True)
             if getattr(self, name) is not None and getattr(self, name) is not False
         }
-        if len(verbs := given & _KEYS.keys()) != 1:
+        verbs = given & _KEYS.keys()
+        if len(verbs) != 1:
             raise ValueError(f"give exactly one of {', '.join(_KEYS)}")
-        one_of, optional = _KEYS[verb := verbs.pop()]
-        one_of = ("value",) if self.hand == "party_limit" else one_of
+        verb = verbs.pop()
+        one_of, optional = _KEYS[verb]
+        if self.hand == "party_limit":
+            one_of = ("value",)
         if stray := given - {verb, *one_of, *optional}:
             raise ValueError(f"{min(stray)} does not go with {verb}")
         if one_of and len(given & set(one_of)) != 1:
@@ -92,6 +96,8 @@ _KEYS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
 
 
 class Step(Section, frozen=True, kw_only=True):
+    """One test of the procedure: its actions, and the clause of the grid code that asks for it."""
+
     id: Id
     title: Text
     clause: Text
@@ -126,6 +132,8 @@ class Declared(Section, frozen=True, kw_only=True):
 
 
 class Procedure(Section, frozen=True, kw_only=True):
+    """A whole acceptance test: its steps, and the lines of the declaration of conformity."""
+
     steps: Annotated[tuple[Step, ...], Meta(min_length=1, max_length=200)] = field(name="step")
     declared: tuple[Declared, ...] = field(default=(), name="declare")
 
@@ -148,7 +156,8 @@ def _applies(step: Step, station: Station) -> bool:
         each for name, who in station.operator.capability.items() if "remote" not in who for each in FEATURES[name]
     ]
     keys = {point.key for point in station.profile.points if point.control not in barred}
-    return all((Signal.ACTIVE_POWER if each.check == "meter" else each.key) in (None, *keys) for each in step.actions)
+    needed = [Signal.ACTIVE_POWER if each.check == "meter" else each.key for each in step.actions]
+    return all(key is None or key in keys for key in needed)
 
 
 def _check(procedure: Procedure, points: PointList) -> None:
@@ -160,7 +169,8 @@ def _check(procedure: Procedure, points: PointList) -> None:
             if not action.key:
                 continue
             known = commands if action.send or action.restore else [point.key for point in points.monitored]
-            point = points.by_key[choose(action.key, known, where := f"step[{number}].do[{index}]", "point")]
+            where = f"step[{number}].do[{index}]"
+            point = points.by_key[choose(action.key, known, where, "point")]
             if action.count is not None and not point.carries(action.count):
                 raise BadInputError(f"{where}.count: {point.type} cannot carry {action.count:g}")
             if action.restore and point.control is Control.OPEN_BREAKER:

@@ -25,6 +25,7 @@ def protocol_page(rehearsal: Rehearsal, procedure: Procedure, *, simulated: bool
         .render(
             rehearsal=rehearsal,
             station=station,
+            master=rehearsal.master_side.master,
             of_steps=len(procedure.steps),
             sheet=sheet,
             simulated=simulated,

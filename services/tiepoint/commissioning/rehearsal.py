@@ -15,6 +15,8 @@ from tiepoint.masters.base import NoAnswerError
 
 @dataclass
 class Outcome:
+    """How one step went, with its findings."""
+
     step: Step
     result: Literal["pass", "fail", "not tried"] = "not tried"
     reason: str = "the run was interrupted"
@@ -24,6 +26,8 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Allowed:
+    """What the engineer has agreed to: changing the plant, opening its breaker, and steps that take long."""
+
     changes: bool
     breaker: bool
     long: bool
@@ -37,8 +41,10 @@ class Allowed:
 
 
 class Rehearsal:
-    def __init__(self, master_side: MasterSide, manual: ManualActions, steps: Sequence[Step]) -> None:
-        self.master_side, self._manual = master_side, manual
+    """One run through the chosen steps. A step ends at its first failure, and what it changed is put back."""
+
+    def __init__(self, master_side: MasterSide, engineer: ManualActions, steps: Sequence[Step]) -> None:
+        self.master_side, self._engineer = master_side, engineer
         self.outcomes = [Outcome(step) for step in steps]
         self.notes: dict[str, str] = {}
         self._owed: list[Hand] = []
@@ -46,7 +52,9 @@ class Rehearsal:
     @property
     def verdict(self) -> Literal["pass", "fail", "incomplete"]:
         results = {outcome.result for outcome in self.outcomes}
-        return "fail" if "fail" in results or self.left_to_do else "pass" if results == {"pass"} else "incomplete"
+        if "fail" in results or self.left_to_do:
+            return "fail"
+        return "pass" if results == {"pass"} else "incomplete"
 
     @property
     def left_to_do(self) -> list[str]:
@@ -67,7 +75,8 @@ class Rehearsal:
             await self.master_side.master.disconnect()
 
     async def _try(self, outcome: Outcome, tell: Callable[[Finding], object]) -> None:
-        outcome.at, actions = datetime.now(UTC), Actions(self.master_side, self._manual, self.notes, self._owed)
+        outcome.at = datetime.now(UTC)
+        actions = Actions(self.master_side, self._engineer, self.notes, self._owed)
         try:
             async for finding in actions.of(outcome.step):
                 outcome.findings.append(finding)

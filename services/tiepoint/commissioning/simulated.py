@@ -1,4 +1,4 @@
-"""A station file's plant, simulated on loopback behind a whole stack, for a rehearsal at the desk."""
+"""A station file's plant, simulated on loopback behind a whole stack, for a rehearsal away from the site."""
 
 import contextlib
 import secrets
@@ -24,7 +24,7 @@ _ROUTER, _CYCLE = Router(first_reset_after=Duration(12), off_for=Duration(1)), D
 
 
 class Simulation:
-    """It has the file's settings, but none of its addresses, and a short cycle and router timer."""
+    """A simulated copy of a station: its settings, but none of its addresses, and a short cycle and router timer."""
 
     def __init__(self, station: Station) -> None:
         self._token, self._http = secrets.token_urlsafe(), _loopback()

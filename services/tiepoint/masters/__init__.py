@@ -1,4 +1,8 @@
-"""The grid operator's side of each protocol, on stacks that Tiepoint did not write."""
+"""The grid operator's side of each protocol, on stacks that Tiepoint did not write, and a third party's side of HTTP.
+
+These are test instruments for commissioning, the demo and the tests. No service imports them. They may import
+`runtime` and `tiepoint_proto`, and from the gateway only its time tags and its IEC 61850 data model.
+"""
 
 from tiepoint.masters.base import Master
 from tiepoint_proto.errors import BadInputError

@@ -12,7 +12,7 @@ CONNECT_WITHIN_S, ANSWER_WITHIN_S = 5, 12
 
 
 class NoAnswerError(Exception):
-    """Says why."""
+    """The station gave neither a yes nor a no. The message says why."""
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,10 @@ class Told:
 
 
 class Master(ABC):
-    """A request returns whether the station confirmed it, or raises `NoAnswerError`."""
+    """A control centre's end of the link to one station. It keeps every value that it is told.
+
+    A request returns whether the station confirmed it, or raises `NoAnswerError`.
+    """
 
     protocol: str
 

@@ -62,6 +62,8 @@ def discovered(client: c104.Client, station: c104.Station, io_address: int, poin
 
 
 class Link:
+    """The connection to one station. Each public method is a request that the parent process can make."""
+
     def __init__(self, host: str, port: int, common_address: int) -> None:
         self._host, self._port, self._common_address = host, port, common_address
         self.client = c104.Client(command_timeout_ms=50)
@@ -105,8 +107,11 @@ class Link:
 
     def _add_connection(self, address: str) -> None:
         def heard(connection: c104.Connection, data: bytes) -> None:
-            if len(data) >= 15 and (data[6], int.from_bytes(data[12:15], "little")) == self._asked:
-                self._causes.put(data[8])
+            if len(data) < 15:
+                return
+            type_id, cause, ioa = data[6], data[8], int.from_bytes(data[12:15], "little")
+            if (type_id, ioa) == self._asked:
+                self._causes.put(cause)
 
         self._connection = self.client.add_connection(ip=address, port=self._port, init=c104.Init.MUTED)
         self._connection.add_station(common_address=self._common_address)

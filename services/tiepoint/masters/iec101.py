@@ -36,6 +36,8 @@ _COMMANDS: dict[str, Any] = {
 
 
 class Iec101Master(Master):
+    """A master that polls one station on an unbalanced link, and makes one request at a time."""
+
     protocol = "IEC 60870-5-101"
 
     def __init__(self, station: Station, address: HostPort | SerialPort) -> None:
@@ -98,9 +100,8 @@ class Iec101Master(Master):
                 )
                 while True:
                     answer = await answers.get()
-                    is_ours = isinstance(answer, kind) and getattr(answer, "io_address", None) == fields.get(
-                        "io_address"
-                    )
+                    is_same_point = getattr(answer, "io_address", None) == fields.get("io_address")
+                    is_ours = isinstance(answer, kind) and is_same_point
                     if is_ours and (answer.is_negative_confirm or _number(answer.cause) == ends_with):
                         return not answer.is_negative_confirm
         except TimeoutError:
@@ -114,19 +115,17 @@ class Iec101Master(Master):
                 for message in await connection.receive():
                     if not isinstance(message, iec101.DataMsg):
                         self._answers.put_nowait(message)
-                    elif names := _TYPES.get(type(data := message.data)):
-                        count = (
-                            round(data.value.value * 32768)
-                            if isinstance(data, iec101.NormalizedData)
-                            else data.value.value
-                        )
-                        self._hear(
-                            message.io_address,
-                            names[bool(message.time)],
-                            count,
-                            not data.quality.invalid,
-                            _number(message.cause),
-                        )
+                    elif type(message.data) in _TYPES:
+                        self._take(message)
+
+    def _take(self, message: Any) -> None:
+        data = message.data
+        untagged, time_tagged = _TYPES[type(data)]
+        count = data.value.value
+        if isinstance(data, iec101.NormalizedData):
+            count = round(count * 32768)
+        kind = time_tagged if message.time else untagged
+        self._hear(message.io_address, kind, count, not data.quality.invalid, _number(message.cause))
 
     @contextlib.asynccontextmanager
     async def _port(self) -> AsyncIterator[SerialPort]:
@@ -134,10 +133,8 @@ class Iec101Master(Master):
         if not isinstance(self.address, HostPort):
             yield SerialPort(self.address)
             return
-        loop, (reader, writer) = (
-            asyncio.get_running_loop(),
-            await asyncio.open_connection(self.address.host, self.address.port),
-        )
+        loop = asyncio.get_running_loop()
+        reader, writer = await asyncio.open_connection(self.address.host, self.address.port)
         ours, theirs = os.openpty()
 
         async def pass_on() -> None:

@@ -13,6 +13,8 @@ from tiepoint_proto.values import HostPort
 
 
 class Iec104Master(Master):
+    """A master that starts `c104_process`, and exchanges numbered requests and answers with it as JSON lines."""
+
     protocol = "IEC 60870-5-104"
 
     def __init__(self, station: Station, address: HostPort) -> None:

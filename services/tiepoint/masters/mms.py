@@ -19,6 +19,8 @@ _SPONTANEOUS = 3
 
 
 class MmsMaster(Master):
+    """A master that speaks MMS. It names each data object by the running number that the profile gives it."""
+
     protocol = "IEC 61850"
 
     def __init__(self, station: Station, address: HostPort) -> None:
@@ -64,7 +66,7 @@ class MmsMaster(Master):
 
     async def _subscribe(self, name: str, points: list[Point]) -> None:
         """To the first instance that no other client has."""
-        loop, block = asyncio.get_running_loop(), None
+        loop = asyncio.get_running_loop()
 
         def reported(report: iec61850.ClientReport) -> None:
             for point, entry in zip(points, report.entries, strict=False):
@@ -72,10 +74,12 @@ class MmsMaster(Master):
                     loop.call_soon_threadsafe(self._take, point, entry.value, _SPONTANEOUS)
 
         for instance in range(1, 5):
-            if not (block := await self.client.get_rcb_values(f"{name}{instance:02}")).rpt_ena:
+            block = await self.client.get_rcb_values(f"{name}{instance:02}")
+            if not block.rpt_ena:
                 await self.client.install_report_handler(block.object_reference, reported, rpt_id=block.rpt_id)
                 block.rpt_ena = block.purge_buf = True
-                for field in ("purge_buf", "rpt_ena")[not block.is_buffered :]:
+                fields = ("purge_buf", "rpt_ena") if block.is_buffered else ("rpt_ena",)
+                for field in fields:
                     await self.client.set_rcb_values(block, iec61850.RcbWriteMask.fields(field))
                 return
         raise NoAnswerError(f"{self.address}: other clients have every instance of {name}")
@@ -88,15 +92,17 @@ class MmsMaster(Master):
         value = attributes.get(path.partition(".")[0])
         while isinstance(value, list) and value:
             value = value[0]
-        fits = isinstance(value, float if point.is_float else bytes if kind == "DPS" else int)
-        count = value[0] >> 6 if isinstance(value, bytes) else value if isinstance(value, int | float) else 0
-        self._hear(
-            point.ioa,
-            point.type if fits else type(value).__name__,
-            count + 0,
-            not attributes.get("q", b"\0")[0] >> 6,
-            cause,
-        )
+        expected: type = bytes if kind == "DPS" else int
+        if point.is_float:
+            expected = float
+        told_type = point.type if isinstance(value, expected) else type(value).__name__
+        count: float = 0
+        if isinstance(value, bytes):
+            count = value[0] >> 6  # A double point is the first two bits of a bit string.
+        elif isinstance(value, int | float):
+            count = value + 0  # A boolean becomes 0 or 1.
+        validity = attributes.get("q", b"\0")[0] >> 6
+        self._hear(point.ioa, told_type, count, validity == 0, cause)
 
     async def _hang_up(self, client: Any) -> None:
         with contextlib.suppress(iec61850.IedError):

@@ -6,6 +6,8 @@ from tiepoint_proto.vocabulary import REACTIVE, UNITS, Control
 
 
 class PointList:
+    """A station's points, with the conversions between counts on the wire and values in Tiepoint's units."""
+
     def __init__(self, station: Station) -> None:
         self._flips = station.operator.positive_reactive == "absorbing"
         self._without_effect = {Control.LIMIT_PERCENT: 100.0} | station.profile.initially
@@ -23,7 +25,10 @@ class PointList:
         if value is None:
             value = self._without_effect.get(point.control, 0) if point.control else 0
         count = next((count for count, each in point.states.items() if each == value), value / self._scale(point))
-        return count if point.is_float else min(max(round(count), point.counts[0]), point.counts[1])
+        if point.is_float:
+            return count
+        lowest, highest = point.counts
+        return min(max(round(count), lowest), highest)
 
     def echo(self, command: Point) -> Point | None:
         return next((p for p in self.monitored if (p.echo_of, p.slot) == (command.control, command.slot)), None)
@@ -33,7 +38,10 @@ class PointList:
 
     def in_words(self, point: Point, value: float) -> str:
         unit = UNITS.get(point.meaning, "") if point.meaning else ""
-        return f"{round(value, 3 if abs(value) < 100 else 1) + 0:g} {'' if '=' in unit else unit}".strip()
+        if "=" in unit:  # A list of states, and no unit.
+            unit = ""
+        decimals = 3 if abs(value) < 100 else 1
+        return f"{round(value, decimals) + 0:g} {unit}".strip()
 
     def _scale(self, point: Point) -> float:
         return -point.scale if self._flips and point.meaning in REACTIVE else point.scale

@@ -13,6 +13,8 @@ _DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 @dataclass(frozen=True)
 class ThirdParty:
+    """A trader's or an owner's HTTP client for one station."""
+
     http: HostPort
     station: str
     party: str

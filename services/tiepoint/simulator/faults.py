@@ -21,7 +21,7 @@ _SPELLING = re.compile(r"([^:]+):([^=@]+)(?:=([^@]+))?(?:@(.+))?")
 
 
 class _Kind(NamedTuple):
-    """One fault."""
+    """A kind of fault: what it does to which part, its default amount, and the devices that can have it."""
 
     part: str
     """What it acts on: the device; its quirks, readout or inverter; its endpoint's quirks; or the plant."""
@@ -100,7 +100,7 @@ FAULTS = _OF_READINGS | _OF_CONTROLS | _OF_OUTPUT | _OF_THE_LINK
 
 
 class Fault(NamedTuple):
-    """One that is yet to be injected."""
+    """A fault that is yet to be injected, and when."""
 
     after_s: float
     inject: Callable[[], object]
@@ -120,9 +120,8 @@ def fault(site: SimulatedSite, text: str) -> Fault:
         kind = FAULTS[choose(match[2], FAULTS, "--fault", "fault")]
         amount, after_s = float(match[3] or kind.amount), Duration.parse(match[4]) if match[4] else 0
         endpoint = next(each for each in site.endpoints if any(unit is device for unit in each.units.values()))
-        if not isinstance(device, kind.devices) or not (
-            isinstance(endpoint, ModbusEndpoint) or kind.part != "endpoint"
-        ):
+        needs_modbus = kind.part == "endpoint"
+        if not isinstance(device, kind.devices) or (needs_modbus and not isinstance(endpoint, ModbusEndpoint)):
             raise ValueError("that kind of device cannot have that fault")
         if not 0 <= amount < math.inf:
             raise ValueError("the amount must be 0 or more")

@@ -27,7 +27,7 @@ class Orders(NamedTuple):
 
 @dataclass
 class SimulatedInverter:
-    """It makes the lesser of its cap and what the sky allows."""
+    """An inverter that makes the lesser of its cap and what the sky allows, after a dead time and a lag."""
 
     rated_kw: float
     sky: Sky = lambda _: 0.9
@@ -72,7 +72,8 @@ class SimulatedInverter:
             self.standby_until = now + _STANDBY_WAKES_AFTER_S
         self.is_running = running = connected and now >= self.standby_until and not (self.faulted or self.is_night)
         follows = 1 - math.exp(-seconds / self.lag_s)
-        change = ((self._aim_kw(percent, orders) + self._inertia_kw(now)) * running - self.p_kw) * follows
+        aim_kw = (self._aim_kw(percent, orders) + self._inertia_kw(now)) * running
+        change = (aim_kw - self.p_kw) * follows
         most = self.ramp_percent_s * self.rated_kw / 100 * seconds
         self.p_kw += max(-most, min(change, most))
         q_kvar = max(-self.rated_kvar, min(orders.q_kvar or 0, self.rated_kvar)) * running * (not self.gives_no_q)
@@ -99,7 +100,11 @@ class SimulatedInverter:
     def _inertia_kw(self, now: float) -> float:
         """Its own fast frequency response: a rotor gives for a while, and then takes some of it back."""
         since_s = now - self.ffr_at
-        return self.ffr_kw * (1 if since_s < _FFR_S else -0.5 if since_s < 2 * _FFR_S else 0)
+        if since_s < _FFR_S:
+            return self.ffr_kw
+        if since_s < 2 * _FFR_S:
+            return -0.5 * self.ffr_kw
+        return 0
 
     def _aim_kw(self, percent: float, orders: Orders) -> float:
         return min(self.possible_kw, self.rated_kw * percent / 100)
@@ -107,7 +112,7 @@ class SimulatedInverter:
 
 @dataclass
 class SimulatedBattery(SimulatedInverter):
-    """It follows its set-point until it is full or empty."""
+    """A battery that follows its set-point until it is full or empty."""
 
     lag_s: float = 0.1
     capacity_kwh: float = 1000
@@ -127,7 +132,7 @@ class SimulatedBattery(SimulatedInverter):
 
 @dataclass
 class SimulatedPlant:
-    """P and Q are positive into the grid."""
+    """Inverters, losses and site load behind one breaker and meter. P and Q are positive into the grid."""
 
     inverters: list[SimulatedInverter]
     voltage_kv: float = 20

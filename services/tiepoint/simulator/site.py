@@ -21,7 +21,7 @@ _HISTORY_S = 600
 
 
 class SimulatedSite:
-    """The physics, and each device's registers."""
+    """All that is on the far side of a station's field connections: the plant, its devices and their servers."""
 
     def __init__(self, station: Station, step_s: float = 0.05, ratings_kw: Mapping[str, float] | None = None) -> None:
         """A unit with no rating here or in the station file gets an equal share of the plant's maximum."""
@@ -33,18 +33,15 @@ class SimulatedSite:
         equal_kw = (
             rest_kw / len(unrated) if unrated and rest_kw > 0 else station.plant.max_power_kw / (len(producers) or 1)
         )
-        self.units = {
-            device.id: SimulatedInverter(
-                ratings_kw.get(device.id) or device.rated_kw or equal_kw, rated_kvar=device.rated_kvar or 0
-            )
-            for device in producers
-        } | {
-            each.id: SimulatedBattery(
-                each.rated_kw or 0, rated_kvar=each.rated_kvar or 0, capacity_kwh=each.capacity_kwh or 0
-            )
-            for each in station.devices
-            if each.is_battery
-        }
+        self.units: dict[str, SimulatedInverter] = {}
+        for device in producers:
+            rated_kw = ratings_kw.get(device.id) or device.rated_kw or equal_kw
+            self.units[device.id] = SimulatedInverter(rated_kw, rated_kvar=device.rated_kvar or 0)
+        for device in station.devices:
+            if device.is_battery:
+                self.units[device.id] = SimulatedBattery(
+                    device.rated_kw or 0, rated_kvar=device.rated_kvar or 0, capacity_kwh=device.capacity_kwh or 0
+                )
         plant = station.plant
         self.plant = SimulatedPlant(list(self.units.values()), plant.nominal_voltage_kv, plant.nominal_frequency_hz)
         self.devices = {device.id: self._simulated(device, station.model_of(device)) for device in station.devices}
@@ -64,13 +61,12 @@ class SimulatedSite:
         """Monotonic time and true P at the connection point."""
 
     def _simulated(self, device: Device, model: DeviceModel | None) -> SimulatedDevice:
-        inverter, base = self.units.get(device.id), 40000 if device.sunspec_base is None else device.sunspec_base
+        inverter = self.units.get(device.id)
+        if model and inverter:
+            return MappedInverter(self.plant, device, model, inverter)
         if model:
-            return (
-                MappedInverter(self.plant, device, model, inverter)
-                if inverter
-                else MappedDevice(self.plant, device, model)
-            )
+            return MappedDevice(self.plant, device, model)
+        base = 40000 if device.sunspec_base is None else device.sunspec_base
         if isinstance(inverter, SimulatedBattery):
             return SunSpecStorage(inverter, base)
         if inverter:

@@ -32,6 +32,8 @@ _WITHIN_S = 90
 
 
 class PortfolioDemo(Story):
+    """The demo of the aggregator: two stations, a fall of the frequency, a lost battery, and a limit."""
+
     def __init__(self, folder: Path, pause_s: float) -> None:
         super().__init__(pause_s)
         write_reference(folder, time.time(), staged=True)

@@ -65,6 +65,8 @@ def station_text(token: str, profile: str = "hedno") -> str:
 
 
 class Story(ABC):
+    """What every demo does: start a stack, play its scenes, and have the record audited."""
+
     file: Path
     station: Station
     stack: Stack
@@ -111,6 +113,8 @@ class Story(ABC):
 
 
 class Demo(Story):
+    """The demo of one PV station, which the grid operator and a trader limit in turn."""
+
     def __init__(self, folder: Path, profile: str, pause_s: float) -> None:
         super().__init__(pause_s)
         token, self.file = secrets.token_urlsafe(), folder / "station.toml"
@@ -206,10 +210,9 @@ class Demo(Story):
         raise StoryError(f"the master did not see {expected_kw:.0f} kW in time")
 
     def _power(self) -> tuple[str, float | None]:
-        keys = self._points.by_key
-        if not (
-            point := keys.get(Signal.ACTIVE_POWER) or keys.get(f"{Signal.ACTIVE_POWER}:{self.station.plant.technology}")
-        ):
+        keys, technology = self._points.by_key, self.station.plant.technology
+        point = keys.get(Signal.ACTIVE_POWER) or keys.get(f"{Signal.ACTIVE_POWER}:{technology}")
+        if not point:
             return "the meter", self._site.plant.p_kw
         told = self._master.latest.get(point.ioa)
         return "the master", self._points.value(point, told.count) if told and told.valid else None

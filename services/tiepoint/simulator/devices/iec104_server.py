@@ -15,6 +15,8 @@ _CAUSE = iec104.CommandResCause
 
 
 class Iec104Endpoint:
+    """A server at one address. Each of its devices is a common address."""
+
     def __init__(self, endpoint: Endpoint, units: Mapping[int, SimulatedDevice]) -> None:
         self.endpoint, self.units = endpoint, units
         self._server: Any = None
@@ -50,14 +52,16 @@ class Iec104Endpoint:
             quality = iec104.MeasurementQuality(unit.quirks.asleep, False, False, False, False)
             yield request._replace(cause=_CAUSE.ACTIVATION_CONFIRMATION)
             for ioa, count in list(unit.points.items()):
-                data, cause = (
-                    iec104.FloatingData(iec104.FloatingValue(count), quality),
-                    iec104.DataResCause.INTERROGATED_STATION,
-                )
+                data = iec104.FloatingData(iec104.FloatingValue(count), quality)
+                cause = iec104.DataResCause.INTERROGATED_STATION
                 yield iec104.DataMsg(False, 0, request.asdu_address, ioa, data, None, cause)
             yield request._replace(cause=_CAUSE.ACTIVATION_TERMINATION)
         elif isinstance(request, iec104.CommandMsg):
             command = request.command
-            count = command.value.value * (32768 if isinstance(command, iec104.NormalizedCommand) else 1)
-            taken = unit.command(request.io_address, count - isinstance(command, iec104.DoubleCommand))
+            count = command.value.value
+            if isinstance(command, iec104.NormalizedCommand):
+                count *= 32768
+            elif isinstance(command, iec104.DoubleCommand):
+                count -= 1  # On the wire, off is 1 and on is 2.
+            taken = unit.command(request.io_address, count)
             yield request._replace(cause=_CAUSE.ACTIVATION_CONFIRMATION, is_negative_confirm=not taken)

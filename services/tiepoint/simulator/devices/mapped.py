@@ -33,12 +33,15 @@ class MappedDevice(SimulatedDevice):
                 self.memory.setdefault(register.table, {}).update(dict.fromkeys(reach, 0))
         for register in self.wiring.values():
             self.put(register, 0)
-        self._plant.load_kw += device.rated_kw or 0 if device.role == "load" else 0
+        if device.role == "load":
+            self._plant.load_kw += device.rated_kw or 0
 
     @property
     def _order(self) -> WordOrder:
         order = self._device.word_order or self.model.word_order
-        return order if not self.quirks.swapped_words else "low_first" if order == "high_first" else "high_first"
+        if not self.quirks.swapped_words:
+            return order
+        return "low_first" if order == "high_first" else "high_first"
 
     def true_power(self) -> Power:
         return self._plant.measured()
@@ -76,12 +79,16 @@ class MappedDevice(SimulatedDevice):
     def write(self, table: Table, address: int, values: Sequence[int]) -> None:
         before = {name: self.is_on(name) for name in (*Output, SHED) if name in self.wiring}
         super().write(table, address, values)
-        for name, on in ((name, not was) for name, was in before.items() if self.is_on(name) != was):
+        for name, was_on in before.items():
+            on = self.is_on(name)
+            if on == was_on:
+                continue
             if name == SHED:
                 self._plant.load_kw += (self._device.rated_kw or 0) * (-1 if on else 1)
             elif on:
                 self.pulses[name].append(clock.monotonic())
-                self._plant.connected &= name != Output.TRIP_BREAKER
+                if name == Output.TRIP_BREAKER:
+                    self._plant.connected = False
 
     def command(self, ioa: int, count: float) -> bool:
         """On IEC 60870-5-104. False for a point that it does not have."""
@@ -98,10 +105,11 @@ class MappedDevice(SimulatedDevice):
             return
         if register.bit is not None:
             own = [words[register.address + index] for index in range(register.width)]
-            index = (
-                register.bit // 16 if (register.word_order or self._order) == "low_first" else -1 - register.bit // 16
-            )
-            own[index] = own[index] & ~(1 << register.bit % 16) | bool(value) << register.bit % 16
+            word, bit = divmod(register.bit, 16)
+            is_low_first = (register.word_order or self._order) == "low_first"
+            index = word if is_low_first else -1 - word
+            others = own[index] & ~(1 << bit)
+            own[index] = others | (bool(value) << bit)
         else:
             own = registers.encode(register, value, register.scale, self._order)
         words.update(enumerate(own, register.address))
@@ -114,7 +122,7 @@ class MappedDevice(SimulatedDevice):
 
 
 class MappedInverter(MappedDevice):
-    """It obeys the recipes of its model."""
+    """An inverter, generator or battery that obeys the writes which its device model prescribes."""
 
     def __init__(self, plant: SimulatedPlant, device: Device, model: DeviceModel, inverter: SimulatedInverter) -> None:
         super().__init__(plant, device, model)

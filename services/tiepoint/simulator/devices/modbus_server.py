@@ -32,7 +32,7 @@ class EndpointQuirks:
 
 
 class ModbusEndpoint:
-    """One address, or one serial port."""
+    """A Modbus server at one address or on one serial port, with the devices that are its units."""
 
     def __init__(self, endpoint: Endpoint, units: Mapping[int, SimulatedDevice]) -> None:
         self.endpoint, self.units = endpoint, units
@@ -51,10 +51,8 @@ class ModbusEndpoint:
                 devices, port=port, baudrate=rate, bytesize=bits, parity=parity, stopbits=stops
             )
         else:
-            place, framer = (
-                self.endpoint.host_port,
-                FramerType.SOCKET if self.endpoint.scheme == "tcp" else FramerType.RTU,
-            )
+            place = self.endpoint.host_port
+            framer = FramerType.SOCKET if self.endpoint.scheme == "tcp" else FramerType.RTU
             self._server = ModbusTcpServer(
                 devices, framer=framer, address=(place.host, place.port), trace_connect=self._connected
             )
@@ -105,7 +103,12 @@ class ModbusEndpoint:
             async with self._turn:
                 await asyncio.sleep(self.quirks.seconds_per_request)
         in_bits = table in ("coil", "discrete")
-        span = range(address, address + (1 if in_bits and written is None else len(written or range(count))))
+        length = count
+        if written:
+            length = len(written)
+        elif in_bits and written is None:
+            length = 1
+        span = range(address, address + length)
         try:
             answer = unit.serve(function, span, written and [int(value) for value in written])
         except RefusalError as refusal:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 @dataclass
 class Quirks:
-    """By default it has none."""
+    """The ways in which one device departs from its data sheet. By default it has none."""
 
     silent: bool = False
     answers_after_s: float = 0

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 
 class Power(NamedTuple):
-    """Positive into the grid."""
+    """Active and reactive power, positive into the grid."""
 
     kw: float
     kvar: float
@@ -15,7 +15,7 @@ class Power(NamedTuple):
 
 @dataclass
 class Readout:
-    """By default it shows the truth."""
+    """A device's measuring chain, from the true power to its registers. By default it shows the truth."""
 
     refreshes_every_s: float = 0
     averages_over_s: float = 0

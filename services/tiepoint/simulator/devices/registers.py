@@ -26,7 +26,7 @@ class RefusalError(Exception):
 
 @dataclass
 class SimulatedDevice:
-    """Plain memory."""
+    """A Modbus unit that is plain memory, with its quirks and a list of the writes that it took."""
 
     memory: dict[Table, dict[int, int]] = field(default_factory=dict)
     quirks: Quirks = field(default_factory=Quirks)

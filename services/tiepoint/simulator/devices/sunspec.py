@@ -20,7 +20,7 @@ _SLEEPING, _TRACKING, _THROTTLED, _FAULT = 2, 4, 5, 7
 
 
 class SunSpecDevice(SimulatedDevice):
-    """A chain of models."""
+    """A device whose holding registers are a chain of SunSpec models."""
 
     def __init__(self, product: str, models: Sequence[int], base: int = 40000) -> None:
         words = [0x5375, 0x6E53]
@@ -46,12 +46,15 @@ class SunSpecDevice(SimulatedDevice):
             words[start + offset] = (max(-0x7FFF, min(count, 0x7FFF)) if signed else count) & 0xFFFF
 
     def get(self, model: int, point: str) -> float:
-        words, start, (offset, signed, factor) = self.memory["holding"], self._starts[model], _place(model, point)
+        words, start = self.memory["holding"], self._starts[model]
+        offset, signed, factor = _place(model, point)
         count = _signed(words[start + offset]) if signed else words[start + offset]
         return count * 10.0 ** _signed(words[start + factor]) if factor else count
 
 
 class _Place(NamedTuple):
+    """Where a point and its scale factor are, counted from the start of their model."""
+
     offset: int
     signed: bool
     factor_offset: int | None
@@ -73,7 +76,7 @@ def _scale_for(largest: float) -> int:
 
 
 class SunSpecInverter(SunSpecDevice):
-    """Models 103, 120 and 121, and controls."""
+    """An inverter with the SunSpec models 103, 120 and 121, and controls in model 123 or 704."""
 
     def __init__(
         self, inverter: SimulatedInverter, base: int = 40000, *, with_fallback: bool = False, also: Sequence[int] = ()
@@ -186,7 +189,7 @@ class SunSpecStorage(SunSpecInverter):
 
 
 class SunSpecMeter(SunSpecDevice):
-    """Model 203."""
+    """The meter at the connection point, as SunSpec model 203."""
 
     def __init__(self, plant: SimulatedPlant, positive: str = "export", base: int = 40000) -> None:
         super().__init__("Simulated meter", (203,), base)
@@ -200,7 +203,8 @@ class SunSpecMeter(SunSpecDevice):
 
     def refresh(self) -> None:
         plant = self._plant
-        (p_kw, q_kvar), volts = self.readout.read(self.true_power()), plant.u_kv * 1000
+        p_kw, q_kvar = self.readout.read(self.true_power())
+        volts = plant.u_kv * 1000
         amperes = math.hypot(p_kw, q_kvar) / (math.sqrt(3) * plant.voltage_kv)
         self.put(203, W=self._sign * p_kw * 1000, VAR=self._sign * q_kvar * 1000, Hz=plant.frequency_hz)
         self.put(203, AphA=amperes, AphB=amperes, AphC=amperes, PhVphAB=volts, PhVphBC=volts, PhVphCA=volts)
@@ -208,7 +212,7 @@ class SunSpecMeter(SunSpecDevice):
 
 
 class SunSpecBattery(SunSpecDevice):
-    """It only stands there, half full."""
+    """A battery that Tiepoint only reads. It stays half full."""
 
     def __init__(self, base: int = 40000) -> None:
         super().__init__("Simulated battery", (713,), base)
