@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.aggregator.centre import Aggregator
+from tests.aggregator.portfolio_rig import Aggregator
 from tests.aggregator.portfolios import iso
 from tests.iec104 import set_point, until
 from tests.system.stack import json_of

@@ -7,8 +7,8 @@ import tempfile
 import time
 from pathlib import Path
 
-from tests.aggregator.centre import Aggregator
 from tests.aggregator.frequency_day import play
+from tests.aggregator.portfolio_rig import Aggregator
 from tests.benchmarks.bars import Bars
 from tests.conftest import OUTSIDE_DATA, data_folder
 from tests.iec104 import until

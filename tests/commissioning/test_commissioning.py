@@ -14,7 +14,7 @@ from tests.rig import CONTROL
 from tests.stations import TOKEN
 from tests.system.stack import TIEPOINT, tiepoint
 from tiepoint.commissioning.manual_actions import SimulatedActions
-from tiepoint.commissioning.master_side import MasterSide
+from tiepoint.commissioning.master_session import MasterSide
 from tiepoint.commissioning.procedure import load_procedure
 from tiepoint.commissioning.protocol import protocol_page
 from tiepoint.commissioning.rehearsal import Allowed, Rehearsal

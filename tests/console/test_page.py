@@ -7,7 +7,7 @@ import shutil
 import pytest
 from playwright.async_api import async_playwright, expect
 
-from tests.aggregator.centre import Aggregator
+from tests.aggregator.portfolio_rig import Aggregator
 from tests.aggregator.portfolios import iso
 from tests.console.outside import devices_with_outside_limits
 from tests.iec104 import set_point

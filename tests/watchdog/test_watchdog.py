@@ -5,7 +5,7 @@ from tests.iec104 import INVALID, until
 from tests.stations import make_station
 from tiepoint.runtime.fleet.heartbeats import SERVICES, Heartbeat, Membership
 from tiepoint.runtime.log.station_log import StationLog
-from tiepoint.watchdog.rules import Outage, after_link_change
+from tiepoint.watchdog.router_reset import Outage, after_link_change
 from tiepoint_proto.events import HealthChanged, LinkChanged, Moment, RouterPulsed, RouterResetRequested
 
 START = datetime(2027, 1, 4, tzinfo=UTC)

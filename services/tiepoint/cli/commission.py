@@ -22,7 +22,7 @@ from tiepoint_proto.files.toml_file import choose
 from tiepoint_proto.station import Station
 
 if TYPE_CHECKING:
-    from tiepoint.commissioning.master_side import Finding
+    from tiepoint.commissioning.master_session import Finding
     from tiepoint.commissioning.rehearsal import Outcome, Rehearsal
 
 
@@ -50,7 +50,7 @@ def commission(
 ) -> None:
     """Rehearse the operator's acceptance test, as its master. Exits with 0 only if every chosen step passed."""
     from tiepoint.commissioning.manual_actions import Engineer
-    from tiepoint.commissioning.master_side import MasterSide
+    from tiepoint.commissioning.master_session import MasterSide
     from tiepoint.commissioning.protocol import protocol_page
     from tiepoint.commissioning.rehearsal import Allowed, Rehearsal
     from tiepoint.commissioning.simulated import Simulation

@@ -8,7 +8,7 @@ from itertools import pairwise
 
 from tiepoint.commissioning.checks import CHECKS, distance
 from tiepoint.commissioning.manual_actions import REQUESTS, UNDOES, ManualActions, NotTriedError
-from tiepoint.commissioning.master_side import Finding, MasterSide, first_time
+from tiepoint.commissioning.master_session import Finding, MasterSide, first_time
 from tiepoint.commissioning.procedure import Action, Amount, Hand, Step
 from tiepoint_proto.profile import Point
 from tiepoint_proto.vocabulary import LINE_VOLTAGES, Control, Signal

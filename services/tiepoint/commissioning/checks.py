@@ -6,7 +6,7 @@ import time
 from collections.abc import Awaitable, Callable, Iterable
 
 from tiepoint.commissioning.manual_actions import ManualActions, NotTriedError
-from tiepoint.commissioning.master_side import Finding, MasterSide, first_time
+from tiepoint.commissioning.master_session import Finding, MasterSide, first_time
 from tiepoint.commissioning.procedure import Check
 from tiepoint.masters.base import INTERROGATED
 from tiepoint_proto.vocabulary import LINE_VOLTAGES, Signal

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 
-from tiepoint.commissioning.master_side import MasterSide
+from tiepoint.commissioning.master_session import MasterSide
 from tiepoint.commissioning.procedure import Step
 from tiepoint.masters.point_list import PointList
 from tiepoint.runtime.bus.connection import Bus

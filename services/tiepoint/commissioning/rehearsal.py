@@ -8,7 +8,7 @@ from typing import Literal
 
 from tiepoint.commissioning.actions import Actions
 from tiepoint.commissioning.manual_actions import REQUESTS, ManualActions, NotTriedError
-from tiepoint.commissioning.master_side import Finding, MasterSide
+from tiepoint.commissioning.master_session import Finding, MasterSide
 from tiepoint.commissioning.procedure import Hand, Step
 from tiepoint.masters.base import NoAnswerError
 

@@ -8,7 +8,7 @@ from tiepoint.runtime.log.own_claims import OwnClaims
 from tiepoint.runtime.log.station_log import Feed, Kinds, StationLog, Stored
 from tiepoint.runtime.service import Context, Service
 from tiepoint.watchdog.automation import Automation
-from tiepoint.watchdog.rules import Outage, after_link_change
+from tiepoint.watchdog.router_reset import Outage, after_link_change
 from tiepoint_proto.events import (
     HealthChanged,
     LinkChanged,
