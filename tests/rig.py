@@ -90,8 +90,8 @@ class Rig(contextlib.AsyncExitStack):
         return self.log
 
     async def run(self, *services, wait=True):
-        roll = Membership()
-        await roll.listen(self.bus)
+        membership = Membership()
+        await membership.listen(self.bus)
         await self.apply(self.station)
         for name in services:
             context = Context(Bus(url_of_service(self.nats.url, name), name), self.http, self.db_url, **self.context)
@@ -99,7 +99,7 @@ class Rig(contextlib.AsyncExitStack):
             self.tasks[name] = asyncio.create_task(Replica(name, service, context).run())
         if wait:
             await until(
-                lambda: all(self._running(name) and roll.ever_heard(name, self.station.id) for name in services)
+                lambda: all(self._running(name) and membership.ever_heard(name, self.station.id) for name in services)
             )
 
     async def apply(self, *stations):

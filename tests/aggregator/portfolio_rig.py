@@ -17,7 +17,7 @@ from tiepoint_proto.station_file import load_stations
 HOURS = 8
 
 
-class Aggregator:
+class PortfolioRig:
     def __init__(self, rig, folder):
         self.rig, self.folder, now = rig, folder, time.time()
         self.began = datetime.fromtimestamp(now - now % 900, UTC)

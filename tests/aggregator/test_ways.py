@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.aggregator.portfolio_rig import Aggregator
+from tests.aggregator.portfolio_rig import PortfolioRig
 from tests.aggregator.portfolios import iso
 from tests.iec104 import set_point, until
 from tests.system.stack import json_of
@@ -12,7 +12,7 @@ from tiepoint_proto.vocabulary import Function
 
 @pytest.fixture
 def aggregator(rig, tmp_path):
-    return Aggregator(rig, tmp_path)
+    return PortfolioRig(rig, tmp_path)
 
 
 def near(unit, kw):

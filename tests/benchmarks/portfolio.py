@@ -8,7 +8,7 @@ import time
 from pathlib import Path
 
 from tests.aggregator.frequency_day import play
-from tests.aggregator.portfolio_rig import Aggregator
+from tests.aggregator.portfolio_rig import PortfolioRig
 from tests.benchmarks.bars import Bars
 from tests.conftest import OUTSIDE_DATA, data_folder
 from tests.iec104 import until
@@ -30,22 +30,22 @@ async def on_the_stack(folder):
     await server.start()
     try:
         async with Rig(server) as rig:
-            centre = await Aggregator(rig, folder).start()
-            await centre.api.put("/portfolio/resources/pv", json={"fcr_down": 1000})
-            pv, battery, wind = centre.works.units["pv"], centre.battery, centre.wind
+            aggregator = await PortfolioRig(rig, folder).start()
+            await aggregator.api.put("/portfolio/resources/pv", json={"fcr_down": 1000})
+            pv, battery, wind = aggregator.works.units["pv"], aggregator.battery, aggregator.wind
             for turn in range(12):
                 await asyncio.sleep(6 + turn / 12)
-                centre.plant.frequency_hz, centre.works.plant.frequency_hz = 49.8, 50.2
+                aggregator.plant.frequency_hz, aggregator.works.plant.frequency_hz = 49.8, 50.2
                 took = await asyncio.gather(
                     seconds_until(lambda: battery.p_set_kw > 2200),
                     seconds_until(lambda: (pv.limit_percent or 100) < 60),
                 )
                 for name, seconds in zip(reactions, took, strict=True):
                     reactions[name].append(seconds)
-                centre.plant.frequency_hz = centre.works.plant.frequency_hz = 50
+                aggregator.plant.frequency_hz = aggregator.works.plant.frequency_hz = 50
             for turn in range(6):
-                await centre.holds("battery", fcr_up=2300)
-                await centre.holds("wind", fcr_up=0)
+                await aggregator.holds("battery", fcr_up=2300)
+                await aggregator.holds("wind", fcr_up=0)
                 await asyncio.sleep(6 + turn / 6)
                 rig.site.devices["battery"].quirks.silent = True
                 moves.append(await seconds_until(lambda: (wind.limit_percent or 100) < 45))

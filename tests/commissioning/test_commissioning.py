@@ -14,7 +14,7 @@ from tests.rig import CONTROL
 from tests.stations import TOKEN
 from tests.system.stack import TIEPOINT, tiepoint
 from tiepoint.commissioning.manual_actions import SimulatedActions
-from tiepoint.commissioning.master_session import MasterSide
+from tiepoint.commissioning.master_session import MasterSession
 from tiepoint.commissioning.procedure import load_procedure
 from tiepoint.commissioning.protocol import protocol_page
 from tiepoint.commissioning.rehearsal import Allowed, Rehearsal
@@ -29,7 +29,7 @@ async def rehearse(rig, *only, manual=SimulatedActions):
     """By the point list that the operator was given, whatever the station does."""
     station = replace(rig.station, profile=stand_in("hedno").profile)
     steps = [step for step in load_procedure(station).steps if step.id in only]
-    rehearsal = Rehearsal(MasterSide(station, master_for(station), {}), manual(rig.site, rig.trader), steps)
+    rehearsal = Rehearsal(MasterSession(station, master_for(station), {}), manual(rig.site, rig.trader), steps)
     await rehearsal.run(Allowed(changes=True, breaker=True, long=False), lambda _: None)
     return rehearsal
 
@@ -66,8 +66,8 @@ def test_every_step_passes_on_the_demo_station(file):
 @pytest.mark.slow(80)
 async def test_every_step_of_the_other_operators_passes(rig, profile):
     await rig.start(*CONTROL, "console", profile=profile, reactive={"q_of_u_lag": "1s"})
-    master_side = MasterSide(rig.station, master_for(rig.station), {})
-    rehearsal = Rehearsal(master_side, SimulatedActions(rig.site, rig.trader), load_procedure(rig.station).steps)
+    session = MasterSession(rig.station, master_for(rig.station), {})
+    rehearsal = Rehearsal(session, SimulatedActions(rig.site, rig.trader), load_procedure(rig.station).steps)
     await rehearsal.run(Allowed(changes=True, breaker=False, long=False), lambda _: None)
     assert [(each.step.id, each.reason) for each in rehearsal.outcomes if each.result != "pass"] == []
     assert (len(rehearsal.outcomes) >= 9, rehearsal.verdict, (await rig.target()).limit_kw) == (True, "pass", None)

@@ -7,7 +7,7 @@ import shutil
 import pytest
 from playwright.async_api import async_playwright, expect
 
-from tests.aggregator.portfolio_rig import Aggregator
+from tests.aggregator.portfolio_rig import PortfolioRig
 from tests.aggregator.portfolios import iso
 from tests.console.outside import devices_with_outside_limits
 from tests.iec104 import set_point
@@ -129,14 +129,14 @@ async def test_on_a_phone_a_refusal_says_why_an_alarm_is_acknowledged_and_stale_
 
 @pytest.mark.slow(30)
 async def test_the_portfolio_shows_plan_and_delivery_and_takes_a_manual_plan_and_direct_control(rig, page, tmp_path):
-    centre = await Aggregator(rig, tmp_path).start()
+    aggregator = await PortfolioRig(rig, tmp_path).start()
     await page.goto("/#/portfolio")
-    await sign_in(page, centre.api.token)
+    await sign_in(page, aggregator.api.token)
     await expect(page.get_by_role("table", name="Services now")).to_contain_text(
         re.compile(r"FCR up(2\s300\skW){2}covered")
     )
     await expect(page.get_by_role("img", name="Power given, and the plan")).to_be_visible()
-    span = f"{iso(0, centre.began)}\t{iso(1, centre.began)}"
+    span = f"{iso(0, aggregator.began)}\t{iso(1, aggregator.began)}"
     for kw, answer in (-9000, "Row 2: battery"), (-500, None):
         (file := tmp_path / "plan.csv").write_text(
             f"start\tend\tresource\tservice\tkw\n{span}\tbattery\tenergy\t{kw}", "utf-16"

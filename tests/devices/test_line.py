@@ -14,7 +14,7 @@ from tiepoint.simulator.devices.registers import SimulatedDevice
 from tiepoint_proto.values import Endpoint
 
 
-class MasterSide:
+class Bench:
     def __init__(self):
         self.units = {number: SimulatedDevice({"holding": {0: 0}}) for number in (1, 2)}
         self.endpoint = ModbusEndpoint(Endpoint.parse(f"tcp://127.0.0.1:{free_port()}"), self.units)
@@ -31,39 +31,39 @@ class MasterSide:
 
 
 @pytest.fixture
-async def master_side():
-    master_side = MasterSide()
-    await master_side.endpoint.start()
-    with contextlib.closing(master_side.line):
-        yield master_side
-    await master_side.endpoint.stop()
+async def bench():
+    bench = Bench()
+    await bench.endpoint.start()
+    with contextlib.closing(bench.line):
+        yield bench
+    await bench.endpoint.stop()
 
 
-async def test_both_writes_of_a_cut_go_before_the_polls_that_were_waiting(master_side):
+async def test_both_writes_of_a_cut_go_before_the_polls_that_were_waiting(bench):
     async def cut_in_two_steps():
-        await master_side.cut()
-        await master_side.cut()
+        await bench.cut()
+        await bench.cut()
 
-    await asyncio.gather(master_side.read(), master_side.read(), cut_in_two_steps())
-    assert master_side.answered == ["cut", "cut", "read", "read"]
+    await asyncio.gather(bench.read(), bench.read(), cut_in_two_steps())
+    assert bench.answered == ["cut", "cut", "read", "read"]
 
 
-async def test_a_replica_that_is_unsure_of_its_lease_reads_but_does_not_write(master_side):
-    master_side.may_write = False
-    cutting = asyncio.create_task(master_side.cut())
-    await master_side.read()
-    await master_side.read()
-    assert master_side.units[1].writes == []
-    master_side.may_write = True
+async def test_a_replica_that_is_unsure_of_its_lease_reads_but_does_not_write(bench):
+    bench.may_write = False
+    cutting = asyncio.create_task(bench.cut())
+    await bench.read()
+    await bench.read()
+    assert bench.units[1].writes == []
+    bench.may_write = True
     await cutting
-    assert len(master_side.units[1].writes) == 1
+    assert len(bench.units[1].writes) == 1
 
 
-async def test_a_silent_unit_holds_up_no_other_and_times_out_by_itself(master_side):
-    master_side.units[2].quirks.silent = True
-    waiting = asyncio.create_task(master_side.read(2))
-    await until(lambda: master_side.endpoint.requests)
-    await master_side.read(1)
+async def test_a_silent_unit_holds_up_no_other_and_times_out_by_itself(bench):
+    bench.units[2].quirks.silent = True
+    waiting = asyncio.create_task(bench.read(2))
+    await until(lambda: bench.endpoint.requests)
+    await bench.read(1)
     assert waiting.cancel()
     with pytest.raises(DeviceError, match=r"no answer within 0\.1 s"):
-        await master_side.read(2, timeout_s=0.1)
+        await bench.read(2, timeout_s=0.1)

@@ -117,7 +117,7 @@ class Recording:
     async def _follow(self, connection: Connection, bus: Bus, lane: Lane, heads: dict[str, Head]) -> None:
         """It waits for its bus out of turn, so a site that is cut off holds up no other."""
         problems = self._health.problems
-        await bus.making(lane)
+        await bus.stream_id(lane)
         async with self._turn, asyncio.timeout(_STORE_WITHIN_S):
             recorder = await _open(connection, bus, lane, heads)
         async with asyncio.TaskGroup() as tasks, contextlib.aclosing(bus.tail(lane, (), recorder.position)) as batches:
@@ -153,7 +153,7 @@ async def catch_up(connection: Connection, bus: Bus) -> None:
 
 async def _open(connection: Connection, bus: Bus, lane: Lane, heads: dict[str, Head]) -> Recorder:
     """It goes on from where the stream and the record part, if the stream has lost its end."""
-    recorder = Recorder(connection, lane, f"{STREAMS[lane]}/{await bus.making(lane)}", heads)
+    recorder = Recorder(connection, lane, f"{STREAMS[lane]}/{await bus.stream_id(lane)}", heads)
     position = await witness.recorded_up_to(connection, bus, lane, await recorder.open())
     if position < recorder.position:
         await recorder.go_back(position)

@@ -9,7 +9,7 @@ from rfc3161_client import HashAlgorithm, TimestampRequestBuilder, decode_timest
 
 from tiepoint.audit.store import database, stored
 from tiepoint.runtime.bus.connection import Bus
-from tiepoint.runtime.log.station_log import StationLogs
+from tiepoint.runtime.log.station_log import unfenced_log
 from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.events import CheckpointWitnessed
 
@@ -43,7 +43,7 @@ class Stamper:
                 for station, (checkpoint, signed) in latest.items():
                     if signed and self._stamped.get(station) != checkpoint.number:
                         witnessed = CheckpointWitnessed(checkpoint.number, await self._ask(client, signed.whole))
-                        await StationLogs(self._bus, []).open(station).post(witnessed).stored
+                        await unfenced_log(self._bus, station).post(witnessed).stored
                         self._stamped[station] = checkpoint.number
         except (httpx.HTTPError, ValueError, BadInputError, *database.ERRORS) as error:
             # What httpx says may hold the URL, and that a password.

@@ -50,7 +50,7 @@ def commission(
 ) -> None:
     """Rehearse the operator's acceptance test, as its master. Exits with 0 only if every chosen step passed."""
     from tiepoint.commissioning.manual_actions import Engineer
-    from tiepoint.commissioning.master_session import MasterSide
+    from tiepoint.commissioning.master_session import MasterSession
     from tiepoint.commissioning.protocol import protocol_page
     from tiepoint.commissioning.rehearsal import Allowed, Rehearsal
     from tiepoint.commissioning.simulated import Simulation
@@ -75,8 +75,8 @@ def commission(
     for text in earlier or ():
         point, count = command_in(text, PointList(station), "--earlier")
         known[point.ioa] = count
-    master_side = MasterSide(station, master_for(station, connect), known)
-    rehearsal = Rehearsal(master_side, simulation.manual if simulation else Engineer(), chosen)
+    session = MasterSession(station, master_for(station, connect), known)
+    rehearsal = Rehearsal(session, simulation.engineer if simulation else Engineer(), chosen)
 
     def tell(news: "Outcome | Finding") -> None:
         say(_line(news), error=as_json)
@@ -119,9 +119,9 @@ async def _agreed(rehearsal: "Rehearsal", steps: list[Step], known: dict[int, fl
 
     if not any(step.changes_the_plant for step in steps):
         return True
-    master_side = rehearsal.master_side
-    lifted = [f"{point.ioa} = {master_side.earlier(point):g}" for point in unknown_settings(master_side, steps, known)]
-    say(f"This commands the REAL plant at {master_side.master.address}, and can curtail it to zero.", error=True)
+    session = rehearsal.session
+    lifted = [f"{point.ioa} = {session.earlier(point):g}" for point in unknown_settings(session, steps, known)]
+    say(f"This commands the REAL plant at {session.master.address}, and can curtail it to zero.", error=True)
     if lifted:
         say(f"The station does not tell every setting. These will be left lifted: {', '.join(lifted)}.", error=True)
         say("If the operator has one of them in force, stop, and give --earlier or --data.", error=True)
@@ -150,7 +150,7 @@ def _conclude(rehearsal: "Rehearsal", html: Path, as_json: bool) -> None:
     if as_json:
         print_json(
             {
-                "station": rehearsal.master_side.station.id,
+                "station": rehearsal.session.station.id,
                 "verdict": rehearsal.verdict,
                 "left_to_do": rehearsal.left_to_do,
                 "protocol": str(html) if written else None,

@@ -8,7 +8,7 @@ from itertools import pairwise
 
 from tiepoint.commissioning.checks import CHECKS, distance
 from tiepoint.commissioning.manual_actions import REQUESTS, UNDOES, ManualActions, NotTriedError
-from tiepoint.commissioning.master_session import Finding, MasterSide, first_time
+from tiepoint.commissioning.master_session import Finding, MasterSession, first_time
 from tiepoint.commissioning.procedure import Action, Amount, Hand, Step
 from tiepoint_proto.profile import Point
 from tiepoint_proto.vocabulary import LINE_VOLTAGES, Control, Signal
@@ -21,7 +21,9 @@ _BANDS = {Signal.ACTIVE_POWER: (0.05, 0.005), Signal.REACTIVE_POWER: (0.02, 0.02
 class Actions:
     """Carries out one step's actions, and gives a finding for each thing that was expected."""
 
-    def __init__(self, session: MasterSide, engineer: ManualActions, notes: dict[str, str], owed: list[Hand]) -> None:
+    def __init__(
+        self, session: MasterSession, engineer: ManualActions, notes: dict[str, str], owed: list[Hand]
+    ) -> None:
         """It adds to `notes` what is measured for the declaration, and to `owed` what the engineer must undo."""
         self._session, self._engineer, self._notes, self._owed = session, engineer, notes, owed
         self._station, self._points = session.station, session.points

@@ -6,7 +6,7 @@ import time
 from collections.abc import Awaitable, Callable, Iterable
 
 from tiepoint.commissioning.manual_actions import ManualActions, NotTriedError
-from tiepoint.commissioning.master_session import Finding, MasterSide, first_time
+from tiepoint.commissioning.master_session import Finding, MasterSession, first_time
 from tiepoint.commissioning.procedure import Check
 from tiepoint.masters.base import INTERROGATED
 from tiepoint_proto.vocabulary import LINE_VOLTAGES, Signal
@@ -29,7 +29,7 @@ _PLAUSIBLE = {
 """As shares of the nominal value."""
 
 
-async def points(session: MasterSide, _: ManualActions) -> Finding:
+async def points(session: MasterSession, _: ManualActions) -> Finding:
     start, listed = len(session.master.told), session.points.monitored
     await session.read_all()
     got = {told.ioa: told for told in session.master.told[start:] if told.cause == INTERROGATED}
@@ -45,14 +45,14 @@ async def points(session: MasterSide, _: ManualActions) -> Finding:
     return _finding(f"An interrogation returns all {len(listed)} monitored points, with their types", observed, faults)
 
 
-async def clock(session: MasterSide, _: ManualActions) -> Finding:
+async def clock(session: MasterSession, _: ManualActions) -> Finding:
     began = time.monotonic()
     confirmed = await session.master.synchronise()
     observed = "confirmed" if confirmed else "refused"
     return Finding("A clock synchronisation is confirmed", observed, confirmed, time.monotonic() - began)
 
 
-async def plausible(session: MasterSide, _: ManualActions) -> Finding:
+async def plausible(session: MasterSession, _: ManualActions) -> Finding:
     await session.read_all()
     plant, faults, seen = session.station.plant, [], []
     for point in (point for point in session.points.monitored if point.key in _PLAUSIBLE and point.signal):
@@ -70,7 +70,7 @@ async def plausible(session: MasterSide, _: ManualActions) -> Finding:
     return _finding("The measurements are valid, in range, and agree with each other", "; ".join(seen), faults)
 
 
-async def meter(session: MasterSide, engineer: ManualActions) -> Finding:
+async def meter(session: MasterSession, engineer: ManualActions) -> Finding:
     true_kw, band_kw = await engineer.read_meter_kw(), _ACCURACY * session.station.plant.max_power_kw
     await session.read_all()
     kw = session.value_of(Signal.ACTIVE_POWER)
@@ -80,7 +80,7 @@ async def meter(session: MasterSide, engineer: ManualActions) -> Finding:
     return Finding(expected, f"{kw:g} kW", abs(kw - true_kw) <= band_kw)
 
 
-async def deadbands(session: MasterSide, _: ManualActions) -> Finding:
+async def deadbands(session: MasterSession, _: ManualActions) -> Finding:
     """What the master knew without asking may be off by a deadband and no more."""
     banded = [
         point for point in session.points.monitored if (point.deadband or point.deadband_percent) and not point.mean
@@ -98,7 +98,7 @@ async def deadbands(session: MasterSide, _: ManualActions) -> Finding:
     return _finding(expected, f"all {len(banded)} were", faults)
 
 
-async def cycle(session: MasterSide, _: ManualActions) -> Finding:
+async def cycle(session: MasterSession, _: ManualActions) -> Finding:
     if not (cycle_s := session.station.reporting.cycle):
         raise NotTriedError("the station file has no reporting.cycle")
     start, began = len(session.master.told), time.monotonic()
@@ -113,7 +113,7 @@ async def cycle(session: MasterSide, _: ManualActions) -> Finding:
     return finding._replace(after_s=at and at - began)
 
 
-async def router(session: MasterSide, engineer: ManualActions) -> Finding:
+async def router(session: MasterSession, engineer: ManualActions) -> Finding:
     settings = session.station.router
     await session.master.disconnect()
     began = time.monotonic()
@@ -135,7 +135,7 @@ def _finding(expected: str, observed: str, faults: Iterable[str]) -> Finding:
     return Finding(expected, in_words or observed, passed=not in_words)
 
 
-CHECKS: dict[Check, Callable[[MasterSide, ManualActions], Awaitable[Finding]]] = {
+CHECKS: dict[Check, Callable[[MasterSession, ManualActions], Awaitable[Finding]]] = {
     "points": points,
     "clock": clock,
     "plausible": plausible,

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 
-from tiepoint.commissioning.master_session import MasterSide
+from tiepoint.commissioning.master_session import MasterSession
 from tiepoint.commissioning.procedure import Step
 from tiepoint.masters.point_list import PointList
 from tiepoint.runtime.bus.connection import Bus
@@ -27,9 +27,9 @@ async def settings_in_force(bus: Bus, station: Station) -> dict[int, float] | No
     }
 
 
-def unknown_settings(master_side: MasterSide, steps: list[Step], known: Collection[int]) -> list[Point]:
+def unknown_settings(session: MasterSession, steps: list[Step], known: Collection[int]) -> list[Point]:
     """The points that `steps` command, whose earlier setting is neither among `known` nor echoed by the station."""
-    points = master_side.points
+    points = session.points
     sent = {points.by_key[str(action.key)].ioa for step in steps for action in step.actions if action.send}
     not_given = [points.by_ioa[ioa] for ioa in sorted(sent) if ioa not in known]
     return [point for point in not_given if not points.echo(point) and point.control is not Control.OPEN_BREAKER]

@@ -24,7 +24,7 @@ class Finding(NamedTuple):
     after_s: float | None = None
 
 
-class MasterSide:
+class MasterSession:
     """A master's session with the station under test. It reads points as values, and undoes its own commands."""
 
     def __init__(self, station: Station, master: Master, earlier: dict[int, float]) -> None:

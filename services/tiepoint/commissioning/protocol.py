@@ -8,7 +8,7 @@ from tiepoint.commissioning.rehearsal import Rehearsal
 
 
 def protocol_page(rehearsal: Rehearsal, procedure: Procedure, *, simulated: bool) -> str:
-    station = rehearsal.master_side.station
+    station = rehearsal.session.station
     plant, reactive = station.plant, station.reactive
     settings = {
         "max_power": f"{plant.max_power_kw:g} kW",
@@ -25,7 +25,7 @@ def protocol_page(rehearsal: Rehearsal, procedure: Procedure, *, simulated: bool
         .render(
             rehearsal=rehearsal,
             station=station,
-            master=rehearsal.master_side.master,
+            master=rehearsal.session.master,
             of_steps=len(procedure.steps),
             sheet=sheet,
             simulated=simulated,

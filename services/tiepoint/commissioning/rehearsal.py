@@ -8,7 +8,7 @@ from typing import Literal
 
 from tiepoint.commissioning.actions import Actions
 from tiepoint.commissioning.manual_actions import REQUESTS, ManualActions, NotTriedError
-from tiepoint.commissioning.master_session import Finding, MasterSide
+from tiepoint.commissioning.master_session import Finding, MasterSession
 from tiepoint.commissioning.procedure import Hand, Step
 from tiepoint.masters.base import NoAnswerError
 
@@ -43,8 +43,8 @@ class Allowed:
 class Rehearsal:
     """One run through the chosen steps. A step ends at its first failure, and what it changed is put back."""
 
-    def __init__(self, master_side: MasterSide, engineer: ManualActions, steps: Sequence[Step]) -> None:
-        self.master_side, self._engineer = master_side, engineer
+    def __init__(self, session: MasterSession, engineer: ManualActions, steps: Sequence[Step]) -> None:
+        self.session, self._engineer = session, engineer
         self.outcomes = [Outcome(step) for step in steps]
         self.notes: dict[str, str] = {}
         self._owed: list[Hand] = []
@@ -59,7 +59,7 @@ class Rehearsal:
     @property
     def left_to_do(self) -> list[str]:
         """To have the station as it was."""
-        commands = [f"Send {ioa} = {count:g}" for ioa, count in self.master_side.changed.items()]
+        commands = [f"Send {ioa} = {count:g}" for ioa, count in self.session.changed.items()]
         return commands + [REQUESTS[hand] for hand in self._owed]
 
     async def run(self, allowed: Allowed, tell: Callable[[Outcome | Finding], object]) -> None:
@@ -71,12 +71,12 @@ class Rehearsal:
                     await self._try(outcome, tell)
                 tell(outcome)
         finally:
-            await self.master_side.restore()
-            await self.master_side.master.disconnect()
+            await self.session.restore()
+            await self.session.master.disconnect()
 
     async def _try(self, outcome: Outcome, tell: Callable[[Finding], object]) -> None:
         outcome.at = datetime.now(UTC)
-        actions = Actions(self.master_side, self._engineer, self.notes, self._owed)
+        actions = Actions(self.session, self._engineer, self.notes, self._owed)
         try:
             async for finding in actions.of(outcome.step):
                 outcome.findings.append(finding)
@@ -90,7 +90,7 @@ class Rehearsal:
             outcome.result, outcome.reason = "fail", str(error)
         except NotTriedError as error:
             outcome.reason = str(error)
-        await self.master_side.restore()
+        await self.session.restore()
         for hand in [*self._owed]:
             with contextlib.suppress(NotTriedError):
                 await actions.hand(hand)

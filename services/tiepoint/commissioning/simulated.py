@@ -42,7 +42,7 @@ class Simulation:
             parties=(*(replace(each, modbus=None) for each in station.parties), party),
         )
         self.site = SimulatedSite(self.station)
-        self.manual = SimulatedActions(self.site, ThirdParty(self._http, station.id, _PARTY, self._token))
+        self.engineer = SimulatedActions(self.site, ThirdParty(self._http, station.id, _PARTY, self._token))
 
     @contextlib.asynccontextmanager
     async def running(self, file: Path, folder: Path) -> AsyncIterator[None]:

@@ -8,6 +8,7 @@
     alarms/            what is an alarm, and the webhook
     traders/           the Modbus server for third parties
     access_record.py   copies sign-ins into the stations' logs
+    fleet_status.py    the same picture of the fleet, for a terminal
     views.py           a station's state as it is shown
     grants.py          roles and rights
     rates.py           rate limits

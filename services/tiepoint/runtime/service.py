@@ -36,7 +36,7 @@ class Context:
     stations: dict[str, Station] = field(default_factory=dict)
     """The whole fleet, kept up to date."""
     settings_known: asyncio.Event = field(default_factory=asyncio.Event)
-    roll: Membership = field(default_factory=Membership)
+    membership: Membership = field(default_factory=Membership)
     """The replicas that have been heard from, if the service has it listen."""
 
 

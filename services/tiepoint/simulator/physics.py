@@ -7,14 +7,19 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from tiepoint.simulator.devices.readout import Power
-
 Sky = Callable[[float], float]
 """Seconds since the start to the share of its rating that an inverter could produce."""
 
 _STANDBY_WAKES_AFTER_S = 5.0
 SUNRISE_S = 40.0
 _FFR_BELOW_HZ, _FFR_S, _FFR_RESTS_S = 49.7, 12.0, 300.0
+
+
+class Power(NamedTuple):
+    """Active and reactive power, positive into the grid."""
+
+    kw: float
+    kvar: float
 
 
 class Orders(NamedTuple):

@@ -26,7 +26,7 @@ import msgspec
 from tiepoint.audit.store import database, tables
 from tiepoint.audit.store.database import Connection
 from tiepoint.runtime.bus.connection import Bus
-from tiepoint.runtime.log.station_log import StationLogs
+from tiepoint.runtime.log.station_log import unfenced_log
 from tiepoint.runtime.private_files import write_privately
 from tiepoint.stack import embedded, record, snapshots
 from tiepoint.stack.data_folder import DataFolder
@@ -179,13 +179,13 @@ async def _load_streams(backup: Backup, bus: Bus, undoing: contextlib.AsyncExitS
             continue
         undoing.push_async_callback(snapshots.remove, bus, lane)
         with backup.archive.open(f"streams/{lane.value}") as member:
-            await snapshots.load(bus, lane, member, backup.manifest.streams[lane.value], same_making=with_database)
+            await snapshots.load(bus, lane, member, backup.manifest.streams[lane.value], same_stream_id=with_database)
 
 
 async def _mark_as_restored(bus: Bus, backed_up_at: datetime) -> None:
     state = (await bus.info(Lane.LOG, subjects_filter=subject(ANY, StationConfigured)))["state"]
     for station in map(station_of, state.get("subjects") or ()):
-        await StationLogs(bus, []).open(station).post(RecordInterrupted("restored", backed_up_at)).stored
+        await unfenced_log(bus, station).post(RecordInterrupted("restored", backed_up_at)).stored
 
 
 @contextlib.asynccontextmanager

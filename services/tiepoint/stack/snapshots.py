@@ -39,7 +39,7 @@ async def save(bus: Bus, lane: Lane, file: IO[bytes]) -> dict[str, Any]:
                 raise BadInputError(f"the bus broke off the copy of {STREAMS[lane]} with status {status}")
     finally:
         await stop()
-    return {"making": about["config"]["metadata"][streams.MAKING], "state": about["state"]}
+    return {"making": about["config"]["metadata"][streams.STREAM_ID], "state": about["state"]}
 
 
 async def check_unused(bus: Bus) -> None:
@@ -50,10 +50,10 @@ async def check_unused(bus: Bus) -> None:
             raise BadInputError(f"that bus is not empty ({STREAMS[lane]}); a backup is restored only into a new one")
 
 
-async def load(bus: Bus, lane: Lane, file: IO[bytes], about: dict[str, Any], *, same_making: bool) -> None:
+async def load(bus: Bus, lane: Lane, file: IO[bytes], about: dict[str, Any], *, same_stream_id: bool) -> None:
     """A database that has gone on since the backup must take the stream for a new one, and read it from its start."""
     name, config = STREAMS[lane], (await bus.info(lane))["config"]
-    config["metadata"] |= {streams.MAKING: about["making"]} if same_making else {}
+    config["metadata"] |= {streams.STREAM_ID: about["making"]} if same_stream_id else {}
     async with _answering(lane):
         await remove(bus, lane)
         answer = await _ask(bus, f"STREAM.RESTORE.{name}", {"config": config, "state": about["state"]})

@@ -33,9 +33,9 @@ _HISTORY_S = 5.0
 
 def service(context: Context) -> Service:
     return Service(
-        lambda station, log: Telemetry(station, log, context.roll).run(),
+        lambda station, log: Telemetry(station, log, context.membership).run(),
         FOLLOWS,
-        lambda: context.roll.listen(context.bus),
+        lambda: context.membership.listen(context.bus),
     )
 
 

@@ -2,7 +2,7 @@
 
     service.py      the I/O: a task each for the link, the rules and the services' health
     automation.py   which of the station's own limits are to stand. Pure
-    rules.py        when the router is reset. Pure
+    router_reset.py when the router is reset. Pure
 
 It only asks, on the bus: the arbiter decides the target, and the devices service moves the relay. It may import
 `tiepoint.runtime` and `tiepoint_proto`, and no other service.

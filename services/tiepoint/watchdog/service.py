@@ -41,12 +41,12 @@ def service(context: Context) -> Service:
 
     async def serve(station: Station, log: StationLog) -> None:
         async with log.follow(RecordInterrupted) as losses, asyncio.TaskGroup() as tasks:
-            tasks.create_task(_watch_services(services, context.roll, log, losses))
+            tasks.create_task(_watch_services(services, context.membership, log, losses))
             tasks.create_task(_run_rules(station, log))
             if station.wired(Output.ROUTER_POWER_OFF):
                 tasks.create_task(_watch_link(station, log))
 
-    return Service(serve, (*_RECALLED, RecordInterrupted), lambda: context.roll.listen(context.bus))
+    return Service(serve, (*_RECALLED, RecordInterrupted), lambda: context.membership.listen(context.bus))
 
 
 async def _watch_link(station: Station, log: StationLog) -> None:

@@ -17,7 +17,7 @@ NOW = datetime(2027, 1, 4, 10, 0, tzinfo=UTC)
 STATION = make_station()
 
 
-class MasterSide:
+class Bench:
     def __init__(self, station=STATION):
         self.station, self.image, self.position = station, Image(station, NOW), 0
         self.image.set_contact(True)
@@ -47,73 +47,73 @@ class MasterSide:
 
 
 @pytest.fixture
-def master_side():
-    return MasterSide().start()
+def bench():
+    return Bench().start()
 
 
-def test_an_interrogation_confirms_packs_every_monitored_point_and_terminates(master_side):
-    first, *data, last = master_side.ask(INTERROGATION)
+def test_an_interrogation_confirms_packs_every_monitored_point_and_terminates(bench):
+    first, *data, last = bench.ask(INTERROGATION)
     assert (first.cause, last.cause, {each.cause for each in data}) == (7, 10, {20})
     assert sorted(each.ioa for each in data) == [*range(100, 133), *range(501, 513)]
-    assert len(master_side.outgoing) == 6
+    assert len(bench.outgoing) == 6
 
 
 def test_an_interrogation_never_gives_an_older_value_after_a_newer_one():
-    master_side = MasterSide()
-    master_side.changes(breaker_position=2)
-    master_side.changes(breaker_position=1)
-    sent = master_side.start().ask(INTERROGATION)
+    bench = Bench()
+    bench.changes(breaker_position=2)
+    bench.changes(breaker_position=1)
+    sent = bench.start().ask(INTERROGATION)
     assert (sent[0].cause, sent[-1].cause) == (7, 10)
     assert [(each.cause, each.value) for each in sent if each.ioa == 100] == [(3, 2), (3, 1), (20, 1)]
 
 
 def test_a_time_tagged_point_is_interrogated_with_its_untagged_type():
-    master_side = MasterSide(make_station(points={"100": {"type": "M_DP_TB_1"}})).start()
-    master_side.changes(breaker_position=2)
-    spontaneous, interrogated = (each for each in master_side.ask(INTERROGATION) if each.ioa == 100)
+    bench = Bench(make_station(points={"100": {"type": "M_DP_TB_1"}})).start()
+    bench.changes(breaker_position=2)
+    spontaneous, interrogated = (each for each in bench.ask(INTERROGATION) if each.ioa == 100)
     assert (spontaneous.type, spontaneous.time) == (31, bytes([0, 0, 0, 10, 4 | 1 << 5, 1, 27]))
     assert (interrogated.type, interrogated.cause) == (3, 20)
 
 
 def test_without_a_master_a_flood_of_measurements_evicts_no_status_change():
-    master_side = MasterSide()
-    master_side.changes(breaker_position=1)
-    master_side.changes(overvoltage=1)
+    bench = Bench()
+    bench.changes(breaker_position=1)
+    bench.changes(overvoltage=1)
     for kw in range(5000):
-        master_side.measures(active_power=kw)
-    assert [(each.ioa, each.value) for each in master_side.start().sent()] == [(100, 1), (112, 1), (501, 4999)]
-    assert not master_side.image.overflowed
+        bench.measures(active_power=kw)
+    assert [(each.ioa, each.value) for each in bench.start().sent()] == [(100, 1), (112, 1), (501, 4999)]
+    assert not bench.image.overflowed
 
 
 def test_an_overflow_is_noticed_and_the_master_still_ends_with_the_right_state():
-    master_side = MasterSide(make_station(operator={"queue_length": 3}))
-    master_side.changes(breaker_position=1)
+    bench = Bench(make_station(operator={"queue_length": 3}))
+    bench.changes(breaker_position=1)
     for value in (1, 0, 1):
-        master_side.changes(overvoltage=value)
-    assert master_side.image.overflowed
-    assert [(each.ioa, each.value) for each in master_side.start().sent()] == [(112, 1), (112, 0), (112, 1), (100, 1)]
+        bench.changes(overvoltage=value)
+    assert bench.image.overflowed
+    assert [(each.ioa, each.value) for each in bench.start().sent()] == [(112, 1), (112, 0), (112, 1), (100, 1)]
 
 
-def test_what_a_dead_link_left_unacknowledged_is_sent_again_first_and_in_order(master_side):
-    master_side.changes(local_mode=1)
-    master_side.sent()
-    master_side.changes(overvoltage=1)
-    master_side.changes(breaker_position=1)
-    master_side.measures(active_power=5)
-    master_side.sent(acknowledged=False)
-    master_side.session.stop()
-    master_side.changes(overvoltage=0)
-    assert [(each.ioa, each.value) for each in master_side.start().sent()] == [(112, 1), (100, 1), (112, 0), (501, 5)]
+def test_what_a_dead_link_left_unacknowledged_is_sent_again_first_and_in_order(bench):
+    bench.changes(local_mode=1)
+    bench.sent()
+    bench.changes(overvoltage=1)
+    bench.changes(breaker_position=1)
+    bench.measures(active_power=5)
+    bench.sent(acknowledged=False)
+    bench.session.stop()
+    bench.changes(overvoltage=0)
+    assert [(each.ioa, each.value) for each in bench.start().sent()] == [(112, 1), (100, 1), (112, 0), (501, 5)]
 
 
-def test_a_read_gets_only_the_value(master_side):
-    master_side.image.update({"frequency": 49.98}, NOW)
-    assert [each[:5] for each in master_side.ask(asdu(102, 509, cause=5))] == [(11, 5, False, 509, 4998)]
+def test_a_read_gets_only_the_value(bench):
+    bench.image.update({"frequency": 49.98}, NOW)
+    assert [each[:5] for each in bench.ask(asdu(102, 509, cause=5))] == [(11, 5, False, 509, 4998)]
 
 
-def test_the_cycle_is_sent_as_periodic(master_side):
-    master_side.measures("cycle", active_power=5)
-    assert [each.cause for each in master_side.sent()] == [1]
+def test_the_cycle_is_sent_as_periodic(bench):
+    bench.measures("cycle", active_power=5)
+    assert [each.cause for each in bench.sent()] == [1]
 
 
 @pytest.mark.parametrize(
@@ -129,10 +129,10 @@ def test_the_cycle_is_sent_as_periodic(master_side):
         (asdu(102, 301, cause=5), 47),
     ],
 )
-def test_what_is_unknown_is_mirrored_negative_with_its_cause(master_side, data, cause):
-    master_side.ask(data)
-    assert [each.asdu for each in master_side.outgoing] == [data[:2] + bytes([0x40 | cause]) + data[3:]]
-    assert not isinstance(master_side.result, Commanded)
+def test_what_is_unknown_is_mirrored_negative_with_its_cause(bench, data, cause):
+    bench.ask(data)
+    assert [each.asdu for each in bench.outgoing] == [data[:2] + bytes([0x40 | cause]) + data[3:]]
+    assert not isinstance(bench.result, Commanded)
 
 
 @pytest.mark.parametrize(
@@ -155,11 +155,11 @@ def test_what_is_unknown_is_mirrored_negative_with_its_cause(master_side, data, 
         (single(206, 1 | 1 << 2), Control.LFSM_O_ON, 1),
     ],
 )
-def test_a_valid_command_is_not_answered_until_it_is_stored(master_side, data, control, value):
-    assert master_side.ask(data) == []
-    assert (master_side.result.command.control, master_side.result.command.value) == (control, value)
-    master_side.session.answer(master_side.result, stored=True)
-    assert [(each.cause, each.negative) for each in master_side.sent()] == [(7, False), (10, False)]
+def test_a_valid_command_is_not_answered_until_it_is_stored(bench, data, control, value):
+    assert bench.ask(data) == []
+    assert (bench.result.command.control, bench.result.command.value) == (control, value)
+    bench.session.answer(bench.result, stored=True)
+    assert [(each.cause, each.negative) for each in bench.sent()] == [(7, False), (10, False)]
 
 
 @pytest.mark.parametrize(
@@ -176,21 +176,21 @@ def test_a_valid_command_is_not_answered_until_it_is_stored(master_side, data, c
         *((double(202, state), "not one of") for state in (0, 3)),
     ],
 )
-def test_an_invalid_command_gets_a_negative_confirmation_and_a_reason(master_side, data, reason):
-    assert [(each.cause, each.negative) for each in master_side.ask(data)] == [(7, True)]
-    assert reason in master_side.result.reason
+def test_an_invalid_command_gets_a_negative_confirmation_and_a_reason(bench, data, reason):
+    assert [(each.cause, each.negative) for each in bench.ask(data)] == [(7, True)]
+    assert reason in bench.result.reason
 
 
-def test_the_breaker_is_refused_in_local_mode_even_if_that_signal_has_gone_invalid(master_side):
-    master_side.changes(local_mode=1)
-    master_side.changes(local_mode=None)
-    master_side.ask(double(201, 1))
-    assert isinstance(master_side.result, Refused)
+def test_the_breaker_is_refused_in_local_mode_even_if_that_signal_has_gone_invalid(bench):
+    bench.changes(local_mode=1)
+    bench.changes(local_mode=None)
+    bench.ask(double(201, 1))
+    assert isinstance(bench.result, Refused)
 
 
-def test_a_command_with_a_time_tag_keeps_it(master_side):
-    master_side.ask(asdu(62, 301, struct.pack("<hB", 5, 0) + time_tag(NOW - timedelta(seconds=2))))
-    assert master_side.result.sent_at == NOW - timedelta(seconds=2)
+def test_a_command_with_a_time_tag_keeps_it(bench):
+    bench.ask(asdu(62, 301, struct.pack("<hB", 5, 0) + time_tag(NOW - timedelta(seconds=2))))
+    assert bench.result.sent_at == NOW - timedelta(seconds=2)
 
 
 @pytest.mark.parametrize(
@@ -206,18 +206,18 @@ def test_a_command_with_a_time_tag_keeps_it(master_side):
         ("earthing_position", [None], 0, INVALID),
     ],
 )
-def test_a_value_is_scaled_clamped_and_flagged(master_side, key, values, count, quality):
+def test_a_value_is_scaled_clamped_and_flagged(bench, key, values, count, quality):
     for value in values:
-        master_side.measures(**{key: value})
-    assert [(each.value, each.quality) for each in master_side.sent()] == [(count, quality)]
+        bench.measures(**{key: value})
+    assert [(each.value, each.quality) for each in bench.sent()] == [(count, quality)]
 
 
-def test_out_of_contact_the_master_sees_118_and_invalid_bits(master_side):
-    master_side.image.update({"active_power": 900, "equipment_fault": 0}, NOW)
-    master_side.image.set_contact(False)
-    assert {(each.ioa, each.value, each.quality) for each in master_side.sent()} == {(501, 900, INVALID), (118, 1, 0)}
-    master_side.image.set_contact(True)
-    assert {(each.ioa, each.value, each.quality) for each in master_side.sent()} == {(501, 900, 0), (118, 0, 0)}
+def test_out_of_contact_the_master_sees_118_and_invalid_bits(bench):
+    bench.image.update({"active_power": 900, "equipment_fault": 0}, NOW)
+    bench.image.set_contact(False)
+    assert {(each.ioa, each.value, each.quality) for each in bench.sent()} == {(501, 900, INVALID), (118, 1, 0)}
+    bench.image.set_contact(True)
+    assert {(each.ioa, each.value, each.quality) for each in bench.sent()} == {(501, 900, 0), (118, 0, 0)}
 
 
 @pytest.mark.parametrize(
@@ -232,19 +232,19 @@ def test_out_of_contact_the_master_sees_118_and_invalid_bits(master_side):
     ],
 )
 def test_a_masters_local_time_becomes_utc_with_or_without_the_summer_bit(local, summer, near, utc):
-    master_side = MasterSide(make_station(operator={"time_zone": "Europe/Athens"})).start()
-    (answer,) = master_side.ask(
+    bench = Bench(make_station(operator={"time_zone": "Europe/Athens"})).start()
+    (answer,) = bench.ask(
         asdu(103, 0, time_tag(datetime.fromisoformat(local), summer)), datetime.fromisoformat(near + "Z")
     )
     assert (answer.cause, answer.negative) == (7, False)
-    assert master_side.result == Synchronised(datetime.fromisoformat(utc + "Z"))
+    assert bench.result == Synchronised(datetime.fromisoformat(utc + "Z"))
 
 
-def test_an_impossible_time_is_refused_and_a_truncated_one_is_malformed(master_side):
-    assert master_side.ask(asdu(103, 0, bytes([0, 0, 0, 0, 31, 2, 27])))[0].negative
-    assert master_side.result is None
+def test_an_impossible_time_is_refused_and_a_truncated_one_is_malformed(bench):
+    assert bench.ask(asdu(103, 0, bytes([0, 0, 0, 0, 31, 2, 27])))[0].negative
+    assert bench.result is None
     with pytest.raises(MalformedError):
-        master_side.ask(asdu(103, 0, b"\0\0\0"))
+        bench.ask(asdu(103, 0, b"\0\0\0"))
 
 
 @given(
@@ -253,6 +253,6 @@ def test_an_impossible_time_is_refused_and_a_truncated_one_is_malformed(master_s
     st.binary(max_size=11),
 )
 def test_any_asdu_is_answered_or_called_malformed(type_id, ioa, element):
-    master_side = MasterSide().start()
+    bench = Bench().start()
     with contextlib.suppress(MalformedError):
-        assert master_side.ask(asdu(type_id, ioa, element)) or isinstance(master_side.result, Commanded)
+        assert bench.ask(asdu(type_id, ioa, element)) or isinstance(bench.result, Commanded)

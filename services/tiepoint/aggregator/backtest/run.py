@@ -73,7 +73,7 @@ class Recording:
         )
 
 
-class Tester:
+class Backtester:
     """Runs a backtest: the same recording under four strategies, each with fresh plants and its own ledger."""
 
     def __init__(

@@ -12,7 +12,7 @@ from tiepoint.audit.store.database import Connection
 from tiepoint.runtime.bus.connection import Bus
 from tiepoint.runtime.bus.consumer import Message
 from tiepoint.runtime.log import recall
-from tiepoint.runtime.log.station_log import StationLogs
+from tiepoint.runtime.log.station_log import unfenced_log
 from tiepoint_proto import events
 from tiepoint_proto.events import CommandConfirmed, Lane, SigningKeyChanged, TargetDecided
 from tiepoint_proto.subjects import settings_subject
@@ -51,7 +51,7 @@ async def recall_lost_decisions(connection: Connection, bus: Bus, *, has_sites: 
             )
             with contextlib.suppress(msgspec.DecodeError):
                 decision, *undecided = (events.decode(body) for _, body in (last, *later))
-                await recall.recall_if_lost(StationLogs(bus, []).open(station), "the database", decision, undecided)
+                await recall.recall_if_lost(unfenced_log(bus, station), "the database", decision, undecided)
 
 
 async def tell_of_a_new_key(connection: Connection, bus: Bus, key: Key) -> None:
@@ -60,7 +60,7 @@ async def tell_of_a_new_key(connection: Connection, bus: Bus, key: Key) -> None:
         last, signed = await stored.latest_checkpoint(connection, station)
         if signed and last.key != public(key):
             logger.warning("the record of %s was signed by %s, and is now signed by %s", station, last.key, public(key))
-            await StationLogs(bus, []).open(station).post(SigningKeyChanged(last.key, public(key), last.at)).stored
+            await unfenced_log(bus, station).post(SigningKeyChanged(last.key, public(key), last.at)).stored
 
 
 async def _has(connection: Connection, lane: Lane, message: Message) -> bool:

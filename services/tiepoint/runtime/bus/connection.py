@@ -137,9 +137,9 @@ class Bus(Transport):
         """The position of the last message that was stored, or 0."""
         return int((await self.info(lane))["state"]["last_seq"])
 
-    async def making(self, lane: Lane) -> str:
+    async def stream_id(self, lane: Lane) -> str:
         """The id that the stream was given when it was set up."""
-        return str((await self.info(lane))["config"]["metadata"][streams.MAKING])
+        return str((await self.info(lane))["config"]["metadata"][streams.STREAM_ID])
 
     async def last_on_each(self, lane: Lane, subjects: Sequence[str]) -> list[Message]:
         """The last message on each subject, in the stream's order, with any that were stored meanwhile."""
@@ -159,13 +159,13 @@ class Bus(Transport):
     ) -> AsyncGenerator[list[Message], None]:
         """Every message past `after`, once and in order, in batches of whatever has arrived. See `pull`."""
         stream = STREAMS[lane]
-        made = await self.making(lane)
+        made = await self.stream_id(lane)
         last: Message | None = None
         while True:
             if lane is Lane.SAMPLES:
                 after = min(after, await self._samples_read_up_to(last))
             consumer = await self._consumer(lane, subjects, after)
-            if await self.making(lane) != made:
+            if await self.stream_id(lane) != made:
                 raise BusLostError(f"the stream {stream} was set up anew")
             if lane is Lane.LOG and not await self._still_has(after, last):
                 raise BusLostError(f"the stream {stream} has lost its end")

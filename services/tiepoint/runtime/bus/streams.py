@@ -11,7 +11,7 @@ Api = Callable[[str, dict[str, Any], Sequence[int]], Awaitable[dict[str, Any]]]
 """Takes an endpoint of JetStream's API, a request, and the error codes that are an answer."""
 
 LEASE_S = 5
-MAKING = "tiepoint.id"
+STREAM_ID = "tiepoint.id"
 """A stream that is set up anew counts from 1 again, so each gets a random id under this key of its metadata."""
 
 _NAME_IN_USE, NO_STREAM, _NOT_CLUSTERED = 10058, 10059, 10074
@@ -52,7 +52,7 @@ async def ensure(api: Api, lane: Lane) -> None:
 
 def _configs(lane: Lane) -> list[dict[str, Any]]:
     """For a new stream: on a cluster, and failing that on one server."""
-    config = {"name": STREAMS[lane], "subjects": subjects_of(lane), "metadata": {MAKING: uuid.uuid4().hex}}
+    config = {"name": STREAMS[lane], "subjects": subjects_of(lane), "metadata": {STREAM_ID: uuid.uuid4().hex}}
     on_a_cluster = config | _SETTINGS[lane] | {"num_replicas": 3}
     on_one_server = config | _SETTINGS[lane] | _ON_ONE_SERVER.get(lane, {})
     return [on_a_cluster, on_one_server]

@@ -5,9 +5,8 @@ from collections.abc import Mapping, Sequence
 
 from tiepoint.devices.drivers import registers
 from tiepoint.runtime import clock
-from tiepoint.simulator.devices.readout import Power
 from tiepoint.simulator.devices.registers import SimulatedDevice
-from tiepoint.simulator.physics import SimulatedBattery, SimulatedInverter, SimulatedPlant
+from tiepoint.simulator.physics import Power, SimulatedBattery, SimulatedInverter, SimulatedPlant
 from tiepoint_proto.device_model import DeviceModel, Register, Step, Table, WordOrder
 from tiepoint_proto.station import SHED, Device
 from tiepoint_proto.vocabulary import Output, Signal

@@ -3,14 +3,8 @@
 import math
 from collections import deque
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
-
-class Power(NamedTuple):
-    """Active and reactive power, positive into the grid."""
-
-    kw: float
-    kvar: float
+from tiepoint.simulator.physics import Power
 
 
 @dataclass

@@ -9,7 +9,8 @@ from pymodbus.constants import ExcCodes
 
 from tiepoint.runtime import clock
 from tiepoint.simulator.devices.quirks import Quirks
-from tiepoint.simulator.devices.readout import Power, Readout
+from tiepoint.simulator.devices.readout import Readout
+from tiepoint.simulator.physics import Power
 from tiepoint_proto.device_model import Table
 
 TABLES: dict[int, Table] = {1: "coil", 5: "coil", 15: "coil", 2: "discrete", 4: "input"}

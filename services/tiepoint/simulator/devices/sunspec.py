@@ -10,9 +10,8 @@ from pymodbus.constants import ExcCodes
 
 from tiepoint.devices.drivers.sunspec import points_of
 from tiepoint.runtime import clock
-from tiepoint.simulator.devices.readout import Power
 from tiepoint.simulator.devices.registers import RefusalError, SimulatedDevice
-from tiepoint.simulator.physics import SimulatedBattery, SimulatedInverter, SimulatedPlant
+from tiepoint.simulator.physics import Power, SimulatedBattery, SimulatedInverter, SimulatedPlant
 from tiepoint_proto.device_model import Table
 
 _NOT_IMPLEMENTED = 0x8000

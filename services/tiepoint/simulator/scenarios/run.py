@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from tiepoint.arbiter import service as arbiter
 from tiepoint.devices import service as devices
 from tiepoint.runtime import clock
-from tiepoint.runtime.log.station_log import StationLogs
+from tiepoint.runtime.log.station_log import unfenced_log
 from tiepoint.simulator.devices.modbus_server import ModbusEndpoint
 from tiepoint.simulator.faults import fault
 from tiepoint.simulator.scenarios import virtual_time
@@ -82,7 +82,7 @@ class _Stage:
             Process("arbiter", arbiter.service, station, self.server, None),
             Process("devices", devices.service, station, self.server, state, network),
         )
-        self._gateway = StationLogs(MemoryBus(self.server, "gateway"), []).open(station.id)
+        self._gateway = unfenced_log(MemoryBus(self.server, "gateway"), station.id)
 
     def start(self) -> None:
         for process in self.processes:

@@ -9,7 +9,7 @@ from tiepoint.audit.evidence.chain import TABLES, Row
 from tiepoint.audit.evidence.checkpoints import Key, Mark, Signed, origin, sign
 from tiepoint.runtime import clock
 from tiepoint.runtime.log.recall import recall_if_lost
-from tiepoint.runtime.log.station_log import StationLogs
+from tiepoint.runtime.log.station_log import unfenced_log
 from tiepoint.simulator.scenarios.memory_bus import MemoryBus, MemoryServer
 from tiepoint_proto import events
 from tiepoint_proto.events import CommandConfirmed, Envelope, Lane, TargetDecided
@@ -58,7 +58,7 @@ class MemoryRecord:
     async def _recall(self) -> None:
         if places := [n for n, each in enumerate(self.log) if isinstance(each.event, TargetDecided)]:
             decision, *later = self.log[places[-1] :]
-            log = StationLogs(MemoryBus(self._server, "audit"), []).open(decision.station)
+            log = unfenced_log(MemoryBus(self._server, "audit"), decision.station)
             await recall_if_lost(
                 log, "the database", decision, [e for e in later if isinstance(e.event, CommandConfirmed)]
             )

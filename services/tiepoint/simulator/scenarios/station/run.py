@@ -185,7 +185,7 @@ class _Stage:
         return Service(serve, FOLLOWS)
 
     def _console(self, _: Context) -> Service:
-        """Only its desk."""
+        """Only its intake of commands."""
 
         async def serve(station: Station, log: StationLog) -> None:
             intake = CommandIntake(log, RequestReceived)
