@@ -17,7 +17,7 @@ from tiepoint_proto.device_model import DeviceModel
 from tiepoint_proto.station import Station
 
 ROOT = Path(__file__).parents[1]
-PAGES = {page: page.read_text() for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))}
+PAGES = {page: page.read_text() for page in (*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md")))}
 MANUAL = "\n".join(text for page, text in PAGES.items() if page not in docs_reference.PAGES)
 """What is written by hand."""
 COMMANDS = re.findall(r"^tiepoint ([^>\n]*)", MANUAL.replace("\\\n", ""), re.M)
@@ -25,7 +25,7 @@ COMMANDS = re.findall(r"^tiepoint ([^>\n]*)", MANUAL.replace("\\\n", ""), re.M)
 
 def test_every_link_leads_to_a_file_and_a_heading_and_the_readme_lists_every_page():
     for page, text in PAGES.items():
-        assert page.name == "README.md" or f"(docs/{page.name})" in PAGES[ROOT / "README.md"]
+        assert page.name == "README.md" or f"({page.relative_to(ROOT)})" in PAGES[ROOT / "README.md"]
         for name, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", text):
             target = (page.parent / name).resolve() if name else page
             assert target.exists(), (page.name, name)
@@ -38,6 +38,13 @@ def test_every_test_that_the_manual_names_is_there():
     named = re.findall(r"`(?:tests/)?([\w/]+/test_\w+\.py)`", MANUAL)
     assert named
     assert [name for name in named if not (ROOT / "tests" / name).is_file()] == []
+
+
+def test_every_file_that_the_contributors_guide_names_is_there():
+    named = re.findall(r"`([\w/.]+(?:\.py|/))`", PAGES[ROOT / "CONTRIBUTING.md"])
+    roots = ROOT, ROOT / "services" / "tiepoint", ROOT / "proto"
+    assert len(named) > 40
+    assert [name for name in named if not any((root / name).exists() for root in roots)] == []
 
 
 @pytest.mark.parametrize("line", sorted(set(COMMANDS)))

@@ -36,6 +36,10 @@ class Span:
     def add(self, value: float) -> None:
         self._least, self._most = min(self._least, value), max(self._most, value)
 
+    @property
+    def is_one_value(self) -> bool:
+        return self._least == self._most
+
     def beyond(self, start: float, end: float) -> float:
         """How far it has been from the straight way between these."""
         return max(0.0, min(start, end) - self._least, self._most - max(start, end))

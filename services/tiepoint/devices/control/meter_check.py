@@ -85,7 +85,7 @@ class MeterCheck:
             slope, is_the_second = move.meter_kw / move.units_kw, self._repeats_the_last_slope(move)
             self.wrong_slope = slope
             if is_the_second and move.commanded:
-                self._distrust(slope, stands_still=not move.meter_kw)
+                self._distrust(slope, stands_still=move.meter_stood_still)
                 self.wants_a_test = may_be_mended
             elif is_the_second and not self.fault:
                 self.wants_a_test |= abs(slope) > _NO_SLOPE  # Following the load leaves the meter where it was.

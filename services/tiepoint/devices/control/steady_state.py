@@ -71,6 +71,8 @@ class Move(NamedTuple):
     """By how much the meter came to rest after the units."""
     is_disturbed: bool
     """Whether the meter made a detour on the way, which the units did not make."""
+    meter_stood_still: bool
+    """To the last digit."""
 
     @property
     def units_kw(self) -> float:
@@ -219,7 +221,8 @@ class SteadyState:
         meter_detour_kw = self._meter_span.beyond(start.meter_kw, end.meter_kw)
         explained_kw = _HIGHEST_RATIO * units_detour_kw + self.band_kw + _WILD_BY * self._max_kw
         later_s = self._meter.since - self._units.since
-        return Move(start, end, self._left_on_command, later_s, is_disturbed=meter_detour_kw > explained_kw)
+        is_disturbed = meter_detour_kw > explained_kw
+        return Move(start, end, self._left_on_command, later_s, is_disturbed, self._meter_span.is_one_value)
 
     def has_settled(self, now: float) -> bool:
         """Whether the plant is at rest, and is not merely in the dead time of a command."""
