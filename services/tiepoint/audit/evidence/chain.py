@@ -12,10 +12,10 @@ chained, and only the end of the chain is signed.
 
 1. **Each head depends on every event before it**, byte for byte and in order. To change, drop, add or swap one gives
    other heads from there on. The genesis names the station and the lane, so a chain cannot pass for another's.
-2. **A station has two chains**, one for each lane of the bus: commands and decisions, and samples. The lanes are
+2. **A station has two chains**, one for the lane of commands and decisions, and one for that of samples. They are
    recorded independently, and old samples can be removed without breaking the other chain. `axis` interleaves them.
-3. **A checkpoint signs both heads** about once a minute (`checkpoints`), with the hash of the checkpoint before it. So
-   none can be taken out of the middle either.
+3. **A checkpoint signs both heads** about once a minute (`checkpoints`), with the hash of the checkpoint before it, if
+   the same key signed that. So none can be taken out of the middle either.
 4. **An excerpt runs from one checkpoint to a later one** (`excerpt`). The reader starts at the heads that the first
    states, hashes each event, and must arrive at the heads that each later one states (`integrity`). The events that
    set the state at its opening lie before it, so the checkpoint lists their hashes too.

@@ -1,5 +1,7 @@
 """Says what a record shows. `judge` has the theory of operation.
 
-A new kind of finding needs a watch here that `judge` feeds, a struct in `audit.findings`, and a line in `verdict` that
-makes it a fault or a doubt. It may import `evidence` and `findings`, and never the arbiter, the regulator or the store.
+A new doubt is one more span in `Judge.findings`. A new fault also needs a struct in `audit.findings`, a field in
+`Judged` and in `Audit`, and a line in `verdict`.
+
+It may import `evidence` and `findings`, and never the arbiter, the regulator or the store.
 """

@@ -8,23 +8,30 @@ the other end.
 
 1. **What is in force** (`in_force`, `timetable`) is a fold over the confirmed commands and the settings. It is worked
    out anew, without the arbiter's code, and each of the arbiter's decisions is compared with it.
-2. **What is owed** follows from that by one rule: *a reading may be anything that was allowed at some moment within the
-   last deadline*. It does not matter who demanded it, or by which point. A demand that is handed over or nudged
-   therefore keeps its first deadline for as much as stayed the same.
+2. **What is owed** follows from that, and from the *deadline*, which is the time that the grid code gives a plant to
+   comply: *a reading may be anything that was allowed at some moment within the last deadline*. It does not matter who
+   demanded it, or by which point. A demand that is handed over or nudged therefore keeps its first deadline for as much
+   as stayed the same.
 
        in force   ────────┐ 500 kW by kW │ 500 kW by percent │ 400 kW
                           └──────────────┴───────────────────┴────────────────
        owed       ─────────────────────┐ 500 kW                           │ 400 kW
                           |─ deadline ─|                     |─ deadline ─|
 
+   A limit binds earlier once the plant has rested at it for 5 s, and later if a ramp was commanded. The tolerance and
+   the meter's noise are allowed for, and Q or the frequency response must be outside for 5 s to count.
 3. **Each quantity has a watch** that holds every reading against what is owed: `active`, `reactive`, `frequency` and
    `breaker`. A watch finds that the plant complied, that it did not, or that the record does not tell. A value that is
-   missing is never taken for zero, and readings that contradict each other prove nothing either way.
+   missing is never taken for zero, and readings that contradict each other prove nothing either way. A limit on a
+   *part* of the plant, such as one energy source, has a watch of its own. Two more stand aside: `link` is fed by
+   `audit.examine` and can fail a station, and `delivery` reports on market services but never sways the verdict.
 4. **A command's outcome** (`outcome`) is a view of this at its deadline, with the stages that led there (`stages`).
-5. **What rests on bad evidence is withdrawn** at the end: whatever a meter showed just before it was distrusted, and
-   whatever falls into a time for which the record was lost. `verdict` then gives one word.
+5. **What rests on bad evidence is withdrawn** at the end. A finding against the plant becomes a doubt if the record
+   was lost at the time, or if the meter was distrusted then or within 3 minutes. In the second case an excess still
+   stands unless the units' own readings contradict it. `verdict` then gives one word.
 
-The record is read once, in order, and no reading is kept for longer than a deadline.
+The record is read once, in order, from a *lead-in* before the period, which only sets the state. No reading is kept for
+longer than a deadline.
 """
 
 from collections.abc import Collection

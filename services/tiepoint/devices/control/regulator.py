@@ -12,19 +12,25 @@ disturbance observer, and has no integrator:
               │ allowance                                                     ▼   site load   │
               └──────────────── observer, and check of the meter ◀── the units' readings ◀────┘
 
-1. **The feed-forward path alone is safe.** The caps never add up to more than the budget (`share_out`). With no
-   allowance the plant is under its limit whatever the weather, and whatever the meter says.
-2. **Each unit's response is identified, not assumed** (`unit`): dead time, refresh time, gain and floor. One cap
-   is raised only when the cap that made room for it has had its dead time.
+The *budget* is what the units may make together: the limit, plus an *allowance* for what losses and site load take
+before the meter, less a small margin. `active` is the path from the budget to the caps, and `feedback` the observer.
+
+1. **The feed-forward path alone is safe.** The output that the caps allow never adds up to more than the budget
+   (`share_out`). With no allowance the plant is under its limit whatever the weather, and whatever the meter says, as
+   far as the units obey, can go that low, and nothing else feeds in.
+2. **Each unit's response is identified, not assumed** (`unit`): dead time, refresh time, gain, and the floor
+   below which it will not go. One cap is raised only when the cap that made room for it has had its dead time.
 3. **The observer adds only what is proven** (`allowance`). It estimates losses and site load as the units' output less
    the meter's, in steady state (`steady_state`). Because it waits for as long as the devices were measured to need,
-   their lags make it slow but cannot make it oscillate.
+   their lags make it slow but cannot make it oscillate. The allowance is negative where something else feeds in.
 4. **The meter and the units check each other** (`meter_check`). A failing meter looks like more load, so the allowance
    rises only after the meter has followed a change of output. If there has been none, `step_test` makes one, downwards.
-   A meter that does not follow is distrusted, and the loop runs open until it follows again.
+   A meter that does not follow is distrusted, and the loop runs open until it follows again. Only two things are
+   given untested: an allowance as small as the margin, and under zero export enough output to step down from.
 
-Ramps, frequency response, market duties and load shedding only lower the limit that enters this loop. Batteries take
-their part of the budget before the generators. Reactive power has a loop of the same kind (`reactive`).
+Ahead of this loop, a ramp moves the limit gradually, and frequency response and load shedding lower it. Market duties
+may lower it too, and charge or discharge the batteries. Batteries take their part of the budget before the generators.
+Reactive power has a loop of the same kind (`reactive`).
 """
 
 from collections.abc import Mapping

@@ -8,9 +8,11 @@
     asdu.py         ASDU types and their bytes, for both
     time_tags.py    CP56Time2a
 
-A change to the 101 link goes into `ft12.py`, and its test into tests/gateway/iec60870/test_ft12.py. Only two things
-about that link are decided elsewhere: `Session.is_urgent` says what is class 1 data, and the gateway's `service.py`
-opens the serial port. The link's settings are fields of `tiepoint_proto.station.Operator`.
+A change to the 101 link goes into `ft12.py`, and its test into tests/gateway/iec60870/test_ft12.py. These things
+about that link are decided elsewhere: `Session.is_urgent` says what is class 1 data, `asdu.py` fixes the sizes of the
+cause and the addresses at those of 104, `connection.py` drops a malformed ASDU, and the gateway's `service.py` opens
+the serial port. The link's settings are fields of `tiepoint_proto.station.Operator`, and its test master is
+`tiepoint.masters.iec101`.
 
 It may import the protocol-neutral modules of the gateway, but not `iec61850` or `service`.
 """

@@ -33,7 +33,8 @@ another message may have followed that one. And a fence reaches only subjects of
 
 A reader keeps its own position, and the server keeps none for it. `tail` reads through a throw-away consumer, and makes
 a new one from that position whenever a message may have been lost. Before it reads on, it checks that the position
-still means what it did. If the stream was set up anew, or the log has lost its end, it raises `BusLostError`.
+still means what it did. If the stream was set up anew, or that of commands and decisions has lost its end, it raises
+`BusLostError`. In the samples' stream, which may lose its end in a crash, the reader finds its place again by time.
 """
 
 import base64

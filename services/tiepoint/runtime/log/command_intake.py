@@ -25,8 +25,12 @@ it in `open`, by the time at which the bus stored it:
 
 That is why a replica that may have been replaced must not say no: its successor may have confirmed the command.
 
-One case is left open. If the first event is stored in time, its acknowledgement is lost, and the process dies before
-its refusal is stored, then a command that was refused is recovered as confirmed. The mark shows it in the record.
+`open` also confirms again, with the same mark, any command that was confirmed and that the bus has lost since
+(`undecided`).
+
+Two cases are left open. Recovery compares the bus's clock with the host's, so it can err either way where those are
+seconds apart. And if the first event is stored in time, its acknowledgement is lost, and the process dies before its
+refusal is stored, then a command that was refused is recovered as confirmed. The mark shows it in the record.
 """
 
 import asyncio
