@@ -179,6 +179,7 @@ def test_a_generator_that_runs_in_steps_gets_its_step_when_the_budget_only_just_
         pytest.param(16828, id="a reversed meter does not wear out the flash"),
         pytest.param(16890, id="Q does not hunt after small changes of its own"),
         pytest.param(30041, id="a frozen meter that comes back at the same level is tested"),
+        pytest.param(30163, id="a meter that is slower than it first seemed is not called frozen"),
         pytest.param(3556, id="a poll that a cut overtakes still shows an outside limit"),
     ],
 )

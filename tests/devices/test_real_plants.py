@@ -171,6 +171,7 @@ def test_with_a_weather_station_a_reserve_is_held_below_the_available_power():
     assert loop.p(target, 30)[-1] == pytest.approx(1690, abs=12)
 
 
+@pytest.mark.slow(100)
 def test_the_frequency_of_9_august_2019_gets_the_response_that_the_droop_calls_for(outside_data):
     with (outside_data / "gb_frequency_2019-08-09_15s.csv").open() as file:
         series = [float(row[2]) for row in csv.reader(file) if row[0] == "FREQ"]
@@ -192,6 +193,7 @@ def test_the_frequency_of_9_august_2019_gets_the_response_that_the_droop_calls_f
     assert max(map(abs, errors)) <= 20, "1 % of the maximum"
 
 
+@pytest.mark.slow(70)
 def test_under_measured_sun_and_uneven_shade_the_limit_holds_and_little_is_lost(outside_data):
     """Three hours around noon. `make bench` runs both days."""
     result = shaded.run(outside_data / "pv_serf_east_1min.csv", 6 * 3600, 3 * 3600)

@@ -33,6 +33,16 @@ def test_a_release_does_not_overshoot_however_slow_the_inverters(behaviour, kw):
     assert trace[-1] >= kw - 15
 
 
+@pytest.mark.parametrize(("shaded_to", "evened_after_s"), [(0.2, 30), (0.42, 660)])
+def test_a_unit_out_of_the_shade_gets_its_share_back_and_sooner_if_it_is_far_from_it(shaded_to, evened_after_s):
+    loop = Loop([SimulatedInverter(1000, lambda now: shaded_to if now < 40 else 0.9), SimulatedInverter(1000)])
+    cleared, other = loop.plant.inverters
+    loop.p(limit(1000), 45)
+    assert cleared.limit_percent < 45
+    assert max(loop.p(limit(1000), evened_after_s)) <= 1000
+    assert cleared.limit_percent == pytest.approx(other.limit_percent, abs=4)
+
+
 def test_a_slow_plant_is_not_cut_deeper_than_asked():
     loop = Loop([SimulatedInverter(1000, ramp_percent_s=1) for _ in range(2)])
     assert min(loop.p(limit(1000), 90)) >= 975

@@ -24,7 +24,7 @@ _LEAST_CUT_BEYOND_THE_BUDGET = 0.02
 _FAIR_ENOUGH = 0.7
 """Of its fair share."""
 _LOOK_AHEAD_S = 8.0
-_UNFAIR_FOR_S = 12.0
+_UNFAIR_FOR_S, _NOT_QUITE_FAIR_FOR_S = 12.0, 600.0
 _WELL_UNDER_ITS_FLOOR = 0.4
 
 
@@ -60,12 +60,9 @@ def _cap_kw(model: InverterModel, allotted_kw: float | None) -> float | None:
 def _divide(budget_kw: float, models: Models, ceilings_kw: Mapping[str, float], unchanged: bool) -> dict[str, float]:
     rated_kw = sum(model.state.rated_kw for model in models.values() if model.state.running)
     loading = max(0.0, min(1.0, budget_kw / (rated_kw or math.inf)))
-    # The plant is first left to come to rest, so that the meter can be tested.
-    unfair_for_s = _UNFAIR_FOR_S + max((model.measured_delay_s or 0 for model in models.values()), default=0)
+    dead_time_s = max((model.measured_delay_s or 0 for model in models.values()), default=0)
     shares = {
-        name: _share(
-            model, ceilings_kw.get(name, math.inf), loading * (model.at_its_cap_for_s >= unfair_for_s), unchanged
-        )
+        name: _share(model, ceilings_kw.get(name, math.inf), _claim_kw(model, loading, dead_time_s), unchanged)
         for name, model in models.items()
     }
     fair_kw = {name: min(loading * share.rated, share.most) for name, share in shares.items()}
@@ -122,12 +119,11 @@ def _hold_steady(
     return held
 
 
-def _share(model: InverterModel, ceiling_kw: float, loading: float, unchanged: bool) -> Share:
+def _share(model: InverterModel, ceiling_kw: float, claim_kw: float, unchanged: bool) -> Share:
     """In kW of output, not of cap: the share-out does not know of gains."""
     state, step_kw = model.state, model.curve.gain * model.curve.step_kw
     most_kw = min(ceiling_kw, model.curve.output_kw(state.rated_kw if state.outside_kw is None else state.outside_kw))
-    is_over_for_no_known_reason = model.is_over and model.curve.follows and not model.is_responding
-    if is_over_for_no_known_reason or model.is_being_identified:
+    if model.is_over_for_no_known_reason or model.is_being_identified:
         most_kw = min(most_kw, model.allowed_kw)
     if model.probe.cap_kw is not None:
         most_kw = min(most_kw, model.curve.output_kw(model.probe.cap_kw))
@@ -141,7 +137,7 @@ def _share(model: InverterModel, ceiling_kw: float, loading: float, unchanged: b
         most=most_kw,
         cap=min(model.allowed_kw, most_kw),
         exposure=model.exposure_kw,
-        demand=_demand_kw(model, loading * state.rated_kw),
+        demand=_demand_kw(model, claim_kw),
         at_cap=model.wants_more,
         step=step_kw,
         levels=state.levels_kw,
@@ -162,18 +158,27 @@ def _could_use_kw(model: InverterModel) -> float:
     return model.weather_kw + more * model.state.rated_kw + model.curve.gain * model.curve.step_kw
 
 
-def _demand_kw(model: InverterModel, fair_kw: float) -> float:
-    """What it keeps even if others could use more.
+def _claim_kw(model: InverterModel, loading: float, dead_time_s: float) -> float:
+    """Its fair share, if it has been held under that for so long that the others are to give way. Otherwise 0.
 
-    Moving output from one unit to another costs a dip of one dead time. So a unit claims no more than it has, unless it
-    has been held well under its fair share for a while.
+    Moving output from one unit to another gains no energy, and costs a dip of one dead time. So a small difference is
+    left for long, and even a large one until the plant has had the time to come to rest and test its meter.
     """
+    rated_kw = model.state.rated_kw
+    fair_kw = loading * rated_kw
+    if model.allowed_kw >= fair_kw - _UNFAIR_BY * rated_kw - model.curve.gain * model.curve.step_kw:
+        return 0
+    waits_s = _UNFAIR_FOR_S + dead_time_s if model.allowed_kw < _FAIR_ENOUGH * fair_kw else _NOT_QUITE_FAIR_FOR_S
+    return fair_kw if model.at_its_cap_for_s >= waits_s else 0
+
+
+def _demand_kw(model: InverterModel, claim_kw: float) -> float:
+    """What it keeps even if others could use more. Without a claim, that is no more than it has."""
     state, step_kw = model.state, model.curve.gain * model.curve.step_kw
     if not state.reports_power or state.levels_kw:
         return state.rated_kw if model.is_at_its_cap else 0
-    is_short_changed = model.allowed_kw < min(_FAIR_ENOUGH * fair_kw, fair_kw - _UNFAIR_BY * state.rated_kw - step_kw)
-    if is_short_changed:
-        return min(fair_kw, _could_use_kw(model))
+    if claim_kw:
+        return min(claim_kw, _could_use_kw(model))
     # One whose writes are rationed does not spend them on passing clouds.
     is_rationed_under_clouds = state.writes_left is not None and model.output.rise_kw_s != 0
     demand_kw = model.allowed_kw

@@ -60,6 +60,8 @@ class MeterCheck:
         self.wants_a_test = False
         """Only a commanded move can settle whether it is at fault, or has been mended."""
         self._units_at_standstill_kw: float | None = None
+        self._repeats = 0
+        """How many moves in a row have had the wrong slope of the one before."""
         self._last_age_s = 0.0
         self._stood_still_since = self._left_behind_at = self._producing_since = math.inf
 
@@ -84,7 +86,10 @@ class MeterCheck:
         elif finding is Finding.DID_NOT_FOLLOW:
             slope, is_the_second = move.meter_kw / move.units_kw, self._repeats_the_last_slope(move)
             self.wrong_slope = slope
-            if is_the_second and move.commanded:
+            self._repeats = self._repeats + 1 if is_the_second else 0
+            # One that seems frozen, and yet has changed its reading, may only be slower than it was measured to be.
+            may_be_slow = self._cause(slope) is MeterFault.FROZEN and not move.meter_stood_still and self._repeats < 2
+            if is_the_second and move.commanded and not may_be_slow:
                 self._distrust(slope, stands_still=move.meter_stood_still)
                 self.wants_a_test = may_be_mended
             elif is_the_second and not self.fault:

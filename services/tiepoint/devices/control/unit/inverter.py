@@ -110,6 +110,14 @@ class InverterModel:
         return self._excess.since < math.inf
 
     @property
+    def is_over_for_no_known_reason(self) -> bool:
+        """Then its cap must stay as it is, to learn why. One that is found above a cap may just be on its way there."""
+        was_found_there = self._caps.changed_at == -math.inf
+        may_be_falling = self._excess.since == self.output.read_at or self.output.rise_kw_s < 0
+        is_explained = self.is_responding or (was_found_there and may_be_falling)
+        return self.is_over and self.curve.follows and not is_explained
+
+    @property
     def has_lost_its_cap(self) -> bool:
         """After a restart, some still show a limit that they no longer heed."""
         if self._excess.since >= self._now or self._now - self._caps.changed_at < self.delay_s:
