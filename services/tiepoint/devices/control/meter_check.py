@@ -62,6 +62,7 @@ class MeterCheck:
         self._units_at_standstill_kw: float | None = None
         self._repeats = 0
         """How many moves in a row have had the wrong slope of the one before."""
+        self._units_at_last_change_kw = math.inf
         self._last_age_s = 0.0
         self._stood_still_since = self._left_behind_at = self._producing_since = math.inf
 
@@ -71,7 +72,9 @@ class MeterCheck:
 
     @property
     def repair_would_not_show(self) -> bool:
-        """Near zero, a wrong sign or ratio reads much the same as the right one."""
+        """Near zero, a wrong sign or ratio reads much like the right one. So does a frozen meter where it froze."""
+        if self.fault is MeterFault.FROZEN:
+            return abs(self._steady.units_kw - self._units_at_last_change_kw) < self._steady.band_kw
         if self.fault not in (MeterFault.SIGN, MeterFault.RATIO) or not self.wrong_slope:
             return False
         meter_kw = self._steady.meter_kw
@@ -104,6 +107,8 @@ class MeterCheck:
         `explained_kw` is the gap between the units and the meter that a test has shown to be real.
         """
         steady = self._steady
+        if steady.refresh.changed_at == now:
+            self._units_at_last_change_kw = production.reported_kw
         if steady.refresh.changed_at > self._stood_still_since:
             self.wants_a_test, self._stood_still_since = self.fault is not None, math.inf
         still_s, patience_s = now - steady.refresh.changed_at, max(steady.lag_s, _STANDS_STILL_AFTER_S)
