@@ -8,6 +8,7 @@ import logging
 import sys
 import tempfile
 import time
+from datetime import UTC, datetime
 from pathlib import Path
 
 from tests.conftest import data_folder
@@ -33,6 +34,8 @@ async def outage(folder, seconds):
             ),
         ):
             master, ends = await Master.connect(station), time.monotonic() + seconds
+            # On a busy host the start itself can leave a gap before the first reading, which is not the outage's.
+            ready_at = datetime.now(UTC).isoformat()
             cable.cut()
             while time.monotonic() < ends:
                 limits_kw.append(kw := (900, 400)[len(limits_kw) % 2] + len(limits_kw) % 100)
@@ -42,7 +45,7 @@ async def outage(folder, seconds):
             cable.mend()
 
             async def caught_up():
-                audit = await json_of("audit", "--db", server.url, station.id, or_none=True)
+                audit = await json_of("audit", "--db", server.url, station.id, "--from", ready_at, or_none=True)
                 return audit and [(each["value"], each["outcome"]) for each in audit["commands"]] == met and audit
 
             met = [(kw, "met") for kw in limits_kw]

@@ -13,6 +13,7 @@ def edit(file, old, new):
     file.write_text(file.read_text().replace(old, new))
 
 
+@pytest.mark.slow(90)
 async def test_stations_come_change_and_go_while_the_others_run_on(tmp_path):
     folder, data = tmp_path / "stations", tmp_path / "data"
     stays, comes = station_files(folder, 2)

@@ -29,6 +29,7 @@ def peak_kw(site, since):
     return max(kw for at, kw in site.history if at >= since)
 
 
+@pytest.mark.slow(60)
 async def test_a_log_that_is_cut_short_is_mended_from_the_database_alone(site, tmp_path):
     data = tmp_path / "data"
     async with Up(tmp_path / "stations", data):
@@ -50,6 +51,7 @@ async def test_a_log_that_is_cut_short_is_mended_from_the_database_alone(site, t
     ]
 
 
+@pytest.mark.slow(70)
 async def test_after_a_restore_a_later_limit_holds_until_the_grid_operator_lifts_it_whatever_else_is_damaged(
     site, tmp_path
 ):

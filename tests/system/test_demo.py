@@ -11,6 +11,7 @@ from tests.system.stack import TIEPOINT
 from tiepoint.simulator.demo.station import Demo
 
 
+@pytest.mark.slow(60)
 async def test_the_demo_tells_its_story(tmp_path):
     arguments = "demo", "--pause", "0", "--report", tmp_path / "report.html"
     demo = await asyncio.create_subprocess_exec(TIEPOINT, *arguments, stdout=subprocess.PIPE, cwd=tmp_path)

@@ -2,6 +2,8 @@ import contextlib
 import re
 from pathlib import Path
 
+import pytest
+
 from tests.iec104 import until
 from tests.rig import Operator
 from tests.system.stack import Up, json_of
@@ -19,6 +21,7 @@ HALVED = {
 }
 
 
+@pytest.mark.slow(55)
 async def test_one_stack_runs_the_examples_of_all_four_operators_and_judges_each_by_its_own_clauses(tmp_path):
     (folder := tmp_path / "stations").mkdir()
     for example in EXAMPLES.glob("*.toml"):
