@@ -6,7 +6,22 @@ from typing import NamedTuple
 
 STARTDT, STARTDT_CON, STOPDT, STOPDT_CON, TESTFR, TESTFR_CON = 0x07, 0x0B, 0x13, 0x23, 0x43, 0x83
 INVALID, OVERFLOW = 0x80, 0x01
-_ELEMENTS = {1: "B", 3: "B", 9: "hB", 11: "hB", 13: "fB", 30: "B7s", 31: "B7s", 35: "hB7s", 36: "fB7s"}
+_ELEMENTS = {
+    1: "B",
+    3: "B",
+    5: "BB",
+    9: "hB",
+    11: "hB",
+    13: "fB",
+    15: "iB",
+    70: "B",
+    30: "B7s",
+    31: "B7s",
+    32: "BB7s",
+    35: "hB7s",
+    36: "fB7s",
+    37: "iB7s",
+}
 
 
 class Object(NamedTuple):

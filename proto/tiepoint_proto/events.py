@@ -339,6 +339,16 @@ class MarginMeasured(Event, frozen=True):
     margin_s: float
 
 
+class CommandTerminated(Event, frozen=True):
+    """The grid operator's command was carried out, or was not in time. Its cause is the `CommandConfirmed`."""
+
+    lane = Lane.SAMPLES
+    command: Command
+    received: Moment
+    failure: str | None = None
+    """Why it does not count as carried out."""
+
+
 class StatusAcknowledged(Event, frozen=True):
     """The master has acknowledged every status report up to this position."""
 
@@ -517,7 +527,7 @@ AnyEvent = (
     | OutsideLimitCleared | WritesHandedOver | DecisionRecalled | RecordInterrupted
     | AccessChanged | SigningKeyChanged | CheckpointWitnessed
     | StatusReported | MeasurementsReported | MeasurementsRefreshed
-    | MarginMeasured | AlarmsChanged | AlarmsNotified | ScheduleChanged
+    | MarginMeasured | CommandTerminated | AlarmsChanged | AlarmsNotified | ScheduleChanged
     | StatusAcknowledged | MeasurementsAcknowledged | ReceiptSent | StatusQueueOverflowed
     | LinkChanged | ClockSynchronised | GooseHeard | RouterResetRequested | HealthChanged
     | GatewayTookOver | ArbiterTookOver | DevicesTookOver | TelemetryTookOver | WatchdogTookOver | ConsoleTookOver

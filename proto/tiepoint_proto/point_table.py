@@ -24,6 +24,8 @@ def _row(point: Point) -> dict[str, object]:
         "values": values,
         "deadband": _deadband(point, unit),
     }
+    if point.group:
+        row["group"] = point.group
     if point.ref:
         direction = "in" if point.control else "out"
         row |= {"ref": point.ref, "goose": direction if point.goose else None}

@@ -9,7 +9,8 @@ from msgspec import Meta, Struct
 from tiepoint_proto.values import Duration
 from tiepoint_proto.vocabulary import Control, Function, Signal
 
-StatusType = Literal["M_SP_NA_1", "M_DP_NA_1", "M_SP_TB_1", "M_DP_TB_1"]
+StatusType = Literal["M_SP_NA_1", "M_DP_NA_1", "M_ST_NA_1", "M_SP_TB_1", "M_DP_TB_1", "M_ST_TB_1"]
+CounterType = Literal["M_IT_NA_1", "M_IT_TB_1"]
 MeasurementType = Literal["M_ME_NA_1", "M_ME_NB_1", "M_ME_NC_1", "M_ME_TD_1", "M_ME_TE_1", "M_ME_TF_1"]
 CommandType = Literal[
     "C_SC_NA_1", "C_DC_NA_1", "C_SE_NA_1", "C_SE_NB_1", "C_SE_NC_1",
@@ -17,8 +18,13 @@ CommandType = Literal[
 ]  # fmt: skip
 DataClass = Literal["SPS", "DPS", "INS", "MV", "CMV", "ASG", "ING", "SPC", "APC", "CSG"]
 """The common data classes of IEC 61850-7-3."""
+Select = Literal["refused", "allowed", "required"]
+"""What becomes of a select: with "refused" commands are direct, and with "required" none is."""
 
+COUNTER_GROUPS = 4
 _COUNTS = {
+    "M_ST": (-64, 63),
+    "M_IT": (-(2**31), 2**31 - 1),
     **dict.fromkeys(("M_SP", "C_SC", "SPS", "SPC"), (0, 1)),
     **dict.fromkeys(("M_DP", "C_DC", "DPS"), (0, 3)),
 }
@@ -47,7 +53,7 @@ class Point(Struct, frozen=True, kw_only=True, omit_defaults=True, dict=True):
 
     ioa: Annotated[int, Meta(ge=1, le=0xFFFFFF)]
     """In IEC 61850, only a running number."""
-    type: Literal[StatusType, MeasurementType, CommandType, DataClass]
+    type: Literal[StatusType, MeasurementType, CounterType, CommandType, DataClass]
     name: str
     ref: Annotated[str, Meta(pattern=r"^([A-Z]\w{0,15}/(LLN0|[A-Z]{4}\d{1,3})\.[A-Z]\w{0,11}(\.\w{1,12})?)?\Z")] = ""
     """The data object in IEC 61850, without the IED's name."""
@@ -75,6 +81,10 @@ class Point(Struct, frozen=True, kw_only=True, omit_defaults=True, dict=True):
     refused_while: Signal | None = None
     terminates: bool = True
     """Whether a confirmed command is followed by an activation termination."""
+    select: Select | None = None
+    """In place of the station's `operator.select`."""
+    group: Annotated[int, Meta(ge=1, le=16)] | None = None
+    """The group interrogation, or for a counter the counter group, that it answers besides the general one."""
     deadband: Annotated[float, Meta(ge=0)] = 0
     deadband_percent: Annotated[float, Meta(ge=0)] = 0
     """Of the signal's nominal value; added to `deadband`."""
@@ -86,6 +96,14 @@ class Point(Struct, frozen=True, kw_only=True, omit_defaults=True, dict=True):
             raise ValueError(f"type {self.type} goes in the wrong direction for {self.key}")
         if not 0 < abs(self.scale) < float("inf"):
             raise ValueError("scale must be a number other than 0")
+        if self.select and not self.type.startswith("C_"):
+            raise ValueError("select is for a command of IEC 60870-5-104 or 101")
+        if self.group and not self.type.startswith("M_"):
+            raise ValueError("group is for a monitored point of IEC 60870-5-104 or 101")
+        if self.is_counter and (self.group or 0) > COUNTER_GROUPS:
+            raise ValueError(f"the groups of counters are 1 to {COUNTER_GROUPS}")
+        if self.type.startswith(("M_IT", "M_ST")) and not self.input:
+            raise ValueError(f'{self.type} passes on what a device counts; give it input = "NAME"')
 
     @cached_property
     def key(self) -> str:
@@ -116,7 +134,12 @@ class Point(Struct, frozen=True, kw_only=True, omit_defaults=True, dict=True):
 
     @property
     def is_status(self) -> bool:
-        return self.type.startswith(("M_SP", "M_DP", "SPS", "DPS", "INS"))
+        return self.type.startswith(("M_SP", "M_DP", "M_ST", "SPS", "DPS", "INS"))
+
+    @property
+    def is_counter(self) -> bool:
+        """An integrated total. It is sent only when the master asks for the counters."""
+        return self.type.startswith("M_IT")
 
     @property
     def is_measurement(self) -> bool:

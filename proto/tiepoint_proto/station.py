@@ -9,9 +9,20 @@ from msgspec import Meta, field
 from tiepoint_proto.calendar_values import DAY_S, Season, TimeOfDay, TimeZone, Weekdays
 from tiepoint_proto.device_model import Address, DeviceModel, Register, WordOrder
 from tiepoint_proto.market import Asset
-from tiepoint_proto.profile import Profile, Technology
+from tiepoint_proto.profile import Point, Profile, Select, Technology
 from tiepoint_proto.values import Duration, Endpoint, HostPort, Section, SerialPort, check_networks
-from tiepoint_proto.vocabulary import CURVES, FEATURES, NO_PARTIES, OUTSIDE, UNITS, Control, Pairs, Role, Signal
+from tiepoint_proto.vocabulary import (
+    CURVES,
+    FEATURES,
+    NO_PARTIES,
+    OUTSIDE,
+    REACTIVE_CONTROLS,
+    UNITS,
+    Control,
+    Pairs,
+    Role,
+    Signal,
+)
 
 SUNSPEC = "sunspec"
 SHED = "shed"
@@ -25,6 +36,8 @@ Curve = Annotated[tuple[tuple[float, float], ...], Meta(min_length=2, max_length
 Capability = Literal["autonomous", "remote", "local", "remote+local", "na"]
 Mac = Annotated[str, Meta(pattern=r"^([0-9a-fA-F]{2}[:-]){5}[0-9a-fA-F]{2}\Z")]
 
+_PULSE_AND_POLL_S = 2.0
+"""A trip that begins at its deadline needs this long to end, and to show in the contacts."""
 _USUAL: dict[str | None, float] = {"%": 100, "W/m²": 1000, "m/s": 40, "°": 360, "hPa": 1000, "°C": 50}
 _CURVE_RANGES = {
     "cos_phi_of_p": ("a percentage", 0, 100, lambda cos_phi: 0 < abs(cos_phi) <= 1),
@@ -142,7 +155,20 @@ class Operator(Section, frozen=True, kw_only=True):
     """Without the weekday and the summer-time bit."""
     serial: SerialPort | None = None
     link_address: Annotated[int, Meta(ge=0, le=65534)] = 1
-    link_address_octets: Literal[1, 2] = 1
+    link_address_octets: Literal[0, 1, 2] = 1
+    common_address_octets: Literal[1, 2] = 2
+    cause_octets: Literal[1, 2] = 2
+    ioa_octets: Literal[1, 2, 3] = 3
+    balanced: bool = False
+    """On the 101 link, each side sends when it has something, and nobody polls."""
+    repeat_after: Duration = Duration(1)
+    """How long a balanced link waits for an answer before it sends its frame again."""
+    select: Select = "refused"
+    """Select before operate, for each command whose point does not say otherwise."""
+    select_timeout: Duration = Duration(10)
+    command_max_age: Duration = Duration(30)
+    """A command whose time tag is further than this from the station's time is refused."""
+    end_of_initialisation: bool = True
     ied_name: Annotated[str, Meta(pattern=r"^[A-Za-z][A-Za-z0-9_]{0,31}\Z")] = "DER"
     goose: Goose | None = None
     capability: dict[str, Capability] = {}
@@ -150,16 +176,31 @@ class Operator(Section, frozen=True, kw_only=True):
     """What the profile needs to know of the plant, such as its class."""
 
     def __post_init__(self) -> None:
-        self._require_positive("t1", "t2", "t3", "deadline")
+        self._require_positive("t1", "t2", "t3", "deadline", "repeat_after", "select_timeout", "command_max_age")
         if self.t2 >= self.t1:
             raise ValueError("t2 must be shorter than t1")
         check_networks(self.allow)
+        sizes = (self.cause_octets, self.common_address_octets, self.ioa_octets)
         for wrong, complaint in (
+            (self.balanced and self.protocol != "iec101", 'balanced needs protocol = "iec101"'),
+            (
+                sizes != (2, 2, 3) and self.protocol != "iec101",
+                'cause_octets, common_address_octets and ioa_octets need protocol = "iec101"',
+            ),
+            (not self.link_address_octets and not self.balanced, "only a balanced link can do without a link address"),
+            (
+                self.common_address >= 256**self.common_address_octets - 1,
+                "common_address does not fit common_address_octets",
+            ),
+            (self.select != "refused" and self.protocol == "iec61850", "select is for IEC 60870-5-104 and 101"),
             (self.serial and self.protocol != "iec101", 'serial needs protocol = "iec101"'),
             (self.goose and self.protocol != "iec61850", 'goose needs protocol = "iec61850"'),
             (self.tls and (self.serial or self.protocol == "iec61850"), "there is no tls on a serial port or for MMS"),
             (self.allow and self.serial, "a serial port has no allow-list"),
-            (self.link_address >= 256**self.link_address_octets - 1, "link_address does not fit link_address_octets"),
+            (
+                self.link_address_octets and self.link_address >= 256**self.link_address_octets - 1,
+                "link_address does not fit link_address_octets",
+            ),
             (self.capability.keys() - FEATURES, f"capability: the functions are {', '.join(FEATURES)}"),
             (
                 any(who == "autonomous" and name not in CURVES.values() for name, who in self.capability.items()),
@@ -176,6 +217,9 @@ class Operator(Section, frozen=True, kw_only=True):
     @property
     def place(self) -> str:
         return str(self.serial or self.listen)
+
+    def select_of(self, point: Point) -> Select:
+        return point.select or self.select
 
     def capability_of(self, feature: str) -> Capability:
         return self.capability.get(feature, "remote+local" if self.goose and self.goose.subscribe else "remote")
@@ -460,6 +504,12 @@ class Station(Section, frozen=True, kw_only=True):
         """How long the plant has to meet a limit on active power."""
         deadlines = self.profile.deadlines
         return self.operator.deadline or deadlines.get(self.plant.technology) or deadlines[Technology.OTHER]
+
+    def termination_within_s(self, control: Control) -> float:
+        """How long after a command the master is told that it has failed, unless it has been carried out."""
+        if control is Control.OPEN_BREAKER:
+            return self.profile.breaker_deadline + _PULSE_AND_POLL_S
+        return self.profile.reactive_deadline if control in REACTIVE_CONTROLS else self.deadline_s
 
     @property
     def storage_kw(self) -> float:

@@ -147,6 +147,8 @@ def event_in_words(event: Any) -> str:
             return f"{change} by {by}: {entry.command.party}, {what}"
         case events.CommandReceived() | events.CommandConfirmed() | events.CommandExpired():
             return f"{event.command.party}: {asked(event.command)}"
+        case events.CommandTerminated(command=command, failure=failure):
+            return f"{command.party}: {asked(command)}: {failure or 'carried out'}"
         case events.CommandRefused(party=party, reason=reason):
             return f"{party}: {reason}"
         case events.TargetDecided():

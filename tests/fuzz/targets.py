@@ -11,8 +11,8 @@ from types import SimpleNamespace
 from zoneinfo import ZoneInfo
 
 from tests.aggregator.portfolios import BATTERY, portfolio_of
-from tests.gateway.iec60870.test_ft12 import CLASS_1, FCB, RESET, SEND, frame
-from tests.iec104 import STARTDT, double, i_frame, set_point, u_frame
+from tests.gateway.iec60870.test_unbalanced import CLASS_1, FCB, RESET, SEND, frame
+from tests.iec104 import INTERROGATION, STARTDT, double, i_frame, set_point, u_frame
 from tests.stations import TOKEN, make_station
 from tiepoint.aggregator.forecasting.quantiles import read_forecast
 from tiepoint.aggregator.planning.manual import read_manual_plan
@@ -21,10 +21,10 @@ from tiepoint.audit.evidence.file import EvidenceFile
 from tiepoint.audit.evidence.reading import DamagedError, Reading
 from tiepoint.audit.examine import examine
 from tiepoint.console.traders.server import TraderServer
-from tiepoint.gateway.iec60870.apci import Link, LinkError
-from tiepoint.gateway.iec60870.asdu import MalformedError
-from tiepoint.gateway.iec60870.ft12 import Secondary
-from tiepoint.gateway.iec60870.session import Commanded, Session
+from tiepoint.gateway.iec60870 import frame_text
+from tiepoint.gateway.iec60870.link import LinkError
+from tiepoint.gateway.iec60870.protocol_stack import ProtocolStack
+from tiepoint.gateway.iec60870.session import Commanded, Now
 from tiepoint.gateway.image import Image
 from tiepoint.runtime.typed_times import parse_time
 from tiepoint.simulator import skies
@@ -37,6 +37,9 @@ from tiepoint_proto.station_file import load_stations
 NOW = datetime(2027, 1, 4, tzinfo=UTC)
 STATION = make_station(operator={"time_zone": "Europe/Athens"})
 LOEBAU = make_station(profile="loebau")
+BALANCED = make_station(
+    operator={"protocol": "iec101", "balanced": True, "cause_octets": 1, "ioa_octets": 2, "select": "allowed"}
+)
 ROOT = Path(__file__).parents[2]
 LOOP = asyncio.new_event_loop()
 
@@ -49,27 +52,28 @@ def _as_file(data, *refusals):
         yield Path(file.name)
 
 
+def _frames(station, data):
+    """In pieces, with a pause before the last. The monitor must be able to put each frame into words."""
+    now = Now(0, NOW)
+    stack = ProtocolStack(station, Image(station, NOW), lambda: now, lambda _, raw: frame_text.describe(station, raw))
+    with contextlib.suppress(LinkError):
+        for seconds, piece in zip((0, 0.01, 9), (data[:7], data[7:60], data[60:]), strict=True):
+            now = Now(seconds, NOW)
+            for news in stack.receive(piece):
+                if isinstance(news, Commanded):
+                    stack.session.confirm(news, True)
+                    events.encode(news.command)
+            list(stack.tick())
+            stack.link.take_output()
+
+
 def frames_104(data):
-    link, session = Link(STATION.operator, 0), Session(STATION, Image(STATION, NOW))
-    session.start()
-    with contextlib.suppress(LinkError, MalformedError):
-        for happening in link.receive(data, 0):
-            if isinstance(happening, bytes) and isinstance(request := session.receive(happening, NOW), Commanded):
-                session.answer(request, True)
-                events.encode(request.command)
-            while link.can_send and (outgoing := session.next()):
-                link.send(outgoing.asdu, 0)
+    _frames(STATION, data)
 
 
 def frames_101(data):
-    """In pieces, with a pause before the last."""
-    link = Secondary(LOEBAU.operator, 0, lambda: True)
-    for now, piece in zip((0, 0.01, 9), (data[:7], data[7:40], data[40:]), strict=True):
-        for _ in link.receive(piece, now):
-            if link.can_send:
-                link.send(b"asdu", now)
-        link.tick(now)
-        link.take_output()
+    _frames(LOEBAU, data)
+    _frames(BALANCED, data)
 
 
 def trader_request(data):
@@ -129,7 +133,10 @@ def _short_evidence():
 
 SEEDS = {
     frames_104: [u_frame(STARTDT) + i_frame(0, 0, set_point(301, 5)) + i_frame(1, 0, double(202, 2))],
-    frames_101: [frame(RESET) + frame(CLASS_1 | FCB) + frame(SEND, b"\x64\x01\x06\x00")],
+    frames_101: [
+        frame(RESET) + frame(CLASS_1 | FCB) + frame(SEND, INTERROGATION),
+        frame(0x8B) + b"\xe5" + frame(0x80 | SEND | FCB, bytes([46, 1, 6, 1, 0, 201, 0, 0x81])) + b"\xe5",
+    ],
     trader_request: [struct.pack(">BHHBHH", 16, 0, 2, 4, 2000, 1), struct.pack(">BHH", 3, 100, 20)],
     station_file: [
         station_text(TOKEN).encode(),

@@ -4,6 +4,8 @@ import gc
 import weakref
 from datetime import UTC, datetime
 
+import pytest
+
 from tests.iec104 import (
     STARTDT,
     TESTFR_CON,
@@ -16,6 +18,7 @@ from tests.iec104 import (
     u_frame,
     until,
 )
+from tiepoint.gateway import terminations
 from tiepoint.gateway.iec60870.connection import Connection
 from tiepoint_proto.events import (
     ClockSynchronised,
@@ -151,3 +154,21 @@ async def test_a_closed_connection_is_freed_without_waiting_for_a_collection(rig
         await until(lambda: connection() is None)
     finally:
         gc.enable()
+
+
+@pytest.mark.parametrize(
+    ("fault", "is_carried_out"), [(None, True), ("inverter-1:ignores-limit", False), ("telemetry", False)]
+)
+async def test_a_limit_is_terminated_positively_only_once_the_meter_shows_it(rig, monkeypatch, fault, is_carried_out):
+    monkeypatch.setattr(terminations, "_GRACE_S", 0.5 if fault == "telemetry" else 30)
+    await rig.start(operator={"deadline": "1s" if fault else "60s"})
+    master = await rig.master()
+    await until(lambda: (master.latest(501).value or 0) > 1500)
+    if fault == "telemetry":
+        await rig.stop(fault)
+    elif fault:
+        rig.inject(fault)
+    assert await master.request(set_point(301, 300))
+    (termination,) = await until(lambda: [each for each in master.objects if (each.ioa, each.cause) == (301, 10)])
+    assert termination.negative is not is_carried_out
+    assert rig.site.plant.p_kw < 320 or not is_carried_out

@@ -92,6 +92,8 @@ def _problems(point: Point, station: Station) -> Iterator[str]:
     has_data_class = point.type in get_args(DataClass)
     if has_data_class != over_mms or bool(point.ref) != over_mms:
         yield f"{station.operator.protocol} needs {'a data class and a ref' if over_mms else 'an ASDU type and no ref'}"
+    if point.ioa >= 256**station.operator.ioa_octets:
+        yield f"its address does not fit operator.ioa_octets = {station.operator.ioa_octets}"
     if (point.type == "CSG") != (point.control in CURVES):
         yield "a curve, and nothing else, has the type CSG"
     for count in (*point.states, point.cancel):

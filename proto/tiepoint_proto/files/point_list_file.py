@@ -17,8 +17,9 @@ _COLUMNS = {
     "meaning": ("key",),
 }
 _TYPES = {
-    1: "M_SP_NA_1", 3: "M_DP_NA_1", 9: "M_ME_NA_1", 11: "M_ME_NB_1", 13: "M_ME_NC_1",
-    30: "M_SP_TB_1", 31: "M_DP_TB_1", 34: "M_ME_TD_1", 35: "M_ME_TE_1", 36: "M_ME_TF_1",
+    1: "M_SP_NA_1", 3: "M_DP_NA_1", 5: "M_ST_NA_1", 9: "M_ME_NA_1", 11: "M_ME_NB_1", 13: "M_ME_NC_1",
+    30: "M_SP_TB_1", 31: "M_DP_TB_1", 32: "M_ST_TB_1", 34: "M_ME_TD_1", 35: "M_ME_TE_1", 36: "M_ME_TF_1",
+    15: "M_IT_NA_1", 37: "M_IT_TB_1",
     45: "C_SC_NA_1", 46: "C_DC_NA_1", 48: "C_SE_NA_1", 49: "C_SE_NB_1", 50: "C_SE_NC_1",
     58: "C_SC_TA_1", 59: "C_DC_TA_1", 61: "C_SE_TA_1", 62: "C_SE_TB_1", 63: "C_SE_TC_1",
 }  # fmt: skip

@@ -1,15 +1,17 @@
 """Subcommands that only read station files."""
 
+from itertools import groupby
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from tiepoint.cli.options import AsJson, StationFiles
-from tiepoint.cli.output import print_json, print_table, warn_about
+from tiepoint.cli.output import print_json, print_table, say, warn_about
 from tiepoint.cli.parsing import load_one
 from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.point_table import point_table
+from tiepoint_proto.station import Station
 from tiepoint_proto.station_file import load_stations, stand_in
 
 
@@ -28,12 +30,20 @@ def points(
     file: Annotated[Path | None, typer.Argument(help="A station file, with its own overrides.")] = None,
     profile: Annotated[str | None, typer.Option(help="A profile's every point, scaled for 2,000 kW.")] = None,
     scl: Annotated[bool, typer.Option("--scl", help="Print the SCL file of an IEC 61850 station.")] = False,
+    interoperability: Annotated[
+        bool, typer.Option("--interoperability", help="Print the checklist of IEC 60870-5-104 or 101 instead.")
+    ] = False,
     as_json: AsJson = False,
 ) -> None:
     """Print the point list to hand to the operator."""
     if (file is None) == (profile is None):
         raise BadInputError("give either a station file or --profile")
     station = load_one(file) if file else stand_in(profile)
+    if interoperability:
+        if scl or station.operator.protocol == "iec61850":
+            raise BadInputError("--interoperability is for IEC 60870-5-104 and 101; for IEC 61850 give only --scl")
+        _print_the_checklist(station, as_json)
+        return
     if scl:
         from tiepoint.gateway.iec61850.scl import Model
 
@@ -45,6 +55,22 @@ def points(
     if as_json:
         print_json(rows)
     else:
-        headings = ("IOA", "Type", "Name", "Values", "Deadband", "Ref", "GOOSE", "Key")
+        headings = ("IOA", "Type", "Name", "Values", "Deadband", "Group", "Ref", "GOOSE", "Key")
         shown = [heading for heading in headings if any(row.get(heading.lower()) for row in rows)]
         print_table(shown, ([row.get(heading.lower()) for heading in shown] for row in rows))
+
+
+def _print_the_checklist(station: Station, as_json: bool) -> None:
+    from tiepoint.gateway.iec60870.interoperability import checklist
+
+    entries = checklist(station)
+    if as_json:
+        print_json([entry._asdict() for entry in entries])
+        return
+    say(f"Interoperability of {station.id}: {station.profile.title}")
+    for section, lines in groupby(entries, key=lambda entry: entry.section):
+        say()
+        say(section)
+        for _, item, value in lines:
+            setting = "" if isinstance(value, bool) else f": {value}"
+            say(f"  [{' ' if value is False else 'X'}] {item}{setting}")

@@ -14,7 +14,7 @@ from tiepoint_proto.wording import duration_in_words
 
 _ACCURACY = 0.015
 _UNTAGGED = {
-    "M_SP_TB_1": "M_SP_NA_1", "M_DP_TB_1": "M_DP_NA_1",
+    "M_SP_TB_1": "M_SP_NA_1", "M_DP_TB_1": "M_DP_NA_1", "M_ST_TB_1": "M_ST_NA_1",
     "M_ME_TD_1": "M_ME_NA_1", "M_ME_TE_1": "M_ME_NB_1", "M_ME_TF_1": "M_ME_NC_1",
 }  # fmt: skip
 """What an interrogation is answered with."""

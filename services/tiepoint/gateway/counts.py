@@ -11,7 +11,7 @@ from tiepoint_proto.vocabulary import CURVES, FEATURES, OPERATOR, REACTIVE, Comm
 Element = tuple[Any, ...]
 """An information element: a count and its quality or qualifier octet, or one octet that holds both."""
 
-INVALID, OVERFLOW, _SELECT = 0x80, 0x01, 0x80
+INVALID, OVERFLOW = 0x80, 0x01
 _UNITY = 32766.5 / 32768
 """A normalised value cannot hold 1, so its largest count stands for it."""
 
@@ -78,19 +78,16 @@ def count_of(point: Point, element: Element) -> float:
     return int(element[0]) & int(point.counts[1])
 
 
-def to_command(point: Point, element: Element, link: Operator) -> Command:
-    if element[-1] & _SELECT:
-        raise RefusedError("it is a select, and commands are direct execute")
-    return command_for(point, count_of(point, element), link)
-
-
 def to_element(point: Point, value: float, valid: bool, link: Operator) -> Element:
     count, clamped = count_for(point, value, link)
     quality = 0 if valid else INVALID
-    if point.is_status:
+    is_step_position = point.type.startswith("M_ST")
+    if point.is_status and not is_step_position:
         return (int(count) | quality,)
     if clamped:
         quality |= OVERFLOW
+    if is_step_position:
+        count = int(count) & 0x7F  # Seven bits with a sign. The eighth would say that it is moving.
     return count, quality
 
 

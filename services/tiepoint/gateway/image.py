@@ -68,11 +68,14 @@ class Image:
         }
         self._queue_length = station.operator.queue_length
         self._numbers = count(1)
+        self._last_reported: dict[str, int] = {}
         self._unacknowledged = EventBuffer()
         self._buffers = [self._unacknowledged]
         self.in_contact: bool | None = None
         """With the rest of the station. None while it is starting."""
         self.overflowed = False
+        self.start_is_announced = False
+        """Whether a master knows that the image was built anew."""
 
     def reading(self, key: str) -> Reading:
         """As a master is to see it. Out of contact, the equipment fault is set and what the plant said is invalid."""
@@ -108,8 +111,11 @@ class Image:
                 )
 
     def mark_due(self, keys: Iterable[str], why: str) -> None:
-        for key in filter(self.points.__contains__, keys):
-            number = next(self._numbers)
+        """A counter is never due: it is sent only when it is asked for."""
+        for key in keys:
+            if key not in self.points or self.points[key].is_counter:
+                continue
+            number = self._last_reported[key] = next(self._numbers)
             for buffer in self._buffers:
                 # A report after a command stays one, so that its acknowledgement is recorded.
                 after_command = key in buffer.due and buffer.due[key].why == "command"
@@ -125,6 +131,7 @@ class Image:
             # Only its last change completes the report.
             delivered_up_to = position if index == len(known) else position - 1
             change = Change(next(self._numbers), self._readings[key], delivered_up_to, cause)
+            self._last_reported[key] = change.number
             for buffer in self._buffers:
                 buffer.changes.append(change)
                 if len(buffer.changes) > self._queue_length:
@@ -133,14 +140,25 @@ class Image:
                     buffer.due[dropped.reading.point.key] = DueReport(change.number, "change")
                     self.overflowed = True
 
-    def open_buffer(self) -> EventBuffer:
-        """For a master that has just started: it gets first whatever no master has acknowledged."""
+    def open_buffer(self, missed_from: int | None = None) -> EventBuffer:
+        """For a master that has just started: it gets first whatever no master has acknowledged.
+
+        One that had stopped also gets the present value of each point that has since been reported to others only.
+        """
         buffer = EventBuffer(self._unacknowledged.changes.copy(), self._unacknowledged.due.copy())
+        if missed_from is not None:
+            waiting = {change.reading.point.key for change in buffer.changes} | buffer.due.keys()
+            for key, number in self._last_reported.items():
+                if number >= missed_from and key not in waiting:
+                    buffer.due[key] = DueReport(number, "change")
         self._buffers.append(buffer)
         return buffer
 
-    def close_buffer(self, buffer: EventBuffer) -> None:
+    def close_buffer(self, buffer: EventBuffer) -> int:
+        """Returns the number of the first report that its master has not been sent."""
         self._buffers.remove(buffer)
+        unsent = [change.number for change in buffer.changes] + [report.number for report in buffer.due.values()]
+        return min(unsent, default=next(self._numbers))
 
     def acknowledge(self, changes: Iterable[Change], due: dict[str, DueReport]) -> Iterator[Change]:
         """A master has acknowledged these. Yields the changes that no other had."""

@@ -8,6 +8,7 @@ from typing import Any, Protocol
 
 from tiepoint.gateway.image import Change, DueReport, Image
 from tiepoint.gateway.monitor import Monitor
+from tiepoint.gateway.terminations import Terminations
 from tiepoint.runtime import observe
 from tiepoint.runtime.bus.calls import answering
 from tiepoint.runtime.log.command_intake import CommandIntake
@@ -16,6 +17,7 @@ from tiepoint_proto.events import (
     GATEWAY_STARTED,
     ClockSynchronised,
     CommandReceived,
+    CommandTerminated,
     LinkChanged,
     MeasurementsRefreshed,
     MeasurementsReported,
@@ -29,7 +31,7 @@ from tiepoint_proto.questions import Points, Traffic
 from tiepoint_proto.station import Station
 from tiepoint_proto.values import is_within
 
-FOLLOWS = (StatusReported, MeasurementsReported, MeasurementsRefreshed)
+FOLLOWS = (StatusReported, MeasurementsReported, MeasurementsRefreshed, CommandTerminated)
 _STARTING_S = 10.0
 _SILENT_S = 4.0
 
@@ -60,6 +62,7 @@ class Outstation:
         self.image = Image(station, log.clock.now().at)
         self.monitor = Monitor(station, self.image)
         self.intake = CommandIntake(log, CommandReceived)
+        self.terminations = Terminations(station)
         self._connections: list[Channel] = []
         self.on_change: Callable[[], None] = lambda: None
         self._commands: asyncio.Queue[Callable[[], Awaitable[None]]] = asyncio.Queue()
@@ -77,6 +80,7 @@ class Outstation:
                 tasks.create_task(self.intake.undecided.forget_the_decided())
         finally:
             self._silence.cancel()
+            self.terminations.close()
             for connection in list(self._connections):
                 connection.close("the gateway stopped")
             observe.measure("link.up", math.nan, station=self.station.id)
@@ -170,6 +174,10 @@ class Outstation:
 
     def _take_in(self, stored: Stored[Any]) -> None:
         event, envelope, image = stored.event, stored.envelope, self.image
+        if isinstance(event, CommandTerminated):
+            self._flush()  # The changes that show the command's effect go before its termination.
+            self.terminations.take_in(event)
+            return
         if isinstance(event, StatusReported):
             overflowed = image.overflowed
             image.queue(event.changes, event.changed_at or envelope.station_at, stored.seq, envelope.cause)

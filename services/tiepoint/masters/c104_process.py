@@ -17,6 +17,8 @@ from typing import Any
 import c104
 
 _CONNECT_WITHIN_S, _ANSWER_WITHIN_S = 5, 12
+_SELECT_WITHIN_MS = 1000
+"""c104 executes only if its select is confirmed within this time."""
 _NEGATIVE, _UNKNOWN = 0x40, {44: "type", 45: "cause", 46: "common address", 47: "object address"}
 _CAUSE, _CONFIRMATION, _TERMINATION = 0x3F, 7, 10
 _PRINTING = threading.Lock()
@@ -64,9 +66,9 @@ def discovered(client: c104.Client, station: c104.Station, io_address: int, poin
 class Link:
     """The connection to one station. Each public method is a request that the parent process can make."""
 
-    def __init__(self, host: str, port: int, common_address: int) -> None:
+    def __init__(self, host: str, port: int, common_address: int, selects: bool) -> None:
         self._host, self._port, self._common_address = host, port, common_address
-        self.client = c104.Client(command_timeout_ms=50)
+        self.client = c104.Client(command_timeout_ms=_SELECT_WITHIN_MS if selects else 50)
         self.client.on_new_point(callable=discovered)
         self._connection: Any = None
         self._asked: tuple[int, int] | None = None
@@ -99,11 +101,12 @@ class Link:
         send = partial(self._connection.clock_sync, common_address=self._common_address)
         return self._ask(send, c104.Type.C_CS_NA_1, 0)
 
-    def command(self, ioa: int, type: str, count: float) -> bool | str:
+    def command(self, ioa: int, type: str, count: float, select: bool) -> bool | str:
         station, kind = self._connection.get_station(self._common_address), getattr(c104.Type, type)
         point = station.get_point(ioa) or station.add_point(io_address=ioa, type=kind)
         point.value = _VALUES[type](count)
-        return self._ask(partial(point.transmit, cause=c104.Cot.ACTIVATION), kind, ioa)
+        point.command_mode = c104.CommandMode.SELECT_AND_EXECUTE if select else c104.CommandMode.DIRECT
+        return self._ask(partial(point.transmit, cause=c104.Cot.ACTIVATION), kind, ioa, answers=2 if select else 1)
 
     def _add_connection(self, address: str) -> None:
         def heard(connection: c104.Connection, data: bytes) -> None:
@@ -122,7 +125,9 @@ class Link:
     def _is_open(self) -> bool:
         return bool(self._connection) and self._connection.state == c104.ConnectionState.OPEN
 
-    def _ask(self, send: Callable[[], object], kind: c104.Type, ioa: int, until: int = _CONFIRMATION) -> bool | str:
+    def _ask(
+        self, send: Callable[[], object], kind: c104.Type, ioa: int, until: int = _CONFIRMATION, answers: int = 1
+    ) -> bool | str:
         """The answer is read off the frames: c104 2.2.1 misses one that arrives before it has begun to wait."""
         self._asked, self._causes = (kind.value, ioa), queue.SimpleQueue()
         give_up = time.monotonic() + _ANSWER_WITHIN_S
@@ -137,13 +142,19 @@ class Link:
                 continue
             if unknown := _UNKNOWN.get(cause & _CAUSE):
                 return f"the station does not know that {unknown}"
-            if cause & _NEGATIVE or cause & _CAUSE == until:
-                return not cause & _NEGATIVE
+            if until == _CONFIRMATION and cause & _CAUSE == _TERMINATION:
+                continue  # It ends an earlier command.
+            if cause & _NEGATIVE:
+                return False
+            if cause & _CAUSE == until:
+                answers -= 1
+            if not answers:
+                return True
         return f"no answer within {_ANSWER_WITHIN_S} s"
 
 
-def main(host: str, port: int, common_address: int) -> None:
-    link = Link(host, port, common_address)
+def main(host: str, port: int, common_address: int, selects: bool) -> None:
+    link = Link(host, port, common_address, selects)
     for line in sys.stdin:
         request = json.loads(line)
         number, do = request.pop("number"), request.pop("do")
@@ -152,4 +163,4 @@ def main(host: str, port: int, common_address: int) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1], int(sys.argv[2]), int(sys.argv[3]))
+    main(sys.argv[1], int(sys.argv[2]), int(sys.argv[3]), sys.argv[4] == "1")

@@ -1,4 +1,4 @@
-"""An unbalanced IEC 60870-5-101 master on hat-drivers, on a serial port or over TCP."""
+"""An IEC 60870-5-101 master on hat-drivers, on a serial port or over TCP."""
 
 import asyncio
 import contextlib
@@ -6,6 +6,7 @@ import os
 import tty
 from collections.abc import AsyncIterator
 from datetime import UTC, datetime
+from functools import partial
 from typing import Any
 from zoneinfo import ZoneInfo
 
@@ -22,6 +23,7 @@ _POLL_EVERY_S, _CONFIRMATION, _TERMINATION = 0.1, 7, 10
 _TYPES = {
     iec101.SingleData: ("M_SP_NA_1", "M_SP_TB_1"),
     iec101.DoubleData: ("M_DP_NA_1", "M_DP_TB_1"),
+    iec101.StepPositionData: ("M_ST_NA_1", "M_ST_TB_1"),
     iec101.NormalizedData: ("M_ME_NA_1", "M_ME_TD_1"),
     iec101.ScaledData: ("M_ME_NB_1", "M_ME_TE_1"),
     iec101.FloatingData: ("M_ME_NC_1", "M_ME_TF_1"),
@@ -36,13 +38,13 @@ _COMMANDS: dict[str, Any] = {
 
 
 class Iec101Master(Master):
-    """A master that polls one station on an unbalanced link, and makes one request at a time."""
+    """A master that talks to one station, on a balanced or an unbalanced link, and makes one request at a time."""
 
     protocol = "IEC 60870-5-101"
 
     def __init__(self, station: Station, address: HostPort | SerialPort) -> None:
         super().__init__(address)
-        self._settings, self._types = station.operator, {point.ioa: point.type for point in station.profile.points}
+        self._settings, self._points = station.operator, {point.ioa: point for point in station.profile.points}
         self._connection: Any = None
         self._answers: asyncio.Queue[Any] = asyncio.Queue()
         self._turn = asyncio.Lock()
@@ -60,19 +62,30 @@ class Iec101Master(Master):
                     "parity": serial.Parity(parity),
                     "stopbits": serial.StopBits(stop),
                 }
-                octets = link.AddressSize(self._settings.link_address_octets)
-                line = await link.create_master_link(port, octets, baudrate=rate, **frame)
-                session.push_async_callback(line.async_close)
-                polls = {"poll_class1_delay": _POLL_EVERY_S, "poll_class2_delay": 5 * _POLL_EVERY_S}
-                polled = await line.open_connection(self._settings.link_address, response_timeout=1, **polls)
+                opened = await self._open_the_link(session, port, baudrate=rate, **frame)
         except TimeoutError:
             raise NoAnswerError(f"{self.address}: link address {self._settings.link_address} does not answer") from None
         except Exception as error:  # hat-drivers raises plain ones.
             reason = why(error) if isinstance(error, OSError) else error
             raise NoAnswerError(f"{self.address}: cannot connect: {reason}") from None
-        sizes = iec101.CauseSize.TWO, iec101.AsduAddressSize.TWO, iec101.IoAddressSize.THREE
-        self._connection = iec101.Connection(polled, *sizes)
+        self._connection = iec101.Connection(
+            opened,
+            iec101.CauseSize(self._settings.cause_octets),
+            iec101.AsduAddressSize(self._settings.common_address_octets),
+            iec101.IoAddressSize(self._settings.ioa_octets),
+        )
         session.callback(asyncio.create_task(self._read(self._connection)).cancel)
+
+    async def _open_the_link(self, session: contextlib.AsyncExitStack, port: str, **line_settings: Any) -> Any:
+        settings = self._settings
+        create: Any = link.create_balanced_link if settings.balanced else link.create_master_link
+        line = await create(port, link.AddressSize(settings.link_address_octets), **line_settings)
+        session.push_async_callback(line.async_close)
+        address = settings.link_address if settings.link_address_octets else 0
+        if settings.balanced:
+            return await line.open_connection(link.Direction.A_TO_B, address, response_timeout=1)
+        polls = {"poll_class1_delay": _POLL_EVERY_S, "poll_class2_delay": 5 * _POLL_EVERY_S}
+        return await line.open_connection(address, response_timeout=1, **polls)
 
     async def interrogate(self) -> bool:
         return await self._ask(iec101.InterrogationMsg, _TERMINATION, iec101.CommandReqCause, request=20)
@@ -82,11 +95,14 @@ class Iec101Master(Master):
         return await self._ask(iec101.ClockSyncMsg, _CONFIRMATION, iec101.ClockSyncReqCause, time=tag)
 
     async def command(self, ioa: int, count: float) -> bool:
-        if not (build := _COMMANDS.get(self._types[ioa])):
-            raise NoAnswerError(f"IEC 60870-5-101 has no {self._types[ioa]}")
-        return await self._ask(
-            iec101.CommandMsg, _CONFIRMATION, iec101.CommandReqCause, io_address=ioa, command=build(count)
-        )
+        point = self._points[ioa]
+        if not (build := _COMMANDS.get(point.type)):
+            raise NoAnswerError(f"IEC 60870-5-101 has no {point.type}")
+        send = partial(self._ask, iec101.CommandMsg, _CONFIRMATION, iec101.CommandReqCause, io_address=ioa)
+        must_select = self._settings.select_of(point) == "required"
+        if must_select and not await send(command=build(count)._replace(select=True)):
+            return False
+        return await send(command=build(count))
 
     async def _ask(self, kind: Any, ends_with: int, causes: Any, **fields: Any) -> bool:
         common = {"is_test": False, "originator_address": 0, "asdu_address": self._settings.common_address}
@@ -102,6 +118,8 @@ class Iec101Master(Master):
                     answer = await answers.get()
                     is_same_point = getattr(answer, "io_address", None) == fields.get("io_address")
                     is_ours = isinstance(answer, kind) and is_same_point
+                    if ends_with == _CONFIRMATION and _number(answer.cause) == _TERMINATION:
+                        continue  # It ends an earlier command.
                     if is_ours and (answer.is_negative_confirm or _number(answer.cause) == ends_with):
                         return not answer.is_negative_confirm
         except TimeoutError:

@@ -20,7 +20,9 @@ class Iec104Master(Master):
     def __init__(self, station: Station, address: HostPort) -> None:
         super().__init__(address)
         self._types = {point.ioa: point.type for point in station.profile.points}
-        arguments = [address.host, str(address.port), str(station.operator.common_address)]
+        link = station.operator
+        self._selected = {each.ioa for each in station.profile.points if link.select_of(each) == "required"}
+        arguments = [address.host, str(address.port), str(link.common_address), str(int(bool(self._selected)))]
         command = [sys.executable, "-P", "-m", "tiepoint.masters.c104_process", *arguments]
         # c104 synchronises a station to the time of day in the process's zone.
         self._child = Child("master", command, {"TZ": station.operator.time_zone})
@@ -46,7 +48,7 @@ class Iec104Master(Master):
         return await self._ask(do="synchronise")
 
     async def command(self, ioa: int, count: float) -> bool:
-        return await self._ask(do="command", ioa=ioa, type=self._types[ioa], count=count)
+        return await self._ask(do="command", ioa=ioa, type=self._types[ioa], count=count, select=ioa in self._selected)
 
     async def _ask(self, **request: object) -> bool:
         process, number = self._child.process, next(self._numbers)

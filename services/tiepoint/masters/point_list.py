@@ -13,7 +13,8 @@ class PointList:
         self._without_effect = {Control.LIMIT_PERCENT: 100.0} | station.profile.initially
         self.by_ioa = {point.ioa: point for point in station.profile.points}
         self.by_key = {point.key: point for point in station.profile.points}
-        self.monitored = [point for point in station.profile.points if not point.control]
+        self.monitored = [point for point in station.profile.points if not point.control and not point.is_counter]
+        """What an interrogation returns."""
 
     def value(self, point: Point, count: float) -> float:
         return point.states.get(int(count), count) if point.states else count * self._scale(point)

@@ -7,6 +7,7 @@ from tiepoint.runtime.clock import monotonic
 from tiepoint.runtime.fleet.heartbeats import Membership
 from tiepoint.runtime.log.station_log import StationLog, Stored
 from tiepoint.runtime.service import Context, Service
+from tiepoint.telemetry import completion
 from tiepoint.telemetry.point_values import PointValues
 from tiepoint.telemetry.rules import Changes, Measurements, Statuses
 from tiepoint.telemetry.settling import Settling
@@ -21,7 +22,7 @@ from tiepoint_proto.events import (
 from tiepoint_proto.station import Station
 from tiepoint_proto.vocabulary import Signal
 
-FOLLOWS = (Sampled, CommandConfirmed, TargetDecided, HealthChanged)
+FOLLOWS = (Sampled, CommandConfirmed, TargetDecided, HealthChanged, *completion.OF_THE_DEVICES)
 _TICK_S = 1.2
 """A little over the usual poll, so that it only fires when samples stop."""
 _STALLED_S = 3.0
@@ -48,11 +49,13 @@ class Telemetry:
         self._point_values = PointValues(station)
         self._measurements = Measurements(station, self._started)
         self._statuses = Statuses(station, {})
+        self._counters = [point for point in station.profile.points if point.is_counter]
         self._seen = 0
         self._problems: dict[str, str] = {}
         self._sampled = self._metered = False
         self._command: Stored[CommandConfirmed] | None = None
         self._settling: Settling | None = None
+        self._completion = completion.Completion(station)
 
     async def run(self) -> None:
         log = self._log
@@ -72,6 +75,8 @@ class Telemetry:
                     self._report_statuses(stored.envelope.station_at if is_fresh else None)
                 if not news:
                     self._report_statuses(None)
+                for cause, terminated in self._completion.ended(log.clock.now()):
+                    log.post(terminated, cause)
                 if self._knows_enough:
                     await self._report(monotonic())
                     log.ready = True
@@ -84,6 +89,8 @@ class Telemetry:
     def _take_in(self, stored: Stored[Any]) -> None:
         now, age_s = monotonic(), self._log.clock.age_s(stored.envelope)
         recent = age_s < self._station.deadline_s
+        if recent or not isinstance(stored.event, CommandConfirmed):
+            self._completion.take_in(stored.envelope, stored.seq)
         match stored.event:
             case Sampled(signals=signals, others=others) if age_s < _HISTORY_S:
                 self._point_values.add(signals, now)
@@ -130,7 +137,7 @@ class Telemetry:
         self._metered = False
         # Silence is how the gateway learns of a fault that the bus cannot store an event about.
         if log.bus.stalled_s < _STALLED_S:
-            await log.tell(MeasurementsRefreshed(values))
+            await log.tell(MeasurementsRefreshed(values | point_values.values(self._counters, now)))
 
     def _post(self, changes: Changes, cause: str | None = None, as_of: datetime | None = None) -> None:
         if changes:

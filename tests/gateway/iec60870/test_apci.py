@@ -4,7 +4,8 @@ from hypothesis import strategies as st
 
 from tests.iec104 import STARTDT, STARTDT_CON, STOPDT, STOPDT_CON, TESTFR, TESTFR_CON, i_frame, s_frame, u_frame
 from tests.stations import make_station
-from tiepoint.gateway.iec60870.apci import Acknowledged, Link, LinkError, State
+from tiepoint.gateway.iec60870.apci import Link
+from tiepoint.gateway.iec60870.link import Acknowledged, LinkError, State
 
 SETTINGS = make_station().operator
 
@@ -75,6 +76,13 @@ def test_stopdt_is_confirmed_only_when_nothing_is_outstanding(link):
 def test_a_command_before_startdt_is_not_passed_on():
     with pytest.raises(LinkError, match="outside STARTDT"):
         next(Link(SETTINGS, 0).receive(i_frame(0, 0, b"x"), 0))
+
+
+def test_an_acknowledgement_ends_a_link_that_is_stopped(link):
+    assert feed(link, u_frame(STOPDT)) == [State.STOPPED]
+    for stopped in (link, Link(SETTINGS, 0)):
+        with pytest.raises(LinkError, match="acknowledged data outside STARTDT"):
+            feed(stopped, s_frame(0))
 
 
 @pytest.mark.parametrize(

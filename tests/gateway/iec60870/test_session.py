@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from tests.iec104 import INTERROGATION, INVALID, OVERFLOW, asdu, double, objects, set_point, single, time_tag
 from tests.stations import make_station
 from tiepoint.gateway.iec60870.asdu import MalformedError
-from tiepoint.gateway.iec60870.session import Commanded, Refused, Session, Synchronised
+from tiepoint.gateway.iec60870.session import Commanded, Now, Refused, Session, Synchronised
 from tiepoint.gateway.image import Image
 from tiepoint_proto.vocabulary import Control
 
@@ -18,9 +18,10 @@ STATION = make_station()
 
 
 class Bench:
-    def __init__(self, station=STATION):
+    def __init__(self, station=STATION, announced=True):
         self.station, self.image, self.position = station, Image(station, NOW), 0
         self.image.set_contact(True)
+        self.image.start_is_announced = announced
 
     def start(self):
         self.session = Session(self.station, self.image)
@@ -41,9 +42,12 @@ class Bench:
             list(self.image.acknowledge(each.changes, each.due))
         return [found for each in self.outgoing for found in objects(each.asdu)]
 
-    def ask(self, data, now=NOW):
-        self.result = self.session.receive(data, now)
+    def ask(self, data, now=NOW, seconds=0):
+        self.result = self.session.receive(data, Now(seconds, now))
         return self.sent()
+
+    def answers(self, data, **when):
+        return [(each.cause, each.negative) for each in self.ask(data, **when)]
 
 
 @pytest.fixture
@@ -158,8 +162,15 @@ def test_what_is_unknown_is_mirrored_negative_with_its_cause(bench, data, cause)
 def test_a_valid_command_is_not_answered_until_it_is_stored(bench, data, control, value):
     assert bench.ask(data) == []
     assert (bench.result.command.control, bench.result.command.value) == (control, value)
-    bench.session.answer(bench.result, stored=True)
-    assert [(each.cause, each.negative) for each in bench.sent()] == [(7, False), (10, False)]
+    bench.session.confirm(bench.result, stored=True)
+    assert [(each.cause, each.negative) for each in bench.sent()] == [(7, False)]
+
+
+@pytest.mark.parametrize("carried_out", [True, False])
+def test_a_termination_says_whether_the_command_was_carried_out(bench, carried_out):
+    bench.ask(double(201, 1))
+    bench.session.terminate(bench.result, carried_out)
+    assert [(each.ioa, each.cause, each.negative) for each in bench.sent()] == [(201, 10, not carried_out)]
 
 
 @pytest.mark.parametrize(
@@ -248,7 +259,7 @@ def test_an_impossible_time_is_refused_and_a_truncated_one_is_malformed(bench):
 
 
 @given(
-    st.sampled_from([45, 46, 48, 49, 58, 62, 100, 102, 103, 107]),
+    st.sampled_from([45, 46, 48, 49, 58, 62, 100, 101, 102, 103, 105, 107]),
     st.sampled_from([0, 201, 301, 304]),
     st.binary(max_size=11),
 )
@@ -256,3 +267,79 @@ def test_any_asdu_is_answered_or_called_malformed(type_id, ioa, element):
     bench = Bench().start()
     with contextlib.suppress(MalformedError):
         assert bench.ask(asdu(type_id, ioa, element)) or isinstance(bench.result, Commanded)
+
+
+def test_no_answer_from_before_a_stop_is_sent_after_it(bench):
+    bench.changes(breaker_position=2)
+    bench.ask(set_point(301, 500))
+    command = bench.result
+    for request in (INTERROGATION, INTERROGATION, asdu(102, 100, cause=5)):
+        bench.session.receive(request, Now(0, NOW))
+    assert [objects(bench.session.next().asdu)[0].cause for _ in range(3)] == [7, 7, 20]
+    bench.session.stop()
+    bench.changes(breaker_position=1)
+    bench.session.start()
+    bench.session.confirm(command, stored=True)
+    bench.session.terminate(command, carried_out=True)
+    assert [(each.ioa, each.cause, each.value) for each in bench.sent()] == [(100, 3, 1)]
+
+
+def test_a_stopped_session_takes_the_time_and_no_command(bench):
+    bench.session.stop()
+    assert (bench.ask(double(201, 1)), bench.result) == ([], None)
+    assert (bench.ask(asdu(103, 0, time_tag(NOW))), bench.result) == ([], Synchronised(NOW))
+    bench.session.start()
+    assert bench.sent() == []
+
+
+@pytest.mark.parametrize(("setting", "told"), [(True, [(70, 4, 0, 0)]), (False, [])])
+def test_the_end_of_initialisation_comes_before_all_else(setting, told):
+    bench = Bench(make_station(operator={"end_of_initialisation": setting}), announced=False)
+    bench.changes(overvoltage=1)
+    assert [(each.type, each.cause, each.ioa, each.value) for each in bench.start().sent()] == [*told, (1, 3, 112, 1)]
+
+
+def test_a_reset_of_the_process_ends_the_interrogation_and_keeps_the_events(bench):
+    bench.session.receive(INTERROGATION, Now(0, NOW))
+    bench.changes(overvoltage=1)
+    sent = [(each.type, each.cause, each.negative, each.value) for each in bench.ask(asdu(105, 0, b"\x01"))]
+    assert sent == [(100, 7, False, None), (105, 7, False, None), (70, 4, False, 2), (1, 3, False, 1)]
+    assert bench.answers(asdu(105, 0, b"\x02")) == [(7, True)]
+
+
+def test_a_group_interrogation_returns_its_own_points_with_its_own_cause():
+    bench = Bench(make_station(points={"100": {"group": 16}, "501": {"group": 16}, "502": {"group": 1}})).start()
+    assert [(each.cause, each.ioa) for each in bench.ask(asdu(100, 0, bytes([36])))] == [
+        *((7, 0), (36, 100), (36, 501), (10, 0))
+    ]
+    assert [bench.answers(asdu(100, 0, bytes([qualifier]))) for qualifier in (0, 19, 22, 37)] == [[(7, True)]] * 4
+
+
+def test_an_interrogation_can_be_broken_off_while_it_runs(bench):
+    bench.session.receive(INTERROGATION, Now(0, NOW))
+    assert [objects(bench.session.next().asdu)[0].cause for _ in range(2)] == [7, 20]
+    assert [bench.answers(asdu(100, 0, b"\x14", cause=8)) for _ in range(2)] == [[(9, False)], [(9, True)]]
+
+
+@pytest.mark.parametrize(
+    ("position", "octet", "quality"), [(7, 7, 0), (-1, 0x7F, 0), (-64, 0x40, 0), (64, 63, OVERFLOW), (None, 0, INVALID)]
+)
+def test_a_step_position_has_seven_bits_and_a_sign(position, octet, quality):
+    bench = Bench(make_station(points={"600": {"type": "M_ST_TB_1", "input": "tap"}})).start()
+    bench.changes(**{"input:tap": position})
+    told = [(each.type, each.value, each.quality) for each in bench.ask(INTERROGATION) if each.ioa == 600]
+    assert told == [(32, octet, quality), (5, octet, quality)]
+
+
+@pytest.mark.parametrize(("redundant", "told"), [(False, [(100, 1)]), (True, [])])
+def test_a_master_that_starts_again_is_told_the_state_that_only_another_has_acknowledged(redundant, told):
+    bench = Bench(make_station(operator={"redundant": redundant})).start()
+    bench.changes(breaker_position=2, overvoltage=1)
+    bench.sent()
+    first = bench.session
+    first.stop()
+    bench.changes(breaker_position=1)
+    assert [each.value for each in bench.start().sent()] == [1]
+    bench.session = first
+    first.start()
+    assert [(each.ioa, each.value) for each in bench.sent()] == told

@@ -8,7 +8,8 @@ Bytes go in through `receive` and come out of `take_output`. There is no I/O, an
     STOPPING   none; those sent are awaited  the last acknowledgement         STOPPED, and STOPDT con is sent
                                              STARTDT act                      STARTED
 
-Test frames are answered in every state. The windows and timers are the standard's:
+Test frames are answered in every state. An I-frame is a breach unless STARTED, and an S-frame while STOPPED
+(figure 17). The windows and timers are the standard's:
 
     k    No more than k I-frames are sent without an acknowledgement.
     w    Received I-frames are acknowledged once there are w of them,
@@ -21,19 +22,15 @@ That time-out, and every breach of the protocol, raises `LinkError`.
 
 import struct
 from collections import deque
-from collections.abc import Callable, Iterator
-from enum import Enum, IntEnum, auto
-from typing import NamedTuple
+from collections.abc import Iterator
+from enum import IntEnum
 
+from tiepoint.gateway.iec60870.link import Acknowledged, LinkError, State, Tap
 from tiepoint_proto.station import Operator
 
 _START = 0x68
 _MAX_LENGTH = 253
 _WRAP = 32768
-
-
-class LinkError(Exception):
-    """A fault of the link, for which the connection must be closed."""
 
 
 class Unnumbered(IntEnum):
@@ -47,26 +44,10 @@ class Unnumbered(IntEnum):
     TESTFR_CON = 0x83
 
 
-class State(Enum):
-    """Whether data transfer is on. The 101 link uses STOPPED and STARTED too."""
-
-    STOPPED = auto()
-    STARTED = auto()
-    STOPPING = auto()
-    """STOPDT is confirmed only when everything sent has been acknowledged."""
-
-
-class Acknowledged(NamedTuple):
-    """The oldest `frames` of the ASDUs sent have arrived."""
-
-    frames: int
-
-
 class Link:
     """The link layer of one 104 connection: its state, its sequence numbers and its timers."""
 
-    def __init__(self, settings: Operator, now: float, tap: Callable[[bool, bytes], None] = lambda *_: None) -> None:
-        """`tap` gets each frame, and whether it came from the master."""
+    def __init__(self, settings: Operator, now: float, tap: Tap = lambda *_: None) -> None:
         self._settings, self._tap = settings, tap
         self.state = State.STOPPED
         self.heard_at = now
@@ -113,7 +94,6 @@ class Link:
         self._received_times.clear()
 
     def tick(self, now: float) -> float:
-        """Acts on the timers that have run out, and returns when the next one will."""
         settings = self._settings
         if self._received_times and now >= self._received_times[0] + settings.t2:
             self._acknowledge()
@@ -149,6 +129,8 @@ class Link:
         elif len(frame) > 4:
             raise LinkError("a control frame carries data")
         elif first == 1:  # An S-frame
+            if self.state is State.STOPPED:
+                raise LinkError("the master acknowledged data outside STARTDT")
             yield from self._acknowledged_up_to(second >> 1, now)
         else:
             yield from self._receive_unnumbered(first, now)

@@ -9,7 +9,11 @@ from tiepoint.gateway.iec60870.asdu import TYPES, Cause, Item, MalformedError
 from tiepoint_proto.station import Operator, Station
 
 _TYPE_NAMES = {kind.id: name for name, kind in TYPES.items()}
-_CAUSES = {cause.value: cause.name.lower().replace("_", " ") for cause in Cause}
+_CAUSES = {
+    **{cause.value: cause.name.lower().replace("_", " ") for cause in Cause},
+    **{Cause.INTERROGATED + group: f"interrogated, group {group}" for group in range(1, 17)},
+    **{Cause.COUNTERS_REQUESTED + group: f"counters requested, group {group}" for group in range(1, 5)},
+}
 _FUNCTIONS = {
     each.value: each.name.replace("_CON", " con") if each.name.endswith("_CON") else f"{each.name} act"
     for each in Unnumbered
@@ -23,16 +27,19 @@ def describe(station: Station, raw: bytes) -> tuple[str, list[str]]:
         return summary, []
     names = {point.ioa: point.name for point in station.profile.points}
     try:
-        header = asdu.Request(data)
+        codec = asdu.codec_of(station.operator)
+        header = asdu.Request(data, codec)
         kind = _TYPE_NAMES.get(header.type_id, f"type {header.type_id}")
         summary += f": {kind}, {_cause_in_words(header)}, station {header.common_address}"
-        return summary, [_in_words(kind, item, names) for item in asdu.items_in(data) if item.ioa or item.time]
+        return summary, [_in_words(kind, item, names) for item in codec.items_in(data) if item.ioa or item.time]
     except MalformedError as error:
         return summary, [str(error)]
 
 
 def _link_layer(link: Operator, raw: bytes) -> tuple[str, bytes]:
     """The control field in words, and the ASDU if there is one."""
+    if raw == ft12.SINGLE_CHARACTER:
+        return "acknowledged", b""
     if link.protocol == "iec101":
         frame = ft12.Frame.of(raw, link.link_address_octets)
         return str(frame), frame.asdu
@@ -56,9 +63,12 @@ def _in_words(kind: str, item: Item, names: dict[int, str]) -> str:
     words = [f"{item.ioa} {names.get(item.ioa, '(unknown)')}"] if item.ioa else []
     if item.element and item.ioa:
         on_wire = item.element[0] if len(item.element) == 2 else item.element[0] & 3
+        if kind.startswith("M_ST"):
+            on_wire = (on_wire + 64) % 128 - 64
         top_bit_means = "invalid" if kind.startswith("M_") else "select"
         flag = top_bit_means if item.element[-1] & counts.INVALID else ""
-        words.append(f"= {on_wire:g} {flag}".rstrip())
+        number = f"{on_wire:g}" if isinstance(on_wire, float) else str(on_wire)
+        words.append(f"= {number} {flag}".rstrip())
     if tag := item.time:
         day = f"{2000 + tag.years}-{tag.months:02}-{tag.day_of_month:02}"
         words.append(f"at {day} {tag.hours:02}:{tag.minutes:02}:{tag.milliseconds / 1000:06.3f}")

@@ -40,6 +40,7 @@ _POSTS: dict[str, tuple[type[Event], ...]] = {
         events.MeasurementsReported,
         events.MeasurementsRefreshed,
         events.MarginMeasured,
+        events.CommandTerminated,
     ),
     "watchdog": (events.RouterResetRequested, events.HealthChanged, events.CommandConfirmed),
     "console": (

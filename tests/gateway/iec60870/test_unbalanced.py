@@ -1,12 +1,12 @@
-"""The 101 link, with frames written from the standard."""
+"""The unbalanced 101 link, with frames written from the standard."""
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.stations import make_station
-from tiepoint.gateway.iec60870.apci import Acknowledged, State
-from tiepoint.gateway.iec60870.ft12 import Secondary
+from tiepoint.gateway.iec60870.link import Acknowledged, State
+from tiepoint.gateway.iec60870.unbalanced import UnbalancedLink
 
 SETTINGS = make_station(profile="loebau").operator
 RESET, STATUS, SEND, CLASS_1, CLASS_2, FCB = 0x40, 0x49, 0x53, 0x5A, 0x5B, 0x20
@@ -21,7 +21,7 @@ def frame(control, asdu=b"", address=1):
 class Line:
     def __init__(self):
         self.urgent, self.cyclic, self.heard, self.now = [], [], [], 0
-        self.link = Secondary(SETTINGS, 0, lambda: bool(self.urgent))
+        self.link = UnbalancedLink(SETTINGS, 0, lambda: bool(self.urgent))
         assert self.ask(frame(RESET)) == frame(ACK)
         self.heard.clear()
 
@@ -91,3 +91,25 @@ def test_the_link_is_lost_when_only_others_are_polled_and_returns_with_a_poll(li
     line.link.tick(line.now)
     assert line.link.state is State.STOPPED
     assert (line.ask(frame(CLASS_2)), line.heard) == (frame(NO_DATA), [State.STARTED])
+
+
+def test_after_an_outage_a_repeated_poll_gets_no_old_data_and_a_repeated_command_is_still_taken_once(line):
+    line.urgent = [b"closed"]
+    line.ask(frame(CLASS_1 | FCB))
+    line.link.tick(line.now + 31)
+    assert line.ask(frame(CLASS_1 | FCB), after_s=31) == frame(NO_DATA)
+    line.ask(frame(SEND, b"trip"))
+    line.link.tick(line.now + 31)
+    assert (line.ask(frame(SEND, b"trip"), after_s=31), line.heard.count(b"trip")) == (frame(ACK), 1)
+
+
+@pytest.mark.parametrize(
+    "request_", [frame(0x80 | RESET), frame(0x80 | SEND | FCB, b"limit"), frame(0x52), frame(0x4C)]
+)
+def test_a_service_of_balanced_mode_is_not_implemented_and_does_nothing(line, request_):
+    assert (line.ask(request_), line.heard) == (frame(15), [])
+
+
+def test_a_master_in_balanced_mode_does_not_bring_the_link_up():
+    link = UnbalancedLink(SETTINGS, 0, bool)
+    assert (list(link.receive(frame(0x80 | RESET), 0)), link.state) == ([], State.STOPPED)
