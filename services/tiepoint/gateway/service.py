@@ -79,7 +79,7 @@ async def _on_a_serial_port(outstation: Outstation, setting: str) -> None:
 
 async def _over_mms(outstation: Outstation, setting: str) -> None:
     try:
-        from tiepoint.gateway.iec61850.mms import serve
+        from tiepoint.gateway.iec61850.server import serve
     except ImportError:
         raise BadInputError(f'{setting}.protocol: IEC 61850 is an extra; pip install "tiepoint[iec61850]"') from None
     await serve(outstation, setting)
