@@ -45,11 +45,12 @@ def points(
         _print_the_checklist(station, as_json)
         return
     if scl:
-        from tiepoint.gateway.iec61850.scl import Model
+        from tiepoint.gateway.iec61850.model import Model
+        from tiepoint.gateway.iec61850.scl import scl_file
 
         if as_json or station.operator.protocol != "iec61850":
             raise BadInputError("--scl is for a station on IEC 61850, and does not go with --json")
-        print(Model(station).scl(), end="")
+        print(scl_file(Model(station)), end="")
         return
     rows = point_table(station)
     if as_json:

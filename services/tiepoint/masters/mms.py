@@ -8,7 +8,7 @@ from typing import Any
 import iec61850
 from iec61850 import FC
 
-from tiepoint.gateway.iec61850.scl import REPORTS, Model
+from tiepoint.gateway.iec61850.model import REPORTS, Model
 from tiepoint.gateway.iec61850.templates import CLASSES, INSTANT_VALUES, VALUES
 from tiepoint.masters.base import ANSWER_WITHIN_S, CONNECT_WITHIN_S, INTERROGATED, Master, NoAnswerError
 from tiepoint_proto.profile import Point
@@ -44,7 +44,7 @@ class MmsMaster(Master):
 
     async def interrogate(self) -> bool:
         points = self._model.monitored
-        objects = [(self._model.ied + point.ref, FC(self._model.attribute(point)[1])) for point in points]
+        objects = [(self._model.ied + point.ref, FC(VALUES[self._model.data_class(point)][0])) for point in points]
         with self._asking():
             found = await self.client.read_multiple(objects, strict=False)
         for point, members in zip(points, found, strict=True):
@@ -92,7 +92,7 @@ class MmsMaster(Master):
         value = attributes.get(path.partition(".")[0])
         while isinstance(value, list) and value:
             value = value[0]
-        expected: type = bytes if kind == "DPS" else int
+        expected: type = bytes if point.type == "DPS" else int
         if point.is_float:
             expected = float
         told_type = point.type if isinstance(value, expected) else type(value).__name__

@@ -8,7 +8,8 @@ from open61850.mms import MmsClient, operate
 
 from tests.iec104 import until
 from tests.stations import BATTERY, make_station, with_devices
-from tiepoint.gateway.iec61850.scl import Model
+from tiepoint.gateway.iec61850.model import Model
+from tiepoint.gateway.iec61850.scl import scl_file
 from tiepoint.gateway.iec61850.subscription import changes
 from tiepoint_proto.events import CommandConfirmed, CommandRefused
 
@@ -20,7 +21,7 @@ LOADS = [{"id": f"load-{kw}", "role": "load", "rated_kw": kw, "signals": {"shed"
 
 def test_another_parser_reads_the_scl_file_with_a_device_for_each_block():
     station = make_station(profile="enel", device=with_devices(BATTERY, *LOADS), operator={"goose": {"interface": "x"}})
-    (ied,) = iec61850.parse_scl(Model(station).scl()).to_dict()["ieds"]
+    (ied,) = iec61850.parse_scl(scl_file(Model(station))).to_dict()["ieds"]
     devices = {each["inst"]: each for each in ied["access_points"][0]["server"]["logical_devices"]}
     assert list(devices) == ["PLANT", "GEN", "STO", "LOAD"]
     assert {node["ln_class"] for node in devices["PLANT"]["logical_nodes"]} >= {"DOPR", "MMXU", "DRCC", "FMAR"}

@@ -4,7 +4,7 @@ import math
 
 from tiepoint.gateway import counts
 from tiepoint.gateway.outstation import Outstation
-from tiepoint_proto.events import Wire
+from tiepoint_proto.events import Moment, Wire
 from tiepoint_proto.profile import Point
 from tiepoint_proto.vocabulary import OPERATOR, Pairs
 
@@ -14,13 +14,20 @@ class NotStoredError(Exception):
 
 
 async def hand_in(
-    outstation: Outstation, point: Point, count: float | Pairs, peer: str, *, via: str = "remote", is_test: bool = False
+    outstation: Outstation,
+    point: Point,
+    count: float | Pairs,
+    peer: str,
+    *,
+    via: str = "remote",
+    is_test: bool = False,
+    arrived: Moment | None = None,
 ) -> bool:
     """True once the command is stored, and False if it is refused as invalid.
 
     It raises `NotStoredError` if the bus did not store it, and `InDoubtError` if that is not known.
     """
-    arrived, what = outstation.clock.now(), "GOOSE" if via == "local" else "MMS"
+    arrived, what = arrived or outstation.clock.now(), "GOOSE" if via == "local" else "MMS"
     number = len(count) if isinstance(count, tuple) else count
     wire = Wire(point.ioa, number if math.isfinite(number) else None, peer, "")
     try:
@@ -34,8 +41,3 @@ async def hand_in(
     if not await outstation.intake.submit(command, arrived, wire=wire):
         raise NotStoredError
     return True
-
-
-def as_typed(value: float) -> float:
-    """0.95, where 32 bits made it 0.949999988."""
-    return float(f"{value:.7g}")

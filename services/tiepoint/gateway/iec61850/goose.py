@@ -7,28 +7,29 @@ import struct
 from datetime import datetime
 
 from open61850 import ber, ethernet, goose
-from open61850.data import BoolData, FloatData, IECData
+from open61850.data import BoolData, FloatData, IECData, decode_data_sequence
 from open61850.goose_publisher import GooseControl, GoosePublisher
-from open61850.server import IedModel
 
-from tiepoint.gateway.iec61850 import scl
-from tiepoint.gateway.iec61850.commands import NotStoredError, as_typed, hand_in
+from tiepoint.gateway.iec61850.commands import NotStoredError, hand_in
+from tiepoint.gateway.iec61850.ied import Ied
+from tiepoint.gateway.iec61850.mms.variables import as_typed
+from tiepoint.gateway.iec61850.model import GOOSE_BLOCK, GOOSE_MAX_MS, GOOSE_MIN_MS, GOOSE_PRIORITY, GOOSE_SET
 from tiepoint.gateway.iec61850.subscription import changes
 from tiepoint.gateway.outstation import Outstation
 from tiepoint.runtime.sockets import why
 from tiepoint_proto.events import GooseHeard
 
 _SOL_PACKET, _ADD_MEMBERSHIP, _MULTICAST = 263, 1, 0
-_RETRY_S, _PRIORITY = 5.0, 4
+_RETRY_S = 5.0
 
 
 class Goose:
     """A station's GOOSE publisher, and its subscriber to the local controller, on one raw socket."""
 
-    def __init__(self, outstation: Outstation, model: scl.Model, values: IedModel) -> None:
+    def __init__(self, outstation: Outstation, ied: Ied) -> None:
         assert outstation.station.operator.goose
         self._outstation, self._settings = outstation, outstation.station.operator.goose
-        self._model, self._values, self._log = model, values, outstation.log
+        self._model, self._ied, self._log = ied.model, ied, outstation.log
         self._publisher: GoosePublisher | None = None
         self._heard: dict[str, float] = {}
         self._latest: tuple[int, datetime] | None = None
@@ -45,6 +46,7 @@ class Goose:
             except OSError as error:
                 advice = "; the gateway needs CAP_NET_RAW" if isinstance(error, PermissionError) else ""
                 self._set_problem(f"cannot use {self._settings.interface} for GOOSE: {why(error)}{advice}")
+            self._ied.show_goose(is_publishing=False)
             await asyncio.sleep(_RETRY_S)
 
     def publish(self) -> None:
@@ -63,30 +65,29 @@ class Goose:
         )
         wire.setsockopt(_SOL_PACKET, _ADD_MEMBERSHIP, struct.pack("iHH8s", *group))
         control = GooseControl(
-            model.block("GO", scl.GOOSE_BLOCK),
-            model.block("", scl.GOOSE_SET),
+            model.block("GO", GOOSE_BLOCK),
+            model.block("", GOOSE_SET),
             settings.app_id,
             settings.destination,
             ethernet.mac_to_str(wire.getsockname()[4]),
             go_id=model.ied,
             conf_rev=model.revision,
             vlan_id=settings.vlan,
-            vlan_priority=None if settings.vlan is None else _PRIORITY,
-            min_time_ms=scl.GOOSE_MIN_MS,
-            max_time_ms=scl.GOOSE_MAX_MS,
+            vlan_priority=None if settings.vlan is None else GOOSE_PRIORITY,
+            min_time_ms=GOOSE_MIN_MS,
+            max_time_ms=GOOSE_MAX_MS,
         )
         self._set_problem(None)
         with GoosePublisher(settings.interface, control, self._data_set(), send=wire.send) as self._publisher:
             self._publisher.start()
+            self._ied.show_goose(is_publishing=True)
             while True:
                 await self._receive(await asyncio.get_running_loop().sock_recv(wire, 2048))
 
     def _data_set(self) -> list[IECData]:
-        return [
-            self._values.get("{}[{}]".format(*self._model.attribute(point, name)))
-            for point in self._model.published
-            for name in (None, "q")
-        ]
+        data_set = self._ied.data_sets.referred_to(self._model.block("", GOOSE_SET))
+        members = data_set.members if data_set else []
+        return decode_data_sequence(b"".join(member.variable.encode() for member in members))
 
     async def _receive(self, raw: bytes) -> None:
         try:

@@ -1,8 +1,9 @@
-"""The common data classes of IEC 61850-7-3, with the attributes that Tiepoint serves."""
+"""The common data classes of IEC 61850-7-3 as Tiepoint serves them, and what IEC 61850-7-4 makes mandatory."""
 
 from typing import NamedTuple
 
 MOST_PAIRS = 10
+VENDOR = "Tiepoint"
 
 
 class Attribute(NamedTuple):
@@ -15,6 +16,7 @@ class Attribute(NamedTuple):
     trigger: str = ""
     length: int = 0
     value: str = ""
+    """As the SCL file has it."""
 
 
 def _stamped(fc: str) -> tuple[Attribute, ...]:
@@ -35,13 +37,18 @@ def _operation(kind: str) -> tuple[Attribute, ...]:
 
 
 _DIRECT = Attribute("ctlModel", "CtlModels", "CF", "dchg", value="direct-with-normal-security")
-_VENDOR = Attribute("vendor", "VisString255", "DC", value="Tiepoint")
+_STATUS_ONLY = _DIRECT._replace(value="status-only")
+_VENDOR = Attribute("vendor", "VisString255", "DC", value=VENDOR)
 
 CLASSES: dict[str, tuple[Attribute, ...]] = {
     "SPS": _status("BOOLEAN"),
     "DPS": _status("Dbpos"),
     "INS": _status("INT32"),
-    "ENS": _status("Behaviour", "on"),
+    "ENS_Beh": _status("Behaviour", "on"),
+    "ENS_Health": _status("Health"),
+    "ENC_Mod": (*_status("Behaviour", "on"), _STATUS_ONLY),
+    "SPC_Status": (*_status("BOOLEAN"), _STATUS_ONLY),
+    "DPC_Status": (*_status("Dbpos"), _STATUS_ONLY),
     "MV": _measured("AnalogueValue", "instMag", "mag"),
     "CMV": _measured("Vector", "instCVal", "cVal"),
     "ASG": (Attribute("setMag", "AnalogueValue", "SP", "dchg"),),
@@ -56,21 +63,50 @@ CLASSES: dict[str, tuple[Attribute, ...]] = {
     "CSG": (
         Attribute("numPts", "INT16U", "SP", "dchg"),
         Attribute("crvPts", "Point", "SP", "dchg", MOST_PAIRS),
+        Attribute("xUnits", "Unit", "CF"),
+        Attribute("yUnits", "Unit", "CF"),
         Attribute("maxPts", "INT16U", "CF", value=str(MOST_PAIRS)),
+        Attribute("xD", "VisString255", "DC"),
+        Attribute("yD", "VisString255", "DC"),
     ),
-    "LPL": (_VENDOR, Attribute("swRev", "VisString255", "DC"), Attribute("configRev", "VisString255", "DC", value="1")),
+    "LPL": (
+        _VENDOR,
+        Attribute("swRev", "VisString255", "DC"),
+        Attribute("configRev", "VisString255", "DC"),
+        Attribute("ldNs", "VisString255", "EX", value="IEC 61850-7-4:2007B"),
+    ),
     "DPL": (_VENDOR,),
 }
+"""The types of data object. A name is that of the common data class, and after an underscore that of a variant."""
+MANDATORY = {
+    "LLN0": {"NamPlt": "LPL", "Beh": "ENS_Beh", "Health": "ENS_Health", "Mod": "ENC_Mod"},
+    "LPHD": {"PhyNam": "DPL", "PhyHealth": "ENS_Health", "Proxy": "SPS"},
+    "XCBR": {
+        "Beh": "ENS_Beh",
+        "Loc": "SPS",
+        "OpCnt": "INS",
+        "Pos": "DPC_Status",
+        "BlkOpn": "SPC_Status",
+        "BlkCls": "SPC_Status",
+    },
+}
+"""The data objects that IEC 61850-7-4 demands of these classes of logical node."""
+MANDATORY_ELSEWHERE = {"Beh": "ENS_Beh"}
+STATUS_ONLY = {"SPS": "SPC_Status", "DPS": "DPC_Status"}
+"""What a status point is served as, where the standard has a controllable class."""
 STRUCTURES: dict[str, tuple[Attribute, ...]] = {
     "AnalogueValue": (Attribute("f", "FLOAT32"),),
     "Vector": (Attribute("mag", "AnalogueValue"),),
     "Point": (Attribute("xVal", "FLOAT32"), Attribute("yVal", "FLOAT32")),
+    "Unit": (Attribute("SIUnit", "SIUnit"),),
     "Originator": (Attribute("orCat", "OriginatorCategory"), Attribute("orIdent", "Octet64")),
     "SwitchOperation": _operation("BOOLEAN"),
     "AnalogueOperation": _operation("AnalogueValue"),
 }
 ENUMERATIONS: dict[str, dict[int, str]] = {
-    "Behaviour": dict(enumerate(("on", "on-blocked", "test", "test/blocked", "off"), 1)),
+    "Behaviour": dict(enumerate(("on", "blocked", "test", "test/blocked", "off"), 1)),
+    "Health": {1: "Ok", 2: "Warning", 3: "Alarm"},
+    "SIUnit": {1: "", 33: "Hz"},
     "CtlModels": {0: "status-only", 1: "direct-with-normal-security"},
     "OriginatorCategory": dict(enumerate((
         "not-supported", "bay-control", "station-control", "remote-control", "automatic-bay", "automatic-station",
@@ -79,6 +115,7 @@ ENUMERATIONS: dict[str, dict[int, str]] = {
 }  # fmt: skip
 VALUES = {
     "SPS": ("ST", "stVal"), "DPS": ("ST", "stVal"), "INS": ("ST", "stVal"), "SPC": ("ST", "stVal"),
+    "SPC_Status": ("ST", "stVal"), "DPC_Status": ("ST", "stVal"),
     "MV": ("MX", "mag.f"), "CMV": ("MX", "cVal.mag.f"), "APC": ("MX", "mxVal.f"),
     "ASG": ("SP", "setMag.f"), "ING": ("SP", "setVal"),
 }  # fmt: skip
