@@ -8,8 +8,9 @@ from pathlib import Path
 import atheris
 
 with atheris.instrument_imports(include=["tiepoint", "tiepoint_proto"], enable_loader_override=False):
-    from tests.fuzz.targets import SEEDS
+    from tests.fuzz import mms_targets, targets
 
+SEEDS = targets.SEEDS | mms_targets.SEEDS
 seconds, *name = sys.argv[1:]
 if not name:
     sys.exit(

@@ -20,6 +20,7 @@ INSTANCES = 4
 MOST_PERSISTENT_SETS, MOST_SETS_OF_AN_ASSOCIATION, MOST_MEMBERS = 16, 8, 128
 """Of the data sets that clients make."""
 
+_WITHOUT_UNITS = {"xUnits.SIUnit": "", "yUnits.SIUnit": ""}
 _AXES = {
     "q_of_u": {"xD": "Voltage, % of the nominal", "yD": "Reactive power, % of the rated power"},
     "p_of_f": {"xD": "Frequency", "yD": "Active power, % of the rated power", "xUnits.SIUnit": "Hz"},
@@ -122,7 +123,8 @@ class Model:
                 found[f"{point.ref}.{VALUES[self.data_class(point)][1]}"] = text
         for ref, point in self.commands.items():
             if point.control in CURVES:
-                found |= {f"{ref}.{name}": text for name, text in _AXES[CURVES[point.control]].items()}
+                axes = _WITHOUT_UNITS | _AXES[CURVES[point.control]]
+                found |= {f"{ref}.{name}": text for name, text in axes.items()}
         return found
 
     def _devices(self) -> dict[str, dict[str, dict[str, str]]]:
