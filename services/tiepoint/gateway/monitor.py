@@ -50,7 +50,7 @@ class Monitor:
         self._frames.append(_Captured(next(self._numbers), time.time(), peer, incoming, raw, describe, is_idle))
 
     def note(self, peer: str, summary: str, *objects: str) -> None:
-        """Keeps an incoming request in words, for a protocol whose frames a library reads."""
+        """Keeps an incoming request in words, for a protocol whose frames are not kept."""
         self.tap(peer, True, b"", lambda _: (summary, [*objects]))
 
     def frames(self) -> list[Frame]:

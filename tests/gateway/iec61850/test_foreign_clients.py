@@ -11,6 +11,7 @@ from hat.drivers import net
 from tests.gateway.iec61850.bench import greeting, tshark
 from tests.iec104 import until
 from tiepoint.gateway.iec61850.session import Session
+from tiepoint.runtime.log.command_intake import CommandIntake, InDoubtError
 from tiepoint_proto.events import CommandConfirmed
 
 iec61850 = pytest.importorskip("iec61850")
@@ -215,3 +216,22 @@ async def test_a_busy_client_keeps_its_connection_and_an_idle_one_makes_room(rig
     assert await (await idle_connection(b"")).read() == b""
     for client in first, second:
         assert await client.get_rcb_attrs(URCB, [Attribute.REPORT_ENABLE]) == {Attribute.REPORT_ENABLE: is_listening}
+
+
+async def test_a_command_in_doubt_gets_no_answer_and_does_not_lock_its_curve(rig, monkeypatch):
+    async def in_doubt(*_, **__):
+        raise InDoubtError("another replica has taken the station over")
+
+    async def shorten_the_curve():
+        connection = await hat_mms.connect(net.TcpAddress("127.0.0.1", rig.station.operator.listen.port))
+        rig.push_async_callback(connection.async_close)
+        name = hat_mms.DomainSpecificObjectName("DERPLANT", "FMAR1$SP$PairArr$numPts")
+        request = hat_mms.WriteRequest([hat_mms.NameVariableSpecification(name)], [hat_mms.UnsignedData(3)])
+        return await connection.send_confirmed(request)
+
+    await rig.start(profile="enel")
+    with monkeypatch.context() as patch:
+        patch.setattr(CommandIntake, "submit", in_doubt)
+        with pytest.raises(ConnectionError):
+            await shorten_the_curve()
+    assert list((await shorten_the_curve()).results) == [None]

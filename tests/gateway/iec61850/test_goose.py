@@ -1,5 +1,6 @@
 """GOOSE on a veth pair. The test runs itself again in a network namespace of its own."""
 
+import asyncio
 import shutil
 import subprocess
 import sys
@@ -7,6 +8,7 @@ import sys
 import pytest
 from open61850.data import BoolData, FloatData
 from open61850.goose_publisher import GooseControl, GoosePublisher
+from open61850.mms import MmsClient
 
 from tests.iec104 import until
 from tiepoint_proto.events import CommandConfirmed
@@ -26,6 +28,11 @@ def published(p=None, q=None, cos_phi=None):
 def in_the_laboratory(site):
     site.plant.losses = site.plant.reactive_losses = 0
     site.plant.inverters[0].sky = lambda _: 12.4 / 17
+
+
+def is_shown_as_enabled(station):
+    with MmsClient.connect("127.0.0.1", station.operator.listen.port) as client:
+        return client.read("DERPLANT/LLN0$GO$gcbPlant$GoEna").value
 
 
 def test_goose_in_a_namespace():
@@ -71,6 +78,8 @@ async def inside(rig, tmp_path):
     await rig.holds_kvar(-4.076, within=0.06)
     await operator.is_told("function_state:cos_phi", ACTING)
     assert plant.p_kw == pytest.approx(12.4, abs=0.01)
+
+    assert await asyncio.to_thread(is_shown_as_enabled, rig.station)
 
     controller.publish(published(p=50))
     await until(lambda: 8.4 <= plant.p_kw <= 8.5)

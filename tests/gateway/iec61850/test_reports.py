@@ -168,7 +168,7 @@ def test_each_trigger_option_reports_for_its_own_reason_alone(bench, trigger, co
 
 
 @pytest.mark.parametrize("block", [BRCB, URCB])
-@pytest.mark.parametrize("pdu_size", [230, 256, 400, 700])
+@pytest.mark.parametrize("pdu_size", [192, 256, 400, 700])
 def test_segments_share_their_number_and_hold_each_member_once(bench, block, pdu_size):
     client = bench.connect(pdu_size)
     client.configure(block, RptEna=True, GI=True)

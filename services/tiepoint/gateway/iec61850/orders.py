@@ -41,9 +41,9 @@ class Operate:
 
     @classmethod
     def of(cls, point: Point, oper: Variable, assignments: Assignments) -> "Operate":
-        value, category, identity, number, _time, is_test, _check = assignments.items()
-        origin = ber.encode(STRUCTURE, *(leaf.type.encode(given) for leaf, given in (category, identity)))
-        return cls(point, float(value[1]), is_test[1], oper, origin + ber.integer(Kind.UNSIGNED, number[1]))
+        value, category, identity, number, _time, is_test, _check = assignments.values()
+        origin = ber.encode(STRUCTURE, ber.integer(Kind.INTEGER, category), ber.encode(Kind.OCTET_STRING, identity))
+        return cls(point, float(value), is_test, oper, origin + ber.integer(Kind.UNSIGNED, number))
 
     def last_application_error(self, outcome: Outcome) -> bytes:
         """The report that goes before the negative answer, and says why."""
