@@ -87,7 +87,7 @@ def test_the_time_of_a_status_is_that_of_its_last_change():
 
 
 def test_the_scl_file_says_the_same_as_the_server(full_station, tmp_path):
-    """open61850 builds a model of its own from the file: the names, types, values and data sets must be the server's."""
+    """open61850 builds its own model from the file. Its names, types, values and data sets must be the server's."""
     bench = Bench(full_station)
     client = bench.connect()
     (file := tmp_path / "plant.cid").write_text(scl_file(bench.ied.model), encoding="utf-8")

@@ -82,6 +82,17 @@ def test_an_entry_that_was_pushed_out_is_refused_and_the_first_report_says_overf
     assert [each.overflow for each in reports] == [True, False, False, False, False]
 
 
+def test_entries_that_were_sent_and_then_pushed_out_are_an_overflow_only_to_a_client_that_names_no_entry(bench):
+    after_three_changes(bench)
+    last = after_three_changes(bench)[-1]
+    bench.show("local_mode", 0, 1)
+    for first, is_overflow in ({"EntryID": last.entry_id}, False), ({}, True):
+        client = bench.connect()
+        client.configure(BRCB, **first, RptEna=True)
+        assert client.reports()[0].overflow is is_overflow
+        client.drop()
+
+
 def test_an_overflow_between_the_resynchronisation_and_the_enabling_is_told(bench):
     last = after_three_changes(bench)[-1]
     client = bench.connect()
@@ -259,5 +270,7 @@ def test_the_data_set_of_an_association_leaves_its_block_when_the_association_en
     assert client.ask(define("@mine", LOCAL)) == DONE
     client.configure(URCB, DatSet="@mine")
     assert other.set(f"{URCB}$RptEna", True) == UNAVAILABLE
+    (owner,) = {each.owner for each in bench.ied.data_sets_in_use()} - {None}
     client.drop()
+    assert bench.ied.data_sets.referred_to("@mine", owner) is None
     assert (other.get(f"{URCB}$DatSet"), other.set(f"{URCB}$DatSet", "@mine")) == ("", WRONG_VALUE)
