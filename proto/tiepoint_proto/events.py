@@ -232,6 +232,10 @@ class Custody(Struct, frozen=True, omit_defaults=True):
     """As the device told it. One that is silent at the next start is then not taken to be larger than it is."""
     doubtful: bool = False
     """Whether the outside limit was found after a part of the record was lost, so that it may well be ours."""
+    first_is_confirmed: bool = False
+    """With `unconfirmed`: whether the first of `ours` has been read back, so that it can only show as it is."""
+    gain: float | None = None
+    """How many times its limit it was seen to make, if that is more than once. The next start allows for it."""
 
 
 class CustodyChanged(Event, frozen=True):

@@ -180,8 +180,30 @@ def test_a_generator_that_runs_in_steps_gets_its_step_when_the_budget_only_just_
         pytest.param(16890, id="Q does not hunt after small changes of its own"),
         pytest.param(30041, id="a frozen meter that comes back at the same level is tested"),
         pytest.param(30163, id="a meter that is slower than it first seemed is not called frozen"),
+        pytest.param(200004, id="a rise of the allowance is not taken back before a slow meter can show it"),
+        pytest.param(200110, id="a meter that was mended during a move is tested after it"),
+        pytest.param(200122, id="the test for a sign of life takes the step of one coarse unit only"),
+        pytest.param(200255, id="an allowance that has fallen keeps no room for noise"),
+        pytest.param(200442, id="a unit that is above every cap is given no higher one"),
+        pytest.param(210179, id="a battery does not absorb what no cap can give"),
+        pytest.param(210187, id="a write that a unit took as it fell silent is still ours when it is back"),
+        pytest.param(210351, id="Q does not hunt on twice the ratio before that is suspected"),
+        pytest.param(210620, id="a restart keeps a high gain"),
+        pytest.param(210658, id="a small fall after a cut is not put down to the old weather"),
+        pytest.param(210741, id="a coarse unit with a low gain is neither probed to zero nor tossed between two steps"),
+        pytest.param(210907, id="a frozen meter is found beside a silent unit"),
+        pytest.param(211395, id="a reversed meter that is mended in the move that convicts it is tested again"),
+        pytest.param(220005, id="a floor that is just at the cap does not prove a gain of 1"),
+        pytest.param(212012, id="our limit is written again at once over a higher one from outside"),
+        pytest.param(212080, id="a step test caps a unit whose 100 % is less than its rating"),
         pytest.param(3556, id="a poll that a cut overtakes still shows an outside limit"),
     ],
 )
 def test_a_world_that_once_failed(seed):
     assert Oracle(run(draw(seed))).violations() == []
+
+
+def test_a_limit_is_renewed_in_time_on_a_line_where_a_round_of_polls_takes_longer_than_it_lasts():
+    late = [f"0 inverter-{number}:late=0.8" for number in range(1, 8)]
+    lines = *late, "0 inverter-1:reverts=20", "0 inverter-2:reverts=20", "5 operator:limit=600"
+    assert Story(*lines, seconds=250, units=(Unit(250),) * 8).p_kw(100)[1] <= 601

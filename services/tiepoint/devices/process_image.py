@@ -32,6 +32,8 @@ class InverterState(NamedTuple):
     """False if its model has no register for its output."""
     cap_is_awaited: bool = False
     """Whether its register has yet to show `cap_kw`, and may show it rounded."""
+    stored_gain: float | None = None
+    """As in the record of our own writes, which outlives a restart."""
 
 
 States = Mapping[str, InverterState]

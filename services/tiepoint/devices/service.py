@@ -219,6 +219,8 @@ class Controller:
                 load.want(name in regulator.shedding.shed)
         for name, set_point in set_points.items():
             self._inverters[name].want(set_point)
+        for name, unit in regulator.model.generators.items():
+            self._inverters[name].machine.gain = unit.curve.gain_to_store
         return set_points
 
     def _report(self, states: States) -> None:

@@ -23,7 +23,7 @@ _LEAST_CUT_BEYOND_THE_BUDGET = 0.02
 
 _FAIR_ENOUGH = 0.7
 """Of its fair share."""
-_LOOK_AHEAD_S = 8.0
+_LOOK_AHEAD_S, _SHORT_DIP_S = 8.0, 4.0
 _UNFAIR_FOR_S, _NOT_QUITE_FAIR_FOR_S = 12.0, 600.0
 _WELL_UNDER_ITS_FLOOR = 0.4
 
@@ -128,10 +128,7 @@ def _share(model: InverterModel, ceiling_kw: float, claim_kw: float, unchanged: 
     if model.probe.cap_kw is not None:
         most_kw = min(most_kw, model.curve.output_kw(model.probe.cap_kw))
     most_kw = max(most_kw, model.curve.floor_kw)
-    highest_capped_kw = math.inf
-    if model.curve.gain < 1:
-        highest_capped_kw = model.curve.output_kw(state.rated_kw - max(model.curve.step_kw, 0.001 * state.rated_kw))
-    could_use_kw = _could_use_kw(model)
+    highest_capped_kw, could_use_kw = model.curve.highest_capped_kw, _could_use_kw(model)
     return Share(
         rated=state.rated_kw,
         most=most_kw,
@@ -148,6 +145,7 @@ def _share(model: InverterModel, ceiling_kw: float, claim_kw: float, unchanged: 
         could_use=state.rated_kw if could_use_kw > highest_capped_kw else could_use_kw,
         weather=model.weather_kw,
         may_be_at_cap=model.may_be_at_its_cap,
+        attainable=model.curve.attainable_kw if model.curve.gain < 1 and step_kw else None,
     )
 
 
@@ -162,13 +160,14 @@ def _claim_kw(model: InverterModel, loading: float, dead_time_s: float) -> float
     """Its fair share, if it has been held under that for so long that the others are to give way. Otherwise 0.
 
     Moving output from one unit to another gains no energy, and costs a dip of one dead time. So a small difference is
-    left for long, and even a large one until the plant has had the time to come to rest and test its meter.
+    left for long, and so is any in a slow plant. A large one waits until the plant has been able to test its meter.
     """
     rated_kw = model.state.rated_kw
     fair_kw = loading * rated_kw
     if model.allowed_kw >= fair_kw - _UNFAIR_BY * rated_kw - model.curve.gain * model.curve.step_kw:
         return 0
-    waits_s = _UNFAIR_FOR_S + dead_time_s if model.allowed_kw < _FAIR_ENOUGH * fair_kw else _NOT_QUITE_FAIR_FOR_S
+    is_worth_a_dip = model.allowed_kw < _FAIR_ENOUGH * fair_kw and dead_time_s <= _SHORT_DIP_S
+    waits_s = _UNFAIR_FOR_S + dead_time_s if is_worth_a_dip else _NOT_QUITE_FAIR_FOR_S
     return fair_kw if model.at_its_cap_for_s >= waits_s else 0
 
 

@@ -44,6 +44,7 @@ class Allowance:
         """The gap that the meter showed when it last followed a move."""
         self._unexplained_since = math.inf
         """When the meter first showed more gap than this, with no operating point since."""
+        self._rose_at = -math.inf
         self._units, self._meter, self._exposure = History(), History(), History()
         self._at_most, self._at_least = History(), History()
 
@@ -80,7 +81,10 @@ class Allowance:
             self._unexplained_since = math.inf
             self._at_least.add(now, steady.point.gap_kw)
             self._at_most.add(now, steady.point.gap_kw + steady.point.unseen_kw)
+            before_kw = self.gap_kw
             self._at_rest(steady.point)
+            if self.gap_kw > before_kw + steady.band_kw:
+                self._rose_at = now
         else:
             self._in_a_transient(production, now)
 
@@ -121,7 +125,9 @@ class Allowance:
             at_most_kw = max(self._at_most.since(now - waits_s))
         self._tested_kw = max(0.0, min(self._tested_kw, at_most_kw))
         if at_most_kw < self.gap_kw - _FALLS_BY * self._max_kw:
-            self.gap_kw, self._at_output_kw = at_most_kw, production.reported_kw
+            # The room for noise was needed to be sure of the fall. It is no part of the gap.
+            self.gap_kw = max(min(0.0, at_most_kw), at_most_kw - noise_kw)
+            self._at_output_kw = production.reported_kw
 
         explained_kw = max(self.gap_kw, self._vouched_at_kw) + steady.band_kw + _MOST_LOSSES * max(units_kw)
         if min(units_kw) - meter_then_kw > explained_kw:
@@ -129,7 +135,8 @@ class Allowance:
         if now - self._unexplained_since > _UNEXPLAINED_FOR_S + steady.quiet_s:
             self.withdraw()
 
-        if now - steady.commanded_at > _COMMAND_SETTLES_WITHIN_S:
+        settles_within_s = max(_COMMAND_SETTLES_WITHIN_S, steady.lag_s + steady.quiet_s)
+        if now - max(steady.commanded_at, self._rose_at) > settles_within_s:
             proven_kw = max(0.0, *self._at_least.since(now - _CONFIRMED_FOR_S))
             if proven_kw < self.gap_kw - steady.band_kw:
                 self.gap_kw, self._at_output_kw = proven_kw, production.reported_kw

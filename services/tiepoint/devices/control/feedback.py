@@ -25,6 +25,7 @@ _CLEAR_OF_THE_NOISE = 3
 _DECIDES_WITHIN_S = 10.0
 _SUSPICIOUSLY_STILL_S = 12.0
 _LOOKS_FOR_A_REPAIR_EVERY_S = 40.0
+_TEST_IS_RELEASED_WITHIN_S = 20.0
 
 
 class Feedback:
@@ -128,6 +129,9 @@ class Feedback:
             return Purpose.DOES_THE_METER_FOLLOW
         if self.fault:
             is_due = self.check.repair_would_not_show and now - self._first_at_rest > _LOOKS_FOR_A_REPAIR_EVERY_S
+            # A repair during a move bends that move's slope, and may pass for the fault. So a test follows each.
+            has_moved_untested = self.steady.commanded_at > self.test.ended_at + _TEST_IS_RELEASED_WITHIN_S
+            is_due |= has_moved_untested and self.fault in (MeterFault.SIGN, MeterFault.RATIO)
             return Purpose.DOES_THE_METER_FOLLOW if is_due and holding_back else None
         if not curtailing:
             return None

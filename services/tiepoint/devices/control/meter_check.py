@@ -23,7 +23,7 @@ from tiepoint.devices.control.steady_state import Move, Production, SteadyState
 
 _LOWEST_SLOPE, _HIGHEST_SLOPE = 0.88, 1.08
 """Losses take up to 8 % of a further kW, and the inverters' own readings are a few percent off."""
-_SAME_SLOPE, _LOSSES_VARY_BY = 0.1, 0.02
+_SAME_SLOPE, _BENT_BY, _LOSSES_VARY_BY = 0.1, 0.08, 0.02
 _NO_SLOPE, _PLAINLY_REVERSED = 0.05, -0.5
 _PLAINLY_PRODUCING, _NOT_QUITE_AT_REST, _MAY_BE_NOISE = 0.05, 0.002, 0.004
 """Of the plant's maximum."""
@@ -63,7 +63,7 @@ class MeterCheck:
         self._repeats = 0
         """How many moves in a row have had the wrong slope of the one before."""
         self._units_at_last_change_kw = math.inf
-        self._last_age_s = 0.0
+        self._last_age_s = self._unseen_kw = 0.0
         self._stood_still_since = self._left_behind_at = self._producing_since = math.inf
 
     def recall(self, fault: MeterFault) -> None:
@@ -88,13 +88,15 @@ class MeterCheck:
             self.fault, self.wrong_slope, self.wants_a_test = None, None, False
         elif finding is Finding.DID_NOT_FOLLOW:
             slope, is_the_second = move.meter_kw / move.units_kw, self._repeats_the_last_slope(move)
+            # A repair in the middle of a move bends its slope, which may still be near enough to count as the same.
+            is_bent = abs(slope - (self.wrong_slope or 0)) > _BENT_BY * abs(slope) + 2 * self._scatter(move)
             self.wrong_slope = slope
             self._repeats = self._repeats + 1 if is_the_second else 0
             # One that seems frozen, and yet has changed its reading, may only be slower than it was measured to be.
             may_be_slow = self._cause(slope) is MeterFault.FROZEN and not move.meter_stood_still and self._repeats < 2
             if is_the_second and move.commanded and not may_be_slow:
                 self._distrust(slope, stands_still=move.meter_stood_still)
-                self.wants_a_test = may_be_mended
+                self.wants_a_test = may_be_mended or (is_bent and abs(slope) > _NO_SLOPE)
             elif is_the_second and not self.fault:
                 self.wants_a_test |= abs(slope) > _NO_SLOPE  # Following the load leaves the meter where it was.
         elif finding is Finding.LOOKS_WRONG and move.commanded and self.wrong_slope is not None and not self.fault:
@@ -125,14 +127,14 @@ class MeterCheck:
 
     def _has_moved(self, production: Production, still_s: float) -> bool:
         """Since the meter's reading last changed, and the units' readings had caught up with it."""
-        if production.unseen_kw:
-            self._units_at_standstill_kw = None
-            return False
+        if production.unseen_kw != self._unseen_kw:
+            self._units_at_standstill_kw, self._unseen_kw = None, production.unseen_kw
         # The reading that ends a long wait is young, and still shows a change from before.
         age_s, self._last_age_s = max(production.age_s, self._last_age_s), production.age_s
         if still_s <= max(age_s, SLOWEST_REFRESH_S + 1) or self._units_at_standstill_kw is None:
             self._units_at_standstill_kw = production.reported_kw
-        return abs(production.reported_kw - self._units_at_standstill_kw) >= self._steady.least_move_kw
+        moved_kw = abs(production.reported_kw - self._units_at_standstill_kw)
+        return moved_kw >= self._steady.least_move_kw + production.unseen_kw  # Those could have made up for it.
 
     def _distrust(self, slope: float, *, stands_still: bool) -> None:
         self.fault = self._cause(slope)

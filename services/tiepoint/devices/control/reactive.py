@@ -34,7 +34,7 @@ class ReactivePower:
         self._units, self._meter, self._told_sum, self._told_exactly = Rest(), Rest(), Rest(), Rest()
         self._told: dict[str, float] = {}
         self._gaps_kvar: deque[float] = deque(maxlen=_READINGS_AVERAGED)
-        self._seen_gap_kvar = 0.0
+        self._seen_gap_kvar = self._correction_kvar = 0.0
         self._given_share = 1.0
         """Of what the inverters are told."""
         self._idle: set[str] = set()
@@ -76,7 +76,7 @@ class ReactivePower:
         self._first_at = min(self._first_at, now)
         has_never_moved = self._first_at == max(self._units.since, self._meter.since) and not self._told
         if both_rest or has_never_moved:
-            if not self._gaps_kvar and self._feedback.check.wrong_slope is not None:
+            if not self._gaps_kvar and self._may_overshoot(given_kvar - meter_kvar - self._seen_gap_kvar):
                 self._gaps_kvar.append(self._seen_gap_kvar)  # Half steps do not hunt, even at twice the ratio.
             self._gaps_kvar.append(given_kvar - meter_kvar)
             self._seen_gap_kvar = fmean(self._gaps_kvar)
@@ -97,6 +97,12 @@ class ReactivePower:
         if has_moved or wanted.keys() != self._told.keys() or (cut and wanted != self._told):
             self._told = wanted
         return {name: self._told.get(name, 0) if state.rated_kvar else None for name, state in inverters.items()}
+
+    def _may_overshoot(self, correction_kvar: float) -> bool:
+        """If the meter is in doubt, or this correction takes back much of the last."""
+        last_kvar, self._correction_kvar = self._correction_kvar, correction_kvar
+        takes_back = correction_kvar * last_kvar < 0 and 0.5 < abs(correction_kvar / last_kvar) < 1.5
+        return takes_back or self._feedback.check.wrong_slope is not None
 
     def _note_shortfall(self, states: States) -> None:
         told = {name: kvar for name, kvar in self._told.items() if kvar and name in states}

@@ -214,7 +214,7 @@ class Regulator:
         import_percent = target.parameters.get(Control.IMPORT_LIMIT_PERCENT, 100)
         absorbs, wanted_kw = station.storage.absorbs_excess or wish.peak_kw is not None, 0.0
         if not target.cut:
-            possible_kw = storage.possible_kw(self.model.generators.values())
+            possible_kw = storage.possible_kw(self.model.generators.values(), budget_kw)
             wanted_kw = storage.wanted_kw(asked_kw, budget_kw, import_percent, possible_kw, batteries, absorbs=absorbs)
         held_kw = [self.feedback.test.ceilings_kw.get(name) for name in batteries]
         if None not in held_kw:

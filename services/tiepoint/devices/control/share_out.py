@@ -5,7 +5,7 @@ inverter cannot use is moved to the others by lowering its cap first and raising
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 _WORTH_A_WRITE = 0.0015
@@ -44,6 +44,8 @@ class Share(NamedTuple):
     weather: float = math.inf
     """What its sky last allowed, where that is known."""
     may_be_at_cap: bool = False
+    attainable: Callable[[float], float] | None = None
+    """Rounds an output down to one that a cap can give, where those are not simply multiples of `step`."""
 
     def round_down(self, kw: float) -> float:
         if self.levels:
@@ -51,6 +53,8 @@ class Share(NamedTuple):
         if kw >= self.rated:
             return self.rated
         kw = min(kw, self.highest_capped)
+        if self.attainable:
+            return max(self.least, self.attainable(kw))
         return max(self.least, math.floor(kw / self.step + 1e-6) * self.step if self.step else kw)
 
 

@@ -10,6 +10,7 @@ from enum import Enum
 from typing import NamedTuple
 
 from tiepoint.devices.control.steady_state import Move, SteadyState
+from tiepoint.devices.control.unit.rounding import rounded_down
 
 _LARGEST_STEP = 0.2
 """Of the plant's maximum."""
@@ -41,6 +42,11 @@ class Testable(NamedTuple):
     def movable_kw(self) -> float:
         return max(0.0, (self.p_kw or 0) - self.floor_kw)
 
+    def drop_kw(self, wanted_kw: float) -> float:
+        """How far it falls when it is to fall by that much, as its cap is rounded down to its step."""
+        p_kw = self.p_kw or 0
+        return p_kw - rounded_down(p_kw - wanted_kw, self.step_kw)
+
 
 class _Running(NamedTuple):
     """A test that is under way."""
@@ -58,6 +64,8 @@ class StepTest:
         self._max_kw, self._steady = max_kw, steady
         self.ceilings_kw: dict[str, float] = {}
         """What each unit is held to while a test runs."""
+        self.ended_at = -math.inf
+        """When the last test or question came to its end, unless the plant has been given a new target since."""
         self._running: _Running | None = None
         self._unsettled = 0
         """How many tests in a row have settled nothing."""
@@ -109,7 +117,7 @@ class StepTest:
         has_stepped = move is not None and test.units_kw - move.end.units_kw >= enough_kw
         if test.purpose is not Purpose.IS_THE_METER_ALIVE:
             if has_stepped or now - test.began_at > _GIVES_UP_AFTER_S:
-                self._unsettled = min(self._unsettled + 1, 10)
+                self._unsettled, self.ended_at = min(self._unsettled + 1, 10), now
                 self._end(now + min(_FIRST_PAUSE_S * 2.0**self._unsettled, _LONGEST_PAUSE_S))
             return False
         is_alive = self._steady.refresh.changed_at > test.began_at
@@ -124,11 +132,12 @@ class StepTest:
 
     def settled(self, now: float) -> None:
         """The question has its answer, so the next one starts afresh."""
-        self._unsettled = 0
+        self._unsettled, self.ended_at = 0, now
         self._end(min(self._not_before, now + _FIRST_PAUSE_S))
 
     def abandon(self, now: float) -> None:
         """No other begins until the plant has shown whether it is about to move."""
+        self.ended_at = -math.inf
         self._end(max(self._not_before, now + _FIRST_PAUSE_S))
 
     def _end(self, not_before: float) -> None:
@@ -136,7 +145,7 @@ class StepTest:
 
 
 def _least_disturbing(units: Mapping[str, Testable], step_kw: float) -> dict[str, Testable]:
-    """For a small step: those that can take it finely, or else the one with the finest step. Capped ones first."""
+    """For a small step: those that can take it finely, or else the one that loses least. Capped ones first."""
     capped = {name: unit for name, unit in units.items() if unit.is_held_back and unit.is_at_its_cap}
     if not capped and any(unit.is_held_back for unit in units.values()):
         return {}  # They are on their way up, which will tell as much.
@@ -144,5 +153,9 @@ def _least_disturbing(units: Mapping[str, Testable], step_kw: float) -> dict[str
         fine = {name: unit for name, unit in candidates.items() if unit.step_kw <= step_kw / 2}
         if sum(unit.movable_kw for unit in fine.values()) >= step_kw:
             return fine
-    able = sorted((unit.step_kw, name) for name, unit in capped.items() if unit.movable_kw >= step_kw)
-    return {able[0][1]: capped[able[0][1]]} if able else dict(units)
+    for candidates in (capped, units):
+        if able := sorted(
+            (unit.drop_kw(step_kw), name) for name, unit in candidates.items() if unit.movable_kw >= step_kw
+        ):
+            return {able[0][1]: units[able[0][1]]}
+    return dict(units)

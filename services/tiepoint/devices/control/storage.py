@@ -55,7 +55,7 @@ class Storage:
         reach = Reach(sum(each.charge for each in reaches), sum(each.discharge for each in reaches))
         return reach, sum(capacity * percent for capacity, percent in known) / (kwh or 1), kwh
 
-    def possible_kw(self, generators: Collection[InverterModel]) -> float:
+    def possible_kw(self, generators: Collection[InverterModel], budget_kw: float | None) -> float:
         """What the generators could make, with a little room. While caps hold them back, it is felt for in steps."""
         made_kw = sum(unit.state.p_kw or 0 for unit in generators)
         rated_kw = sum(unit.state.rated_kw for unit in generators)
@@ -71,7 +71,13 @@ class Storage:
             unit.weather_kw if unit.weather_kw < math.inf else unit.state.p_kw or 0 for unit in generators
         )
         self._possible_kw = max(self._possible_kw, last_seen_kw)
-        return self._possible_kw + _FIRST_STEP / 2 * rated_kw
+        possible_kw = self._possible_kw + _FIRST_STEP / 2 * rated_kw
+        # Beyond the budget they run under caps. To absorb what no cap can give would only take from the export.
+        if budget_kw is not None and any(unit.curve.gain < 1 for unit in generators):
+            running = [unit for unit in generators if unit.state.running]
+            under_caps_kw = sum(min(unit.curve.highest_capped_kw, unit.state.rated_kw) for unit in running)
+            possible_kw = min(possible_kw, max(under_caps_kw, budget_kw))
+        return possible_kw
 
     def wanted_kw(
         self,

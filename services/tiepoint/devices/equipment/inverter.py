@@ -17,6 +17,7 @@ from tiepoint.runtime import clock
 from tiepoint_proto.device_model import Register
 from tiepoint_proto.station import Device, Station
 
+_LEAST_WAIT_FOR_A_POLL_S = 3.0
 _DEEPER_PERCENT = 1.0
 """By how much a cut must be deeper than one that is still waiting for the line, to take its place."""
 
@@ -70,7 +71,7 @@ class Inverter(Poller):
             # A cut goes out at once. Anything else waits for a fresh reading, lest it raise a limit just set by others.
             if not self._is_urgent or self._wanted is tried:
                 is_awaited = self._wanted and not self.applied.is_set()
-                await self._unless_cut_below(math.inf, self._a_poll(Priority.WRITE if is_awaited else Priority.POLL))
+                await self._wait_for_a_poll(Priority.WRITE if is_awaited else Priority.POLL)
             elif not self.idle.is_set():
                 self._wake.set()
             if (wanted := self._wanted) is None:
@@ -84,6 +85,21 @@ class Inverter(Poller):
             if wanted == self._wanted and not self.applied.is_set():
                 self.applied_at = clock.now()
                 self.applied.set()
+
+    async def _wait_for_a_poll(self, priority: Priority) -> None:
+        """On a crowded line a poll can take longer than the device keeps its limit, which is then renewed meanwhile."""
+        while True:
+            left_s = self.machine.last_renewal_at - clock.monotonic()
+            try:
+                async with asyncio.timeout(max(left_s, _LEAST_WAIT_FOR_A_POLL_S) if left_s < math.inf else None):
+                    await self._unless_cut_below(math.inf, self._a_poll(priority))
+                    return
+            except TimeoutError:
+                if self.machine.last_renewal_at <= clock.monotonic():
+                    with contextlib.suppress(DeviceError, _OvertakenError):
+                        await self._write(self.machine.renewal())
+                if self._is_urgent or (self._polling and self._polling.done()):
+                    return
 
     def _a_poll(self, priority: Priority) -> asyncio.Future[None]:
         """It goes on behind a cut that overtakes it: its answer may be the only one to show an outside limit."""

@@ -92,6 +92,8 @@ class InverterMachine:
         self.status = Status.UNREACHABLE
         self.limit = LimitRegister()
         self.rated_kw = device.rated_kw
+        self.gain: float | None = None
+        """What the regulator has found, if it is above 1. It is kept here for the record."""
         self.write_problem: str | None = None
         self.foreign_write_at = -math.inf
         """When a control last showed a value of someone else's."""
@@ -110,11 +112,11 @@ class InverterMachine:
     @property
     def record(self) -> Custody:
         told_kw = None if self._device.rated_kw else self.rated_kw
-        return replace(self.limit.record, reactive=self._reactive_is_on, rated_kw=told_kw)
+        return replace(self.limit.record, reactive=self._reactive_is_on, rated_kw=told_kw, gain=self.gain)
 
     def recall(self, record: Custody, now: float) -> None:
         self.limit.recall(record, now)
-        self._reactive_is_on = record.reactive
+        self._reactive_is_on, self.gain = record.reactive, record.gain
         self.rated_kw = self.rated_kw or record.rated_kw
 
     @property
@@ -152,6 +154,7 @@ class InverterMachine:
             writes_left=self._writes_left(),
             reports_power="active_power" in self._readings or self.status is Status.UNREACHABLE,
             cap_is_awaited=self.limit.is_awaited,
+            stored_gain=self.gain,
         )
 
     def read(self, model: DeviceModel, ratings: Readings, readings: Readings, now: float) -> None:
@@ -212,6 +215,17 @@ class InverterMachine:
             case Control.FALLBACK if self._device.fallback_percent is not None:
                 return self._fallback_due(self._device.fallback_percent, now)
         return None
+
+    @property
+    def last_renewal_at(self) -> float:
+        """From then on the limit is renewed even if the poll that should go before is still waiting for the line."""
+        if self.status is not Status.IN_CONTROL or self.only_lowers:
+            return math.inf
+        return self.limit.lapses_soon_at(self._readings.get("revert_s") or math.inf)
+
+    def renewal(self) -> Write:
+        """The last limit again."""
+        return self._setting(Control.LIMIT, self._told[Control.LIMIT].amount or 0)
 
     def before(self, write: Write, now: float) -> None:
         if write.control is Control.LIMIT:

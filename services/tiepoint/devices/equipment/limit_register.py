@@ -83,6 +83,7 @@ class LimitRegister:
         self._told: float | None = None
         self._has_told = False
         self._told_at = self._awaited_since = -math.inf
+        self._read_at = math.inf
         self._misses = 0
         self._refuses_below = 0.0
         self._lowest_shown = math.inf
@@ -97,7 +98,12 @@ class LimitRegister:
         unseen = [write.percent for write in self._unseen if write.percent < NO_LIMIT]
         ours = tuple(dict.fromkeys([*([] if self._ours is None else [self._ours]), *unseen]))
         return Custody(
-            ours, self.outside, inherited=self._inherited, unconfirmed=bool(unseen), doubtful=self.is_doubtful
+            ours,
+            self.outside,
+            inherited=self._inherited,
+            unconfirmed=bool(unseen),
+            doubtful=self.is_doubtful,
+            first_is_confirmed=bool(unseen) and self._ours is not None and self._ours not in unseen,
         )
 
     def written_since(self, since: float) -> list[float]:
@@ -113,6 +119,8 @@ class LimitRegister:
         # Only a write that was never read back may show in another form than it was written in.
         unseen = record.ours if record.unconfirmed else record.ours[:-1]
         self._unseen.extend(_Write(percent, now if record.unconfirmed else -math.inf) for percent in unseen)
+        if record.first_is_confirmed and self._unseen:
+            self._unseen[0] = self._unseen[0]._replace(at=-math.inf)
         self._awaited_since = now if record.unconfirmed else -math.inf
 
     @property
@@ -148,6 +156,11 @@ class LimitRegister:
 
     def renewal_is_due(self, every_s: float, now: float) -> bool:
         return now - self._told_at >= min(every_s, self.reverts_after_s / 3)
+
+    def lapses_soon_at(self, reverts_after_s: float) -> float:
+        """When half the device's time for our limit will be gone. Infinite if it holds none of ours."""
+        holds_ours = self._has_told and self._told is not None and not same(self._told, self.outside)
+        return self._told_at + min(reverts_after_s, self.reverts_after_s) / 2 if holds_ours else math.inf
 
     def before_writing(self, percent: float | None, now: float) -> None:
         """From here on it may turn up in the register, whatever becomes of the request."""
@@ -202,7 +215,7 @@ class LimitRegister:
         if has_changed and not self._see_a_write(level, now):
             self._see_another_cause(level, now, fallback, is_first=is_first)
         self._lowest_shown = min(self._lowest_shown, level)
-        self.phase = self._phase_after(level, now)
+        self.phase, self._read_at = self._phase_after(level, now), now
 
     def _on_the_way_to(self, percent: float) -> float:
         """A device that rounds may have a coarser step than it has shown yet, and round a rise up past the limit.
@@ -220,8 +233,11 @@ class LimitRegister:
         """Returns whether a write of ours explains the new value."""
         unseen = list(self._unseen)
         write = next((each for each in unseen if same(each.percent, level)), None)
-        if write is None and not same(level, self._ours) and not same(level, self.outside):
-            recent = [each for each in unseen if now - each.at <= 3 * _UNMEASURED_READ_BACK_S]
+        # No limit at the first read is also what a register shows that never shows a write.
+        may_be_altered = level < NO_LIMIT or self.phase is not Phase.UNREAD
+        if write is None and may_be_altered and not same(level, self._ours) and not same(level, self.outside):
+            # Counted up to the last read, as a device may have been out of reach ever since the write.
+            recent = [each for each in unseen if min(now, self._read_at) - each.at <= 3 * _UNMEASURED_READ_BACK_S]
             write = next((each for each in recent if self._was_altered(each.percent, level)), None)
         if write is None:
             return False
@@ -242,7 +258,8 @@ class LimitRegister:
             self._ours = level
         else:
             self._ours, self.outside, self._inherited = None, level, is_first
-            self._has_told &= bool(self._unseen)
+            # A write of ours that has yet to show may have come after theirs, or before. A lower one is repeated.
+            self._has_told &= bool(self._unseen) and _level(self._told) >= level
 
     def _phase_after(self, level: float, now: float) -> Phase:
         if not self._unseen:

@@ -45,6 +45,8 @@ class Readout:
     def read(self, true: Power) -> Power:
         if not self.is_sampled:
             self._held = None
+        elif self._held is None:
+            self._held = self._scaled(true)
         shown = self._held or self._scaled(true)
         wild_kw, self.wild_kw = self.wild_kw, None
         return shown if wild_kw is None else Power(wild_kw, shown.kvar)

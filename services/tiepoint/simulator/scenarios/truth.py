@@ -59,6 +59,8 @@ class UnitTruth:
     """When it was last changed by someone else, if no read has shown that yet."""
     written_at: float | None = None
     """The same for Tiepoint's last write."""
+    last_read: float | None = None
+    """The limit as of the last read that no write of Tiepoint's was waiting to show in."""
     shown_at: float = -math.inf
     """When the answer that showed someone else's change arrived."""
     in_doubt_since: float = math.inf
@@ -105,7 +107,8 @@ class Truth:
             may_be_ours_altered = (
                 ours is not None and unit.written_at is not None and abs(percent - ours) <= _COARSEST_STEP
             )
-            if percent == ours or may_be_ours_altered:
+            undoes_ours_unseen = unit.written_at is not None and percent == unit.last_read
+            if percent == ours or may_be_ours_altered or undoes_ours_unseen:
                 unit.in_doubt_since = min(unit.in_doubt_since, clock.monotonic())
         if percent != unit.outside:
             unit.outside, unit.unread_since = percent, clock.monotonic()
@@ -122,6 +125,8 @@ class Truth:
                 unit.unread_since, unit.shown_at = None, now + device.quirks.answers_after_s + _ANSWER_ARRIVES_S
             if unit.written_at is not None and now - unit.written_at >= device.quirks.reads_back_after_s:
                 unit.written_at = None
+            if unit.written_at is None:
+                unit.last_read = percent
             return
         unit.written_at = now
         if unit.unread_since is not None or now < unit.shown_at:

@@ -16,6 +16,7 @@ limit when the cloud has gone.
 | stays above its cap in any other way                       | not follow, until it is seen to rest at its cap |
 """
 
+import math
 from typing import NamedTuple
 
 from tiepoint.devices.control.unit.rounding import hidden_step_kw, nearest, rounded_down
@@ -35,6 +36,9 @@ _HIGHEST_FLOOR = 0.25
 _SHORT_GAIN_HOLDS_UP_TO = 1.5
 """Further up, a fixed shortfall would pass for a large gain error."""
 _FULL_GAIN_HOLDS_UP_TO = 5.0
+
+_BEFORE_THE_START = 0.0
+"""Stands for the cap under which a stored gain was seen. It is unconfirmed, as the unit may have been mended."""
 
 STUCK_AFTER_S = 6.0
 STEP_LASTS_S = 45.0
@@ -60,9 +64,12 @@ class Curve:
         """The highest cap at which its gain is known."""
         self.last_point: RestPoint | None = None
         self._gain_while_it_followed = 1.0
+        self._has_fallen_short = False
         self._gain_seen_at_kw: float | None = None
         """While its gain is above 1, and has shown under only this one cap."""
         self._seen_floor_kw = self._hidden_step_kw = 0.0
+        if state.stored_gain:
+            self._assume_gain(min(state.stored_gain, HIGHEST_GAIN), _BEFORE_THE_START)
 
     @property
     def step_kw(self) -> float:
@@ -81,9 +88,27 @@ class Curve:
         return max(self._seen_floor_kw, self.gain * self.state.floor_kw) if self.state.running else 0
 
     @property
+    def highest_capped_kw(self) -> float:
+        """With a gain below 1, no cap gives an output between this and its rating."""
+        if self.gain >= 1:
+            return math.inf
+        return self.output_kw(self._highest_cap_kw)
+
+    @property
+    def _highest_cap_kw(self) -> float:
+        """A cap at the rating is none."""
+        return self.state.rated_kw - max(self.step_kw, self.share(0.001))
+
+    @property
     def gain_is_unconfirmed(self) -> bool:
         """It has rested above only one cap, which may also have been for its floor or a rounding."""
         return self._gain_seen_at_kw is not None
+
+    @property
+    def gain_to_store(self) -> float | None:
+        """One that would take the plant over its limit if a restart forgot it."""
+        gain = round(self.gain, 2)
+        return gain if gain > 1 and self.follows else None
 
     @property
     def may_ignore_its_cap(self) -> bool:
@@ -134,9 +159,15 @@ class Curve:
         """The highest cap up to that one which the unit can take."""
         return cap_kw if cap_kw >= self.state.rated_kw else rounded_down(cap_kw, self.step_kw)
 
+    def attainable_kw(self, output_kw: float) -> float:
+        """The highest output up to that one which some cap gives."""
+        return self.output_kw(self.settable_kw(self.cap_for(output_kw)))
+
     def cap_for(self, output_kw: float) -> float:
         """The cap under which it makes at most that much."""
         cap_kw = min(output_kw / self.gain, output_kw + self._most_shortfall_kw, self.state.rated_kw)
+        if self.gain < 1 and output_kw < self.state.rated_kw:
+            cap_kw = min(cap_kw, self._highest_cap_kw)
         return rounded_down(cap_kw, self._hidden_step_kw)
 
     @property
@@ -258,11 +289,14 @@ class Curve:
         elif abs(point.cap_kw - (self._gain_seen_at_kw or 0)) >= self.share(CLEAR_STEP):
             self._gain_seen_at_kw = None
         if is_proven or self.gain < 1:
-            reach = _FULL_GAIN_HOLDS_UP_TO if self.gain >= 1 else _SHORT_GAIN_HOLDS_UP_TO
+            # One that has fallen short before may meet a low cap only because its floor is there.
+            self._has_fallen_short |= self.gain < 1
+            reach = _SHORT_GAIN_HOLDS_UP_TO if self._has_fallen_short else _FULL_GAIN_HOLDS_UP_TO
             self.known_up_to_kw = max(self.known_up_to_kw, reach * point.cap_kw)
 
     def _adopt_floor(self, p_kw: float) -> None:
-        self._assume_gain(1)
+        if self._gain_seen_at_kw != _BEFORE_THE_START:  # One that was found since may have been this floor.
+            self._assume_gain(1)
         self._seen_floor_kw = p_kw
 
     def _assume_gain(self, gain: float, cap_kw: float | None = None) -> None:

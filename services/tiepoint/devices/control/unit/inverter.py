@@ -54,6 +54,7 @@ class InverterModel:
         self._stated_delay_s = delay_s
         self._test: _Test | None = None
         self._cap_when_rest_began_kw = self._caps.cap_kw
+        self._p_at_the_last_cap_kw = 0.0
         self._now = self._below_its_cap_at = state.read_at
         self._raised_at = -math.inf
         """When it was last given more while its cap was holding it back."""
@@ -114,7 +115,8 @@ class InverterModel:
         """Then its cap must stay as it is, to learn why. One that is found above a cap may just be on its way there."""
         was_found_there = self._caps.changed_at == -math.inf
         may_be_falling = self._excess.since == self.output.read_at or self.output.rise_kw_s < 0
-        is_explained = self.is_responding or (was_found_there and may_be_falling)
+        is_above_every_cap = self.curve.is_above(self.state.p_kw or 0, self._caps.highest_kw, WELL_OVER)
+        is_explained = (self.is_responding and not is_above_every_cap) or (was_found_there and may_be_falling)
         return self.is_over and self.curve.follows and not is_explained
 
     @property
@@ -130,8 +132,9 @@ class InverterModel:
         state = self.state
         if state.p_kw is None or not state.running:
             return state.running and not state.reports_power
-        # No cut can show the gain of one that is at its floor.
-        least_kw = LOWEST_GAIN * self.allowed_kw if self.allowed_kw <= self.curve.floor_kw else self.allowed_kw
+        # No cut can show the gain of one that is at its floor, or within a step of it.
+        is_at_the_bottom = self.allowed_kw - self.curve.step_kw <= self.curve.floor_kw
+        least_kw = LOWEST_GAIN * self.allowed_kw if is_at_the_bottom else self.allowed_kw
         if self.curve.gain_is_unconfirmed:
             least_kw = min(least_kw, self.allowed_kw / self.curve.gain)
         return bool(state.levels_kw) or state.p_kw >= least_kw - self.curve.share(AT_CAP_WITHIN)
@@ -223,6 +226,7 @@ class InverterModel:
         if step_kw > 0 and before.running and (may_be_held_back or is_on_its_way):
             self._raised_at = now
         self._caps.change(cap_kw, now)
+        self._p_at_the_last_cap_kw = before.p_kw or 0
 
     def _will_show_its_delay(self, cap_kw: float, p_kw: float) -> bool:
         """Whether the next move of its output will be its answer to this new cap."""
@@ -259,12 +263,22 @@ class InverterModel:
                 self._timer.start(caps.changed_at, p_kw, caps.cap_kw - caps.previous_kw)
         self._excess.add(p_kw, at, curve, caps)
         if self._excess.is_stuck(at, self.delay_s, output.refresh.period_s):
-            curve.learn_while_stuck(point)
+            curve.learn_while_stuck(point._replace(cap_kw=self._acting_cap_kw(p_kw, at)))
             self._excess.add(p_kw, at, curve, caps)
 
+    def _acting_cap_kw(self, p_kw: float, at: float) -> float:
+        """A rise that it has not answered yet says nothing of its gain."""
+        caps = self._caps
+        may_be_on_its_way = caps.previous_kw < caps.cap_kw and at - caps.changed_at < self.delay_s
+        has_not_risen = p_kw <= self._p_at_the_last_cap_kw + self.curve.share(AT_CAP_WITHIN)
+        is_near = self.curve.is_near(RestPoint(caps.previous_kw, p_kw, at))
+        return caps.previous_kw if may_be_on_its_way and has_not_risen and is_near else caps.cap_kw
+
     def _learn_at_rest(self, point: RestPoint, rested_s: float) -> None:
-        curve, before = self.curve, self.curve.last_point
+        curve, before, step_before_kw = self.curve, self.curve.last_point, self.curve.step_kw
         curve.learn_at_rest(point, rested_s)
+        if curve.step_kw != step_before_kw:
+            self._excess = Excess()  # The rounding explains it.
         self.probe.at_rest(point, self._cap_when_rest_began_kw, self._caps.changed_at, may_begin=not self._test)
         if before and point.cap_kw < before.cap_kw <= curve.known_up_to_kw and curve.is_short(before):
             self.weather_kw = before.p_kw  # The lower cap has shown its gain, which does not explain that.

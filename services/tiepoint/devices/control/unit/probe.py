@@ -24,16 +24,17 @@ class Probe:
         """What it is to be held to, while it is probed."""
         self._began_at = -math.inf
         self._unsettled = 0
-        self._weather_kw = math.inf
-        """An output at which the weather has been shown to hold it."""
+        self._weather_kw = self._weather_cap_kw = math.inf
+        """An output at which the weather has been shown to hold it, and the lowest cap under which it stayed there."""
 
     def is_called_for(self, p_kw: float, cap_kw: float) -> bool:
         curve = self._curve
         if not curve.known_up_to_kw < cap_kw < curve.state.rated_kw or curve.state.levels_kw or not curve.follows:
             return False
-        if cap_kw - curve.share(PROBE_STEP) <= curve.floor_kw:
+        if cap_kw - max(curve.share(PROBE_STEP), curve.step_kw) <= curve.floor_kw:
             return False
-        is_the_weather = abs(p_kw - self._weather_kw) <= curve.share(WELL_OVER)
+        a_cut_may_be_acting = cap_kw < self._weather_cap_kw and p_kw < self._weather_kw - curve.share(AT_CAP_WITHIN)
+        is_the_weather = abs(p_kw - self._weather_kw) <= curve.share(WELL_OVER) and not a_cut_may_be_acting
         return not is_the_weather and p_kw >= LOWEST_GAIN * cap_kw and curve.is_below(p_kw, cap_kw)
 
     def expire(self, now: float) -> None:
@@ -45,7 +46,7 @@ class Probe:
         curve = self._curve
         has_ignored_a_change = abs(point.cap_kw - first_cap_kw) >= curve.share(2 * AT_CAP_WITHIN)
         if has_ignored_a_change and point.p_kw < curve.output_kw(min(point.cap_kw, first_cap_kw)):
-            self._weather_kw = point.p_kw
+            self._weather_kw, self._weather_cap_kw = point.p_kw, min(point.cap_kw, first_cap_kw)
         if cap_changed_at >= self._began_at:
             self.cap_kw = None
         may_follow_again = not curve.follows and curve.is_near(point) and point.cap_kw > curve.share(PROBE_STEP)
