@@ -194,6 +194,7 @@ def test_a_generator_that_runs_in_steps_gets_its_step_when_the_budget_only_just_
         pytest.param(210907, id="a frozen meter is found beside a silent unit"),
         pytest.param(211395, id="a reversed meter that is mended in the move that convicts it is tested again"),
         pytest.param(220005, id="a floor that is just at the cap does not prove a gain of 1"),
+        pytest.param(220261, id="a unit that rounds to the nearest has not made a lower outside limit of ours"),
         pytest.param(212012, id="our limit is written again at once over a higher one from outside"),
         pytest.param(212080, id="a step test caps a unit whose 100 % is less than its rating"),
         pytest.param(3556, id="a poll that a cut overtakes still shows an outside limit"),

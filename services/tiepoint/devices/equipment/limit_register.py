@@ -73,7 +73,7 @@ class LimitRegister:
         """What the device has been seen to round to."""
         self.reverts_after_s = math.inf
         """After how long it has been seen to drop a limit by itself."""
-        self._inherited = self._doubtful = False
+        self._inherited = self._doubtful = self._has_rounded_up = False
         self._shown: float | None = None
         self._ours: float | None = None
         """The last value of ours that was seen there, until it is replaced or released."""
@@ -294,6 +294,8 @@ class LimitRegister:
     def _was_altered(self, written: float, level: float) -> bool:
         """Whether the device can have made that of it. If so, its step or its floor is now known."""
         steps = [s for s in self._possible_steps if _is_a_multiple(level, s) and abs(level - written) < s - _SAME]
+        if self._has_rounded_up and level < written:  # Then it takes the nearest, and does not cut off.
+            steps = [step for step in steps if written - level <= step / 2 + _SAME]
         may_be_its_floor = written < level <= min(_FLOORS[-1], self._lowest_shown + _SAME)
         if may_be_its_floor and (same(level, self.floor) or not (steps and steps[0] in _FINE_STEPS)):
             self.floor = level
@@ -302,6 +304,7 @@ class LimitRegister:
             least_change = min(abs(level - percent) for percent in (written, *(each.percent for each in self._unseen)))
             finest = next(s for s in self._possible_steps if _is_a_multiple(level, s) and least_change < s - _SAME)
             self.step = max(self.step, finest)
+            self._has_rounded_up |= all(level > each.percent for each in self._unseen)
         return may_be_its_floor or bool(steps)
 
     def _was_written(self, level: float, now: float, *, is_first: bool) -> bool:
