@@ -71,6 +71,8 @@ class Telemetry:
                 news = await feed.take(min(_TICK_S, self._statuses.next_fall(now) - now))
                 for stored in news:
                     self._take_in(stored)
+                    if isinstance(stored.event, completion.OF_THE_DEVICES):
+                        continue  # It changes no point.
                     is_fresh = log.clock.age_s(stored.envelope) < _HISTORY_S
                     self._report_statuses(stored.envelope.station_at if is_fresh else None)
                 if not news:
