@@ -44,7 +44,7 @@ class Allowance:
         """The gap that the meter showed when it last followed a move."""
         self._unexplained_since = math.inf
         """When the meter first showed more gap than this, with no operating point since."""
-        self._rose_at = -math.inf
+        self._rose_at = self._fell_at = self._first_fell_at = -math.inf
         self._units, self._meter, self._exposure = History(), History(), History()
         self._at_most, self._at_least = History(), History()
 
@@ -125,8 +125,7 @@ class Allowance:
             at_most_kw = max(self._at_most.since(now - waits_s))
         self._tested_kw = max(0.0, min(self._tested_kw, at_most_kw))
         if at_most_kw < self.gap_kw - _FALLS_BY * self._max_kw:
-            # The room for noise was needed to be sure of the fall. It is no part of the gap.
-            self.gap_kw = max(min(0.0, at_most_kw), at_most_kw - noise_kw)
+            self._fall(at_most_kw, noise_kw, min(units_kw) - meter_then_kw, now)
             self._at_output_kw = production.reported_kw
 
         explained_kw = max(self.gap_kw, self._vouched_at_kw) + steady.band_kw + _MOST_LOSSES * max(units_kw)
@@ -140,6 +139,21 @@ class Allowance:
             proven_kw = max(0.0, *self._at_least.since(now - _CONFIRMED_FOR_S))
             if proven_kw < self.gap_kw - steady.band_kw:
                 self.gap_kw, self._at_output_kw = proven_kw, production.reported_kw
+
+    def _fall(self, at_most_kw: float, noise_kw: float, at_least_kw: float, now: float) -> None:
+        """The room for noise was needed to be sure of the fall, and is no part of the gap.
+
+        Each fall moves the units, which blurs the readings that would prove the next. Behind a slow meter the gap would
+        come down a long staircase, above the limit all the way. So one that goes on for long ends at the lower bound.
+        """
+        steady, gap_kw = self._steady, at_most_kw - noise_kw
+        if self.gap_kw - at_most_kw > steady.band_kw:
+            if now - self._fell_at > 2 * steady.lag_s:
+                self._first_fell_at = now
+            self._fell_at = now
+            if now - self._first_fell_at > steady.lag_s:
+                gap_kw = min(gap_kw, at_least_kw)
+        self.gap_kw = max(min(0.0, at_most_kw), gap_kw)
 
 
 def _left_of(gap_kw: float, seen_at_kw: float, output_kw: float) -> float:

@@ -120,8 +120,10 @@ class Feedback:
             self.is_vouched_for = False
             if move.commanded:
                 self._allowance.withdraw()
-        elif finding is Finding.LOOKS_WRONG and move.commanded and self.check.wrong_slope is not None:
-            self.test.step_further()
+        elif finding is Finding.LOOKS_WRONG and move.commanded:
+            self.is_vouched_for &= self._allowance.gap_kw > -self.steady.band_kw
+            if self.check.wrong_slope is not None:
+                self.test.step_further()
 
     def _own_purpose(self, now: float, *, curtailing: bool, holding_back: bool) -> Purpose | None:
         """A plant that is not being held back is left alone, unless the meter's fault or its repair is to be proven."""

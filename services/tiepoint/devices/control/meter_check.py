@@ -133,7 +133,8 @@ class MeterCheck:
         age_s, self._last_age_s = max(production.age_s, self._last_age_s), production.age_s
         if still_s <= max(age_s, SLOWEST_REFRESH_S + 1) or self._units_at_standstill_kw is None:
             self._units_at_standstill_kw = production.reported_kw
-        moved_kw = abs(production.reported_kw - self._units_at_standstill_kw)
+        references_kw = self._units_at_standstill_kw, self._units_at_last_change_kw  # A dip may lie between the two.
+        moved_kw = min(abs(production.reported_kw - each_kw) for each_kw in references_kw)
         return moved_kw >= self._steady.least_move_kw + production.unseen_kw  # Those could have made up for it.
 
     def _distrust(self, slope: float, *, stands_still: bool) -> None:

@@ -16,7 +16,8 @@ _LARGEST_STEP = 0.2
 """Of the plant's maximum."""
 _FIRST_PAUSE_S, _LONGEST_PAUSE_S = 4.0, 300.0
 _GIVES_UP_AFTER_S = 60.0
-_WAITS_FOR_REST_S = 40.0
+_WAITS_FOR_REST_S, _LONGEST_WAIT_S = 40.0, 60.0
+"""After the caps last changed, and however often clouds change them."""
 
 
 class Purpose(Enum):
@@ -69,7 +70,7 @@ class StepTest:
         self._running: _Running | None = None
         self._unsettled = 0
         """How many tests in a row have settled nothing."""
-        self._not_before = -math.inf
+        self._not_before = self._abandoned_at = -math.inf
         self._wanted_since: float | None = None
 
     @property
@@ -92,6 +93,7 @@ class StepTest:
         self._wanted_since = now if self._wanted_since is None else self._wanted_since
         # Under a restless sky there is no operating point until a test holds the units below what they could make.
         is_restless = now - max(self._wanted_since, self._steady.commanded_at) > _WAITS_FOR_REST_S
+        is_restless |= now - max(self._wanted_since, self._abandoned_at) > _LONGEST_WAIT_S
         is_calm = self._steady.has_settled(now) and not any(unit.is_being_identified for unit in units.values())
         if now < self._not_before or not (is_calm or is_restless):
             return False
@@ -114,7 +116,7 @@ class StepTest:
         if not (test := self._running):
             return False
         enough_kw = max(0.6 * test.step_kw, min(self._steady.least_move_kw, 0.9 * test.step_kw))
-        has_stepped = move is not None and test.units_kw - move.end.units_kw >= enough_kw
+        has_stepped = move is not None and abs(test.units_kw - move.end.units_kw) >= enough_kw
         if test.purpose is not Purpose.IS_THE_METER_ALIVE:
             if has_stepped or now - test.began_at > _GIVES_UP_AFTER_S:
                 self._unsettled, self.ended_at = min(self._unsettled + 1, 10), now
@@ -137,7 +139,7 @@ class StepTest:
 
     def abandon(self, now: float) -> None:
         """No other begins until the plant has shown whether it is about to move."""
-        self.ended_at = -math.inf
+        self.ended_at, self._abandoned_at = -math.inf, now
         self._end(max(self._not_before, now + _FIRST_PAUSE_S))
 
     def _end(self, not_before: float) -> None:

@@ -5,6 +5,8 @@ import math
 from tiepoint.devices.control.unit.caps import Caps
 from tiepoint.devices.control.unit.curve import CLEAR_STEP, STUCK_AFTER_S, Curve
 
+_RISEN_AGAIN_BY = 0.5
+"""Of its rating: more than clouds commonly move one that ignores its cap."""
 _LEAST_PATIENCE_S = 16.0
 """A cloud that came with a cut may have passed for a short delay."""
 
@@ -24,6 +26,8 @@ class Excess:
         self.since = min(self.since, at)
         if p_kw < self._lowest_kw - curve.share(CLEAR_STEP):
             self._lowest_kw, self._fell_at = p_kw, at
+        elif p_kw > self._lowest_kw + curve.share(_RISEN_AGAIN_BY):
+            self._lowest_kw = p_kw  # So that its next way down is seen as one.
         is_above_every_cap = curve.is_above(p_kw, caps.highest_kw)
         self._above_every_cap_since = min(self._above_every_cap_since, at) if is_above_every_cap else math.inf
 
