@@ -29,6 +29,7 @@ from tiepoint_proto.events import Custody
 from tiepoint_proto.station import Device
 
 _HOUR_S = 3600
+_REVERT_SIGNALS = ("revert_s", "q_revert_s")
 _BLIND_RENEWAL_S = 60.0
 """How often a set-point that does not read back is written again, in case the device has restarted."""
 _CLEARLY_PERCENT = 0.5
@@ -101,6 +102,8 @@ class InverterMachine:
         """While another replica may be in control. See `cut_off`."""
         self._model = DeviceModel()
         self._readings: Readings = {}
+        self._revert_times_s: dict[str, float] = {}
+        """As last read. The device's timers run on while its registers cannot be read."""
         self._read_at = 0.0
         self._rated_kvar = device.rated_kvar or 0.0
         self._told = dict.fromkeys(Control, Told())
@@ -159,6 +162,7 @@ class InverterMachine:
 
     def read(self, model: DeviceModel, ratings: Readings, readings: Readings, now: float) -> None:
         self._model, self._readings, self._read_at = model, readings, now
+        self._revert_times_s |= {name: s for name in _REVERT_SIGNALS if (s := readings.get(name)) is not None}
         while self._writes_this_hour and now - self._writes_this_hour[0] > _HOUR_S:
             self._writes_this_hour.popleft()
         if self.status is Status.UNREACHABLE and not self._meet(ratings):
@@ -221,7 +225,7 @@ class InverterMachine:
         """From then on the limit is renewed even if the poll that should go before is still waiting for the line."""
         if self.status is not Status.IN_CONTROL or self.only_lowers:
             return math.inf
-        return self.limit.lapses_soon_at(self._readings.get("revert_s") or math.inf)
+        return self.limit.lapses_soon_at(self._revert_times_s.get("revert_s") or math.inf)
 
     def renewal(self) -> Write:
         """The last limit again."""
@@ -373,7 +377,7 @@ class InverterMachine:
     def _renew_after_s(self, revert_signal: str) -> float:
         model = self._model
         unasked_s = _BLIND_RENEWAL_S if self._is_blind and not model.writes_per_day else math.inf
-        return min(model.keep_alive or unasked_s, (self._readings.get(revert_signal) or math.inf) / 3)
+        return min(model.keep_alive or unasked_s, (self._revert_times_s.get(revert_signal) or math.inf) / 3)
 
     def _writes_left(self) -> int | None:
         """A setting in flash wears it. The budget is spread over the day, and never holds back a cut or a release."""
