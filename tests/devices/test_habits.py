@@ -200,7 +200,7 @@ def test_a_generator_that_runs_in_steps_gets_its_step_when_the_budget_only_just_
         pytest.param(220615, id="the allowance does not come down a staircase behind a slow meter"),
         pytest.param(221797, id="a dip between two readings of a slow meter does not make it frozen"),
         pytest.param(221831, id="a unit that heeds its limit again is not given a floor on its way down"),
-        pytest.param(221934, id="a limit is renewed while the revert time reads as all ones"),
+        pytest.param(221934, id="a unit that restarts while its models are read is not taken to have no controls"),
         pytest.param(212012, id="our limit is written again at once over a higher one from outside"),
         pytest.param(212080, id="a step test caps a unit whose 100 % is less than its rating"),
         pytest.param(3556, id="a poll that a cut overtakes still shows an outside limit"),
@@ -214,3 +214,8 @@ def test_a_limit_is_renewed_in_time_on_a_line_where_a_round_of_polls_takes_longe
     late = [f"0 inverter-{number}:late=0.8" for number in range(1, 8)]
     lines = *late, "0 inverter-1:reverts=20", "0 inverter-2:reverts=20", "5 operator:limit=600"
     assert Story(*lines, seconds=250, units=(Unit(250),) * 8).p_kw(100)[1] <= 601
+
+
+def test_a_limit_is_renewed_while_the_revert_time_reads_as_all_ones():
+    story = Story("0 both:reverts=20", "5 operator:limit=600", "30 inverter-2:all-ones", seconds=120)
+    assert story.p_kw(20)[1] <= 601

@@ -84,6 +84,8 @@ class Map:
 
     base: int
     models: dict[int, range]
+    ends_in_ones: bool = False
+    """Its end marker has all ones for a length. Some devices end like that, and so does any that restarts meanwhile."""
 
     def place(self, model: int, point: str, scale: float = 1) -> dict[str, Any] | None:
         found, span = points_of(model).get(point), self.models.get(model)
@@ -123,13 +125,20 @@ async def find_models(unit: ModbusUnit) -> Map:
     for base in bases:
         try:
             if await unit.words("holding", range(base, base + 2)) == _MARKER:
-                return Map(base, await _walk(unit, base + 2))
+                return await _walk(unit, base)
         except RefusedError:
             continue
     raise NotSunSpecError(f"no SunSpec marker at {', '.join(map(str, bases))}; check the unit, or give sunspec_base")
 
 
-async def _walk(unit: ModbusUnit, address: int) -> dict[int, range]:
+async def require_it_was_whole(unit: ModbusUnit, found: Map) -> None:
+    """A map that a restart has cut short lacks the controls, and the device would never be limited."""
+    if found.ends_in_ones and await unit.words("holding", range(found.base, found.base + 2)) != _MARKER:
+        raise DeviceError("it began to answer with all ones while its models were being read, as in a restart")
+
+
+async def _walk(unit: ModbusUnit, base: int) -> Map:
+    address = base + 2
     models: dict[int, range] = {}
     for _ in range(_MAX_MODELS):
         try:
@@ -137,10 +146,10 @@ async def _walk(unit: ModbusUnit, address: int) -> dict[int, range]:
         except RefusedError:
             break  # Some devices just end, without the end marker.
         if model in (0, 0xFFFF) or address + length + 4 > 65536:
-            break
+            return Map(base, models, ends_in_ones=model == length == 0xFFFF)
         models.setdefault(model, range(address, address + 2 + length))
         address += 2 + length
-    return models
+    return Map(base, models)
 
 
 async def nameplate(unit: ModbusUnit, found: Map) -> tuple[str, str]:

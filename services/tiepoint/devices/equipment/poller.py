@@ -84,14 +84,17 @@ class Poller:
         return inputs or wanted
 
     async def _meet(self) -> None:
-        unit = self.unit
+        unit, found = self.unit, None
         async with contextlib.AsyncExitStack() as stack:
             if self._model is None:
                 assert isinstance(unit, ModbusUnit)
                 await stack.enter_async_context(unit.reading_ahead())
                 role = "battery" if self.device.is_battery else self.device.role
-                unit.model = await sunspec.describe(unit, await sunspec.find_models(unit), role)
+                found = await sunspec.find_models(unit)
+                unit.model = await sunspec.describe(unit, found, role)
             self.ratings = await unit.read(unit.plan(unit.model.ratings))
+        if found and isinstance(unit, ModbusUnit):
+            await sunspec.require_it_was_whole(unit, found)  # Not from what was read ahead.
         self._blocks = unit.plan(self.polled_registers())
 
     def _failed(self, error: DeviceError) -> None:
