@@ -116,12 +116,12 @@ class Link101:
         self.octets, self.count_bit = wire.station.operator.link_address_octets, 0
 
     def start(self):
-        self._ask(9)
         self._ask(0)
         self.count_bit = 0
 
     def stop(self):
-        """The reset with which it starts again is its only way to stop."""
+        """The reset with which it starts again is its only way to stop. Before that, it asks for the status."""
+        self._ask(9)
 
     def send(self, asdu):
         assert self._ask(3, asdu, counted=True)[0] & 15 == 0
