@@ -231,7 +231,7 @@ class Master:
             self.collect()
             if not +self.owed and not self.wire.stack.session.is_urgent and self.wire.image.start_is_announced:
                 break
-        for _ in range(8):
+        for _ in range(30):
             self.collect()
 
     # The link

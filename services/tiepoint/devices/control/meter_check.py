@@ -25,7 +25,7 @@ _LOWEST_SLOPE, _HIGHEST_SLOPE = 0.88, 1.08
 """Losses take up to 8 % of a further kW, and the inverters' own readings are a few percent off."""
 _SAME_SLOPE, _BENT_BY, _LOSSES_VARY_BY = 0.1, 0.08, 0.02
 _NO_SLOPE, _PLAINLY_REVERSED = 0.05, -0.5
-_PLAINLY_PRODUCING, _NOT_QUITE_AT_REST, _MAY_BE_NOISE = 0.05, 0.002, 0.004
+_PLAINLY_PRODUCING, _NOT_QUITE_AT_REST, _MAY_BE_NOISE = 0.05, 0.002, 0.006
 """Of the plant's maximum."""
 _STANDS_STILL_AFTER_S = SLOWEST_REFRESH_S + 2
 
