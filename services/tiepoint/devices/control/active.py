@@ -72,7 +72,7 @@ def _divide(budget_kw: float, models: Models, ceilings_kw: Mapping[str, float], 
     for name, model in models.items():
         if not (model.state.controllable and model.curve.follows):
             depth = 1 if model.curve.follows else HIGHEST_GAIN
-            allotted[name] = shares.pop(name)._replace(least=0).round_down(fair_kw[name] / depth)
+            allotted[name] = shares.pop(name).round_down(fair_kw[name] / depth)
             budget_kw -= model.exposure_kw
         elif model.curve.has_ignored_a_cut:
             allotted[name] = shares.pop(name).round_down(fair_kw[name])

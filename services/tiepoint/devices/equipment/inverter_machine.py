@@ -34,7 +34,7 @@ _BLIND_RENEWAL_S = 60.0
 """How often a set-point that does not read back is written again, in case the device has restarted."""
 _CLEARLY_PERCENT = 0.5
 _RETRY_EVERY_S = 2.0
-_REWRITE_EVERY_S = 10.0
+_REWRITE_EVERY_S, _NEW_LOSS_AFTER_S = 10.0, 60.0
 _Q_SHOWS_WITHIN_S, _Q_ACTS_WITHIN_S = 12.0, 20.0
 _NEXT_TO_NO_Q = 0.1
 """Of its set-point."""
@@ -184,9 +184,15 @@ class InverterMachine:
         self.limit.forget()
 
     def rewrite_the_limit(self, now: float) -> None:
-        """It reads back, but the output says otherwise: after a restart some devices only show it."""
-        if now - self._rewrite_asked_at >= _REWRITE_EVERY_S:
-            self._must_rewrite, self._rewrite_asked_at = self._writes_left() != 0 or self._is_blind, now
+        """It reads back, but the output says otherwise: after a restart some devices only show it.
+
+        The first try is a cut like any other, and does not wait for the budget. More would wear out the flash.
+        """
+        since_s = now - self._rewrite_asked_at
+        if since_s >= _REWRITE_EVERY_S:
+            is_the_first_try = since_s > _NEW_LOSS_AFTER_S
+            self._must_rewrite = is_the_first_try or self._writes_left() != 0 or self._is_blind
+            self._rewrite_asked_at = now
 
     def is_urgent(self, wanted: SetPoint) -> bool:
         """Whether it goes out before the next reading. Only a cut may, as that can raise nobody's limit by much."""
@@ -303,7 +309,9 @@ class InverterMachine:
         else:
             is_lost = limit.accepted is None or limit.accepted > percent
             is_a_release = same(percent, limit.outside) or percent >= NO_LIMIT
-            is_due = is_lost or is_a_release or self._writes_left() != 0
+            wears_it_in_vain = model.writes_per_day and limit.has_never_shown(percent)
+            is_affordable = self._writes_left() != 0 and not wears_it_in_vain
+            is_due = is_lost or is_a_release or is_affordable or self._must_rewrite
         priority = Priority.CUT if limit.lowers(percent) else Priority.WRITE
         return self._setting(Control.LIMIT, percent, priority) if is_due else None
 

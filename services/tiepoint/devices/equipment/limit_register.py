@@ -154,6 +154,10 @@ class LimitRegister:
             return self._ours is None and not self._unseen
         return same(percent, self._shown) or (self._was_told(percent) and self._is_at_its_floor)
 
+    def has_never_shown(self, percent: float) -> bool:
+        """It has been written twice, to a register that shows no limit at all."""
+        return self._was_told(percent) and self._misses >= 2 and self._lowest_shown >= NO_LIMIT
+
     def renewal_is_due(self, every_s: float, now: float) -> bool:
         return now - self._told_at >= min(every_s, self.reverts_after_s / 3)
 
