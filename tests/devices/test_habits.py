@@ -202,6 +202,7 @@ def test_a_generator_that_runs_in_steps_gets_its_step_when_the_budget_only_just_
         pytest.param(221831, id="a unit that heeds its limit again is not given a floor on its way down"),
         pytest.param(221934, id="a unit that restarts while its models are read is not taken to have no controls"),
         pytest.param(230927, id="a limit that a restart has lost is written again beyond the budget"),
+        pytest.param(231474, id="a rise that a stale unit has yet to report does not vouch for a low ratio"),
         pytest.param(212012, id="our limit is written again at once over a higher one from outside"),
         pytest.param(212080, id="a step test caps a unit whose 100 % is less than its rating"),
         pytest.param(3556, id="a poll that a cut overtakes still shows an outside limit"),

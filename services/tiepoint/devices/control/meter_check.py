@@ -160,7 +160,7 @@ class MeterCheck:
         if unseen_may_have_moved or (move.end.unseen_kw and not move.commanded):
             return Finding.INCONCLUSIVE
         slope, scatter = move.meter_kw / move.units_kw, self._scatter(move)
-        if _LOWEST_SLOPE + scatter <= slope <= _HIGHEST_SLOPE:
+        if _LOWEST_SLOPE + scatter + move.unreported_kw / abs(move.units_kw) <= slope <= _HIGHEST_SLOPE:
             return Finding.FOLLOWED
         unsure_of_kw = _NOT_QUITE_AT_REST * self._max_kw + self._unmeasured_noise_kw()
         doubt = 2 * scatter + unsure_of_kw / abs(move.units_kw)

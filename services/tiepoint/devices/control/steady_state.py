@@ -73,6 +73,8 @@ class Move(NamedTuple):
     """Whether the meter made a detour on the way, which the units did not make."""
     meter_stood_still: bool
     """To the last digit."""
+    unreported_kw: float = 0
+    """What the units were told so lately that the meter may show it before they do."""
 
     @property
     def units_kw(self) -> float:
@@ -209,20 +211,23 @@ class SteadyState:
         move = None
         if self.point is None:
             self._at_rest_since, self._is_starting = now, False
-            move = self._move(self._last_point, point)
+            move = self._move(self._last_point, point, now)
         if self.point is None or now - self.commanded_at > _COMMAND_SHOWS_WITHIN_S or self._is_undisturbed(point):
             self._last_point = point
             self._units_span, self._meter_span = Span(), Span()
         self.point = point
         return move
 
-    def _move(self, start: OperatingPoint, end: OperatingPoint) -> Move:
+    def _move(self, start: OperatingPoint, end: OperatingPoint, now: float) -> Move:
         units_detour_kw = self._units_span.beyond(start.units_kw, end.units_kw)
         meter_detour_kw = self._meter_span.beyond(start.meter_kw, end.meter_kw)
         explained_kw = _HIGHEST_RATIO * units_detour_kw + self.band_kw + _WILD_BY * self._max_kw
         later_s = self._meter.since - self._units.since
         is_disturbed = meter_detour_kw > explained_kw
-        return Move(start, end, self._left_on_command, later_s, is_disturbed, self._meter_span.is_one_value)
+        allotted_kw = self._allotted_kw.since(now - self._units_age_s)
+        unreported_kw = max(allotted_kw) - min(allotted_kw)
+        stood_still = self._meter_span.is_one_value
+        return Move(start, end, self._left_on_command, later_s, is_disturbed, stood_still, unreported_kw)
 
     def has_settled(self, now: float) -> bool:
         """Whether the plant is at rest, and is not merely in the dead time of a command."""
