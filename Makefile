@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install run test test-timescale lint bench soak scenarios station-scenarios campaign sabotage fuzz lock
+.PHONY: install run test test-timescale lint bench soak scenarios station-scenarios grid-code-scenarios campaign sabotage fuzz lock
 
 install: .venv/installed
 
@@ -33,6 +33,9 @@ scenarios: install
 
 station-scenarios: install
 	$(BIN)/python -m tiepoint.simulator.scenarios.station $(SEEDS)
+
+grid-code-scenarios: install
+	$(BIN)/python -m tiepoint.simulator.scenarios.grid_codes $(SEEDS)
 
 sabotage: install
 	$(BIN)/python -m tests.sabotage

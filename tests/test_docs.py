@@ -40,6 +40,18 @@ def test_every_test_that_the_manual_names_is_there():
     assert [name for name in named if not (ROOT / "tests" / name).is_file()] == []
 
 
+@pytest.mark.parametrize("operator", ["hedno", "elering", "loebau", "enel"])
+def test_each_clause_names_tests_that_exist_or_says_why_it_is_out_of_scope(operator):
+    table = PAGES[ROOT / "docs" / f"{operator}.md"].partition("\n## Clauses\n")[2]
+    rows = [line.split(" | ") for line in table.splitlines() if line.startswith("| ")][2:]
+    assert len(rows) >= 10
+    for clause, _, shown_by in rows:
+        named = re.findall(r"`([\w/]+\.py)::(\w+)`", shown_by)
+        assert len(named) == shown_by.count("`") / 2 > 0 or shown_by.startswith("Out of scope: "), clause
+        for file, test in named:
+            assert re.search(rf"^(async )?def {test}\(", (ROOT / "tests" / file).read_text(), re.M), (clause, test)
+
+
 def test_every_file_that_the_contributors_guide_names_is_there():
     named = re.findall(r"`([\w/.]+(?:\.py|/))`", PAGES[ROOT / "CONTRIBUTING.md"])
     roots = ROOT, ROOT / "services" / "tiepoint", ROOT / "proto"

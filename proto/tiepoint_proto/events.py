@@ -96,6 +96,8 @@ class RequestReceived(CommandReceived, frozen=True):
 
     by: str | None = None
     """The name of the credential that it came with."""
+    caller: str | None = None
+    """For an order by telephone, who gave it for the grid operator."""
 
 
 class CommandConfirmed(Event, frozen=True):

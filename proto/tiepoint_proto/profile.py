@@ -48,6 +48,9 @@ class Technology(StrEnum):
     OTHER = auto()
 
 
+FROM_THE_WEATHER = (Technology.PV, Technology.WIND)
+
+
 class Point(Struct, frozen=True, kw_only=True, omit_defaults=True, dict=True):
     """One address of the operator's list. It has exactly one of `MEANINGS`."""
 
@@ -143,7 +146,8 @@ class Point(Struct, frozen=True, kw_only=True, omit_defaults=True, dict=True):
 
     @property
     def is_measurement(self) -> bool:
-        return self.type.startswith(("M_ME", "MV", "CMV"))
+        is_a_rating = self.type == "ASG" and self.signal is not None
+        return is_a_rating or self.type.startswith(("M_ME", "MV", "CMV"))
 
 
 class ReactiveRule(Struct, frozen=True):
@@ -188,9 +192,22 @@ class Profile(Struct, frozen=True, kw_only=True):
     interlocks: tuple[Interlock, ...] = ()
     switched_limit: Literal["limit_kw", "limit_percent"] | None = None
     """The operator's limit of this kind counts only while `limit_on` is, and follows the ramps."""
+    follows_set_point: bool = False
+    """The switched limit is a set-point too: storage discharges to meet it, and frequency response acts around it."""
+    percent_of: Literal["maximum", "installed"] = "maximum"
+    """The base of the operator's limit in percent, and of the percentages under `[reactive]`."""
+    telephone_orders: bool = False
+    """Whether an administrator may enter a limit in the operator's name."""
+    reports_every_source: bool = False
+    """Each unit's power must be in a point for its energy source."""
+    time_tags_within: Duration | None = None
+    contacts_per_switch: Literal[1, 2] = 1
     initially: dict[Control, float] = {}
     """The operator's settings until it commands them. They claim no limit."""
     availability: Availability | None = None
     steps: str = "basic"
     """The shipped commissioning steps that fit it."""
     points: tuple[Point, ...]
+
+    def offers(self, control: Control) -> bool:
+        return any(point.control is control for point in self.points)

@@ -25,6 +25,15 @@ class HandIn(Question, frozen=True):
     by: str
 
 
+class OrderByTelephone(Question, frozen=True):
+    """Asks for a limit that the grid operator has ordered by telephone to be stored in its name. None lifts it."""
+
+    percent: float | None
+    caller: str
+    arrived: Moment
+    by: str
+
+
 class Schedule(Question, frozen=True):
     """Asks for a limit to be added to the station's schedule."""
 
@@ -186,5 +195,5 @@ class Activate(OfThePortfolio, frozen=True):
 
 AnyQuestion = (
     HandIn | Schedule | Withdraw | Acknowledge | Points | Traffic | Devices | Period | Timeline | StateAt
-    | ShowPortfolio | SetManualPlan | TakeControl | Activate | ClearOutsideLimit
+    | ShowPortfolio | SetManualPlan | TakeControl | Activate | ClearOutsideLimit | OrderByTelephone
 )  # fmt: skip

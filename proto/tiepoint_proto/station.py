@@ -9,12 +9,12 @@ from msgspec import Meta, field
 from tiepoint_proto.calendar_values import DAY_S, Season, TimeOfDay, TimeZone, Weekdays
 from tiepoint_proto.device_model import Address, DeviceModel, Register, WordOrder
 from tiepoint_proto.market import Asset
-from tiepoint_proto.profile import Point, Profile, Select, Technology
+from tiepoint_proto.profile import FROM_THE_WEATHER, Point, Profile, Select, Technology
 from tiepoint_proto.values import Duration, Endpoint, HostPort, Section, SerialPort, check_networks
 from tiepoint_proto.vocabulary import (
-    CURVES,
     FEATURES,
     NO_PARTIES,
+    OF_ONE_BLOCK,
     OUTSIDE,
     REACTIVE_CONTROLS,
     UNITS,
@@ -42,6 +42,7 @@ _USUAL: dict[str | None, float] = {"%": 100, "W/m²": 1000, "m/s": 40, "°": 360
 _CURVE_RANGES = {
     "cos_phi_of_p": ("a percentage", 0, 100, lambda cos_phi: 0 < abs(cos_phi) <= 1),
     "q_of_u": ("a percentage", 50, 150, lambda percent: abs(percent) <= 100),
+    "range_of_p": ("a percentage", 0, 100, lambda percent: 0 <= percent <= 100),
     "p_of_f": ("a frequency", 40, 70, lambda percent: 0 <= percent <= 100),
 }
 
@@ -66,7 +67,7 @@ class Plant(Section, frozen=True, kw_only=True):
     """Whether `max_power_kw` is a limit at the meter, also while nobody commands one."""
     nominal_voltage_kv: Positive
     min_power_kw: Annotated[float, Meta(ge=0, le=1e9)] = 0
-    """Only told to the operator."""
+    """The lowest set-point that the operator may give."""
     sources: dict[Technology, Positive] = {}
     """The installed kW of each, in a mixed plant."""
     nominal_frequency_hz: Positive = 50
@@ -82,6 +83,8 @@ class Plant(Section, frozen=True, kw_only=True):
     def __post_init__(self) -> None:
         if not 0.05 <= self.poll_every <= 10:
             raise ValueError("poll_every must be from 50ms to 10s")
+        if self.min_power_kw > self.max_power_kw:
+            raise ValueError("min_power_kw must not be above max_power_kw")
 
     @property
     def stale_after_s(self) -> float:
@@ -90,7 +93,12 @@ class Plant(Section, frozen=True, kw_only=True):
 
     @property
     def installed_kw(self) -> dict[Technology, float]:
+        """By this section alone. `Station.installed_kw` also knows the units' ratings."""
         return self.sources or {self.technology: self.max_power_kw}
+
+    @property
+    def technologies(self) -> tuple[Technology, ...]:
+        return tuple(self.installed_kw)
 
     def nominal(self, meaning: Signal | Control | None) -> float:
         """What 100 % of it is."""
@@ -202,10 +210,6 @@ class Operator(Section, frozen=True, kw_only=True):
                 "link_address does not fit link_address_octets",
             ),
             (self.capability.keys() - FEATURES, f"capability: the functions are {', '.join(FEATURES)}"),
-            (
-                any(who == "autonomous" and name not in CURVES.values() for name, who in self.capability.items()),
-                "capability: only a curve can be autonomous",
-            ),
         ):
             if wrong:
                 raise ValueError(complaint)
@@ -222,7 +226,8 @@ class Operator(Section, frozen=True, kw_only=True):
         return point.select or self.select
 
     def capability_of(self, feature: str) -> Capability:
-        return self.capability.get(feature, "remote+local" if self.goose and self.goose.subscribe else "remote")
+        comes_by_goose = self.goose and self.goose.subscribe and feature not in OF_ONE_BLOCK
+        return self.capability.get(feature, "remote+local" if comes_by_goose else "remote")
 
 
 class Reporting(Section, frozen=True, kw_only=True):
@@ -242,6 +247,16 @@ class ReactiveRange(Section, frozen=True, kw_only=True):
     """The `[reactive]` section: how much reactive power the plant gives, and along which curves."""
 
     max_percent: Percent = 100
+    max_absorbed_percent: Percent | None = None
+    """Where the range is another on the under-excited side."""
+    range_of_p: Curve | None = None
+    """P in percent, and the percentage of the range that is left there."""
+    import_cos_phi: Annotated[float, Meta(gt=0, le=1)] | None = None
+    """While the site imports, it keeps between this, inductive, and unity, in place of any function."""
+    charging_gives_q: bool = True
+    """Whether storage that is charging takes its share of cos φ(P)."""
+    reference_voltage_kv: Positive | None = None
+    """The level that a voltage set-point refers to, if not to the plant's own."""
     min_cos_phi: Annotated[float, Meta(gt=0, le=1)] = 0.1
     cos_phi_of_p: Curve = ((0, 1), (100, 1))
     """P in percent of the maximum, and cos φ, negative where the plant absorbs."""
@@ -254,6 +269,14 @@ class ReactiveRange(Section, frozen=True, kw_only=True):
     def __post_init__(self) -> None:
         check_curve("cos_phi_of_p", self.cos_phi_of_p)
         check_curve("q_of_u", self.q_of_u)
+        if self.range_of_p:
+            check_curve("range_of_p", self.range_of_p)
+
+    def most_percent(self, *, absorbing: bool) -> float:
+        """A plant that has declared no reactive power has none either way."""
+        if absorbing and self.max_percent and self.max_absorbed_percent is not None:
+            return self.max_absorbed_percent
+        return self.max_percent
 
 
 class FrequencyResponse(Section, frozen=True, kw_only=True):
@@ -408,6 +431,8 @@ class Device(Section, frozen=True, kw_only=True):
     rated_kvar: Positive | None = None
     capacity_kwh: Positive | None = None
     source: Technology | None = None
+    fuel: Literal["biomass", "solid_fuel", "gas", "liquid_fuel"] | None = None
+    """What a CHP unit burns."""
     part: Annotated[str, Meta(pattern=r"^[a-z0-9][a-z0-9_-]{0,62}\Z")] | None = None
     """An area or a bay. What a meter or a weather station with a part reads is not the connection point's."""
     steps_percent: tuple[Percent, ...] = ()
@@ -516,6 +541,37 @@ class Station(Section, frozen=True, kw_only=True):
         return sum(device.rated_kw or 0 for device in self.devices if device.is_battery)
 
     @property
+    def storage_kwh(self) -> float:
+        return sum(device.capacity_kwh or 0 for device in self.devices)
+
+    @property
+    def depends_on_the_weather(self) -> bool:
+        return any(self.source_of(device) in FROM_THE_WEATHER for device in self.devices if device.produces)
+
+    @property
+    def stated_installed_kw(self) -> float | None:
+        """The installed generating power, if the file tells it. For storage alone, it is that of the storage."""
+        ratings_kw = [kw for source, kw in self.plant.sources.items() if source is not Technology.STORAGE]
+        ratings_kw = ratings_kw or [device.rated_kw or 0 for device in self.devices if device.produces]
+        if not all(ratings_kw):
+            return None
+        return sum(ratings_kw) or self.storage_kw or None
+
+    def base_kw(self, found_kw: float | None = None) -> float:
+        """What the operator's percentages refer to. `found_kw` is the `INSTALLED_KW` that stands, if any."""
+        if self.profile.percent_of == "maximum":
+            return self.plant.max_power_kw
+        return self.stated_installed_kw or found_kw or self.plant.max_power_kw
+
+    def installed_kw(self, found_kw: float | None = None) -> dict[Technology, float]:
+        """Of each energy source."""
+        return self.plant.sources or {self.plant.technology: self.base_kw(found_kw)}
+
+    @property
+    def reference_voltage_kv(self) -> float:
+        return self.reactive.reference_voltage_kv or self.plant.nominal_voltage_kv
+
+    @property
     def loads_kw(self) -> dict[str, float]:
         return {device.id: device.rated_kw or 0 for device in self.devices if device.role == "load"}
 
@@ -524,6 +580,10 @@ class Station(Section, frozen=True, kw_only=True):
 
     def source_of(self, device: Device) -> Technology:
         return Technology.STORAGE if device.role == "storage" else device.source or self.plant.technology
+
+    def reported_as(self, device: Device) -> set[str]:
+        """The slots whose power includes this unit's."""
+        return {str(slot) for slot in (self.source_of(device), device.fuel, device.part) if slot}
 
     def curve(self, name: str) -> Pairs:
         """As the file has it. `name` is a value of `CURVES`."""

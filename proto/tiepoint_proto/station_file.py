@@ -14,6 +14,7 @@ from tiepoint_proto.files.device_file import OF_THE_STATION, input_of, model_fil
 from tiepoint_proto.files.leniency import leniencies
 from tiepoint_proto.files.plant_profile import check_fit, fit
 from tiepoint_proto.files.profile_file import profile_files, read_profile
+from tiepoint_proto.files.shortcomings import shortcomings
 from tiepoint_proto.files.toml_file import convert, lower_keys, read_toml
 from tiepoint_proto.profile import Profile
 from tiepoint_proto.station import SHED, Station
@@ -109,6 +110,7 @@ def warnings_for(station: Station) -> Iterator[str]:
     """What is allowed, but probably not meant."""
     clauses, points = station.profile.clauses, station.profile.points
     yield from leniencies(station)
+    yield from shortcomings(station)
     if not 1800 <= station.router.repeat_every <= 10800:
         yield "router.repeat_every is outside 30m to 3h; use such a value only for tests"
     if not any(device.is_the_meter for device in station.devices):
@@ -134,7 +136,7 @@ def unchecked(table: dict[str, Any], folder: Path = Path(), *, every_point: bool
         raise BadInputError('the key profile is missing; add a line such as profile = "hedno" at the top')
     profile = read_profile(table.pop("profile"), folder)
     changes = lower_keys(table.pop("points", {}), "points")
-    for section, defaults in profile["defaults"].items():
+    for section, defaults in _defaults(profile, table).items():
         table[section] = lower_keys(defaults, f"defaults.{section}") | lower_keys(table.get(section, {}), section)
     if "models" in table:
         raise BadInputError('models: put a device model in a file of its own, and name it with model = "FILE.toml"')
@@ -146,6 +148,20 @@ def unchecked(table: dict[str, Any], folder: Path = Path(), *, every_point: bool
         files = {key: str((folder / name).absolute()) for key, name in asdict(tls).items()}
         station = replace(station, operator=replace(station.operator, tls=replace(tls, **files)))
     return replace(station, profile=fit(profile, changes, station, every_point=every_point))
+
+
+def _defaults(profile: dict[str, Any], table: dict[str, Any]) -> dict[str, Any]:
+    """The profile's, and over them those that it has for the station's options."""
+    defaults = dict(profile["defaults"])
+    options = lower_keys(table.get("operator", {}), "operator").get("options")
+    chosen = [str(each).strip().lower() for each in options] if isinstance(options, list) else []
+    for option, sections in lower_keys(profile.get("defaults_with", {}), "defaults_with").items():
+        if option not in chosen:
+            continue
+        for name, keys in lower_keys(sections, f"defaults_with.{option}").items():
+            usual = lower_keys(defaults.get(name, {}), f"defaults.{name}")
+            defaults[name] = usual | lower_keys(keys, f"defaults_with.{option}.{name}")
+    return defaults
 
 
 def _check(station: Station) -> None:

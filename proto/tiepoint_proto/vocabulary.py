@@ -20,6 +20,10 @@ NO_PARTIES = (OPERATOR, OUTSIDE, AUTOMATIC)
 """Those who command without being a third party."""
 CONTRACTED_MAXIMUM = "contracted maximum"
 """The slot in which `AUTOMATIC` claims `plant.max_power_kw`. With its space, it is no rule's id."""
+BY_TELEPHONE = "by telephone"
+"""The slot of a limit that the grid operator has ordered by telephone. Its next limit over the link replaces it."""
+REFERENCE = "reference"
+"""The `part` of the meter that reads the voltage level to which a voltage set-point refers."""
 
 
 class Control(StrEnum):
@@ -61,6 +65,10 @@ class Control(StrEnum):
     COS_PHI_OF_P_CURVE = auto()
     SERVICES = auto()
     """Its slot is an `Asset`."""
+    STORAGE_ON = auto()
+    """In a profile that has it, the operator's `STORAGE_KW` counts only while it is on."""
+    INSTALLED_KW = auto()
+    """What the generating units' own ratings add up to. `AUTOMATIC` sets it where the station file does not say."""
 
 
 class Signal(StrEnum):
@@ -116,7 +124,7 @@ class Signal(StrEnum):
     RATING_IN_SERVICE = auto()
     RATING_OUT_OF_SERVICE = auto()
     HIGHEST_POWER = auto()
-    """The available power where that is known, else the rating in service."""
+    """What the weather, the units in service and the storage allow now."""
     STORED_ENERGY = auto()
     LFSM_O_ACTING = auto()
     LFSM_U_ACTING = auto()
@@ -138,6 +146,16 @@ class Signal(StrEnum):
     THIRD_PARTY_ON_COS_PHI = auto()
     THIRD_PARTY_ON_COS_PHI_OF_P = auto()
     THIRD_PARTY_ON_Q_OF_U = auto()
+    RESPONSE_DUE = auto()
+    """By how much the frequency response moves the plant away from a set-point."""
+    POWER_DUE = auto()
+    """Where the regulator holds a plant that has a set-point, with FCR's range and the response allowed for."""
+    REFERENCE_VOLTAGE = auto()
+    """The mean line voltage at the meter whose part is `REFERENCE`."""
+    RATED_POWER = auto()
+    """By the units' own ratings, in service or not. Its slot may be `generation` or `storage`."""
+    RATED_REACTIVE_POWER = auto()
+    """Likewise."""
 
 
 class Output(StrEnum):
@@ -196,8 +214,12 @@ FEATURES = {
     "q_of_u": (Control.Q_OF_U_ON, Control.Q_OF_U_CURVE),
     "cos_phi_of_p": (Control.COS_PHI_OF_P_ON, Control.COS_PHI_OF_P_CURVE),
     "p_of_f": (Control.P_OF_F_ON, Control.P_OF_F_CURVE),
+    "storage": (Control.STORAGE_ON, Control.STORAGE_KW, Control.IMPORT_LIMIT_PERCENT),
+    "loads": (Control.SHED_PERCENT,),
 }
 """What an operator may be allowed to control or not: each function's switch, and then its parameters."""
+OF_ONE_BLOCK = ("storage", "loads")
+"""The features that concern one part of the plant."""
 FUNCTIONS = {
     Control.Q_KVAR: Function.Q,
     Control.COS_PHI: Function.COS_PHI,
@@ -235,6 +257,10 @@ class Command(Struct, frozen=True, omit_defaults=True):
         """What a later command must share with it to replace it. A third party has one limit and one function."""
         control = self.control if self.party == OPERATOR else _ONE_OF_A_PARTY.get(self.control, self.control)
         return self.party, control, self.slot
+
+    @property
+    def replaces_a_telephone_order(self) -> bool:
+        return self.key == (OPERATOR, Control.LIMIT_PERCENT, "")
 
 
 class Claim(Struct, frozen=True):
@@ -282,6 +308,14 @@ class Target(Struct, frozen=True, omit_defaults=True):
     parameters: dict[Control, float] = {}
     """What else the regulator has been given."""
     duties: dict[Asset, Duties] = {}
+    set_point_kw: float | None = None
+    """The operator's claim that the plant is also to rise to, and that only frequency response may exceed."""
+
+    def ceiling_kw(self, response_kw: float) -> float | None:
+        """The limit, raised by a frequency response where it is a set-point, as far as the next claim allows."""
+        if self.limit_kw is None or self.limit_kw != self.set_point_kw or response_kw <= 0:
+            return self.limit_kw
+        return min([self.limit_kw + response_kw, *(claim.kw for claim in self.beat)])
 
     def ramp_s(self, p_kw: float) -> float:
         """How long a ramp holds the plant above its limit, from an output of `p_kw`."""
@@ -304,6 +338,9 @@ UNITS: dict[Signal | Control, str] = {
     **dict.fromkeys((*LINE_VOLTAGES, Control.U_KV), "kV"),
     **dict.fromkeys((Signal.CAPACITY_PERCENT, Signal.STATE_OF_CHARGE, Control.LIMIT_PERCENT), "%"),
     **dict.fromkeys((Signal.FREQUENCY, Control.FSM_DEADBAND), "Hz"),
+    **dict.fromkeys((Signal.RESPONSE_DUE, Signal.POWER_DUE, Signal.RATED_POWER, Control.INSTALLED_KW), "kW"),
+    Signal.RATED_REACTIVE_POWER: "kvar",
+    Signal.REFERENCE_VOLTAGE: "kV",
     Signal.STORED_ENERGY: "kWh",
     Signal.WIND_DIRECTION: "°",
     Signal.AIR_PRESSURE: "hPa",

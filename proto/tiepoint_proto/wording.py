@@ -24,6 +24,7 @@ _ASKED = {
     Control.SOURCE_LIMIT_PERCENT: ("limit {:g} % of a source", "lift the limit of a source"),
     Control.IMPORT_LIMIT_PERCENT: ("limit import to {:g} %", "lift the import limit"),
     Control.STORAGE_KW: ("storage {:+g} kW", "release the storage"),
+    Control.INSTALLED_KW: ("the units' ratings add up to {:g} kW", "the installed power is the station file's"),
     Control.SHED_PERCENT: ("shed {:g} % of the loads", "restore the loads"),
     Control.FSM_DROOP: ("droop {:g} %", "the usual droop"),
     Control.FSM_DEADBAND: ("deadband {:g} Hz", "the usual deadband"),
@@ -45,6 +46,7 @@ _SWITCHES = {
     Control.Q_ZERO_ON: "Q = 0",
     Control.COS_PHI_ON: "cos φ set-point",
     Control.P_OF_F_ON: "P(f)",
+    Control.STORAGE_ON: "storage set-point",
 }
 _DUTIES = {"voltage": "voltage {:.0f} kvar", "simulated_hz": "SIMULATED frequency {:g} Hz"}
 _FUNCTIONS = {
@@ -137,6 +139,8 @@ def interruption_in_words(event: events.RecordInterrupted | events.SigningKeyCha
 
 def event_in_words(event: Any) -> str:
     match event:
+        case events.RequestReceived(command=command, by=str(by), caller=str(caller)):
+            return f"{command.party}: {asked(command)}, ordered by {caller} and entered by {by}"
         case events.RequestReceived(command=command, by=str(by)):
             return f"{command.party}: {asked(command)}, by {by}"
         case events.AlarmsChanged(change=change, changed=changed):

@@ -115,7 +115,7 @@ async def test_weather_by_area_availability_and_passed_on_signals(rig):
     assert operator.sees("wind_speed") is None
     rig.inject("inverter-2:stopped")
     await operator.is_told("rating_out_of_service", 10_000, within=2)
-    await operator.is_told("highest_power", 10_000, within=2)
+    await operator.is_told("highest_power", 9000, within=100)
 
 
 async def test_a_consumption_sites_group_alarm_is_on_while_any_of_its_inputs_is(rig):

@@ -120,3 +120,21 @@ async def test_a_mixed_plant_limits_one_source_and_signals_the_marketer(rig):
     await operator.is_told("trader_limiting", 1)
     await operator.reads("curtailed_by_trader", 810 + 1000 - 700, within=2)
     await rig.settles_at(700)
+
+
+async def test_a_meter_at_the_110_kv_level_gives_the_voltage_that_is_held(rig):
+    reference = {
+        "id": "grid",
+        "role": "meter",
+        "part": "reference",
+        "signals": {"voltage_12": {"input": 0, "scale": 0.01}},
+    }
+    await rig.start(
+        profile="loebau",
+        operator={"options": ["class_3"]},
+        reactive={"q_of_u_lag": "200ms"},
+        device=with_devices(reference),
+        prepare=lambda site: site.devices["grid"].contacts.update(voltage_12=112.2),
+    )
+    assert await (await rig.operator()).sets("u_on", 1)
+    await rig.holds_kvar(-330, within=20)

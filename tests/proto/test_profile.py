@@ -96,7 +96,7 @@ MIXED = {
         ({"points": {"203": {"states": {"2": 1}}}}, "C_SC_NA_1 cannot carry 2"),
         ({"profile": "elering-d-transmission-park", "plant": {"nominal_voltage_kv": 20}}, "overflows below 110 kV"),
         ({"operator": {"protocol": "iec61850"}}, "iec61850 needs a data class and a ref"),
-        ({"profile": "enel", "operator": {"capability": {"q": "autonomous"}}}, "only a curve can be autonomous"),
+        ({"profile": "enel", "operator": {"capability": {"heat": "remote"}}}, "capability: the functions are p, q"),
         (
             {"profile": "loebau", "device": with_devices({"id": "b", "role": "storage", "model": "sunspec"})},
             "cannot do that without storage with rated_kw",

@@ -14,7 +14,7 @@ from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.files.toml_file import choose, convert, file_named, lower_keys, read_toml
 from tiepoint_proto.station import SHED, SUNSPEC, Device, Station
 from tiepoint_proto.values import parse_units
-from tiepoint_proto.vocabulary import CONTACTS, METERED, WEATHER, Output, Signal
+from tiepoint_proto.vocabulary import CONTACTS, METERED, REFERENCE, WEATHER, Output, Signal
 
 _SHIPPED = Path(str(resources.files("tiepoint_proto") / "devices"))
 _MOST_DEVICES = 1000
@@ -142,6 +142,7 @@ def _check(device: Device, model: DeviceModel, inputs: Collection[str], where: s
         if register.pulse and name != Output.TRIP_BREAKER:
             raise BadInputError(f"{place}.{name}: only trip_breaker has a pulse; the router's is router.off_for")
     sunspec, rated = device.model == SUNSPEC, device.rated_kw or "rated_kw" in model.ratings
+    measures_power = device.role == "meter" and device.part != REFERENCE
     for wrong, complaint in (
         (
             any(bool(each.ioa) != over_104 for each in (*model.registers, *signals.values())) or (sunspec and over_104),
@@ -149,7 +150,7 @@ def _check(device: Device, model: DeviceModel, inputs: Collection[str], where: s
         ),
         (sunspec and not device.produces and device.role not in ("meter", "storage"), f"SunSpec has no {device.role}"),
         (device.produces and not sunspec and not rated, "its model does not read the rating; give rated_kw"),
-        (device.role == "meter" and not sunspec and Signal.ACTIVE_POWER not in signals, "a meter needs active_power"),
+        (measures_power and not sunspec and Signal.ACTIVE_POWER not in signals, "a meter needs active_power"),
         (device.role == "load" and SHED not in signals, "a load needs the signal shed, a coil that switches it off"),
         (device.fallback_percent is not None and not sunspec and not model.fallback, "its model has no fallback"),
         (device.is_battery and not sunspec and not model.power, "its model has no steps for power; leave out rated_kw"),

@@ -29,6 +29,15 @@ def leniencies(station: Station) -> Iterator[str]:
     owed_percent = code["defaults"].get("reactive", {}).get("max_percent", 0)
     if station.reactive.max_percent < owed_percent:
         yield f"reactive.max_percent is {station.reactive.max_percent:g}; the grid code asks for {owed_percent:g}"
+    yield from _of_the_options(station, code)
+
+
+def _of_the_options(station: Station, code: Table) -> Iterator[str]:
+    declared = station.reactive.max_absorbed_percent
+    for option in station.operator.options:
+        owed = code.get("defaults_with", {}).get(option.lower(), {}).get("reactive", {}).get("max_absorbed_percent", 0)
+        if declared is not None and declared < owed:
+            yield f"reactive.max_absorbed_percent is {declared:g}; the grid code asks for {owed:g}"
 
 
 def _grid_code(station: Station) -> Table | None:

@@ -12,7 +12,8 @@ Both steps are pure: no clock, no measurement, no I/O, so that a replay gives th
 time comes in as an event, such as the expiry of a command, and so does a change of the station's settings.
 
 **What stands.** A command stands until it expires, or its party gives another with the same `Command.key`. One without
-a value lifts. The profile's interlocks let one command of the grid operator set others with it.
+a value lifts. The profile's interlocks let one command of the grid operator set others with it. An order by
+telephone stands beside the grid operator's limit, until the next one comes over the link.
 
 | Mode   | The grid operator's command | A third party's | Opening the breaker | On leaving this mode             |
 | ------ | --------------------------- | --------------- | ------------------- | -------------------------------- |
@@ -54,6 +55,7 @@ from tiepoint_proto.market import Asset
 from tiepoint_proto.standing_limits import permanent_claims
 from tiepoint_proto.station import Station
 from tiepoint_proto.vocabulary import (
+    BY_TELEPHONE,
     CURVES,
     FREQUENCY_RESPONSE,
     FUNCTIONS,
@@ -70,7 +72,13 @@ from tiepoint_proto.vocabulary import (
 )
 
 _SET_POINTS = {Function.Q: Control.Q_KVAR, Function.COS_PHI: Control.COS_PHI, Function.VOLTAGE: Control.U_KV}
-_PARAMETERS = (Control.FSM_DROOP, Control.FSM_DEADBAND, Control.IMPORT_LIMIT_PERCENT, Control.STORAGE_KW)
+_PARAMETERS = (
+    Control.FSM_DROOP,
+    Control.FSM_DEADBAND,
+    Control.IMPORT_LIMIT_PERCENT,
+    Control.STORAGE_KW,
+    Control.INSTALLED_KW,
+)
 
 Settings = dict[Control, float]
 """The value of each of the grid operator's controls: as commanded, or else as the profile has it at first."""
@@ -140,9 +148,26 @@ class Arbiter:
             ramp=self._ramp(claims, settings),
             source_percent={each.slot: each.value or 0 for each in source_limits},
             p_of_f=curves.get("p_of_f", ()),
-            parameters={each.control: each.value or 0 for each in commands if each.control in _PARAMETERS},
+            parameters=self._parameters(settings),
             duties={Asset(each.slot): each.duties for each in commands if each.duties},
+            set_point_kw=self._set_point_kw(claims),
         )
+
+    @property
+    def _base_kw(self) -> float:
+        found = (each.value for each in self.standing.in_force if each.control is Control.INSTALLED_KW)
+        return self.station.base_kw(next(found, None))
+
+    def _parameters(self, settings: Settings) -> dict[Control, float]:
+        commands = [each for each in self.standing.in_force if each.control in _PARAMETERS]
+        if self.station.profile.offers(Control.STORAGE_ON) and not settings.get(Control.STORAGE_ON):
+            commands = [each for each in commands if (each.party, each.control) != (OPERATOR, Control.STORAGE_KW)]
+        return {each.control: each.value or 0 for each in commands}
+
+    def _set_point_kw(self, claims: Iterable[Claim]) -> float | None:
+        if not self.station.profile.follows_set_point:
+            return None
+        return next((claim.kw for claim in claims if self._is_the_switched_limit(claim)), None)
 
     def _ranked_claims(self, settings: Settings) -> list[Claim]:
         """Every limit that counts, the winner first. The sort is stable, so equals stay in the order they came in."""
@@ -180,6 +205,8 @@ class Arbiter:
         for lock in self.station.profile.interlocks:
             if (new.party, new.control, new.value) == (OPERATOR, lock.control, lock.value):
                 added += [Command(OPERATOR, control, value) for control, value in lock.sets.items()]
+        if new.replaces_a_telephone_order and self.station.profile.telephone_orders:
+            added.append(Command(OPERATOR, new.control, None, BY_TELEPHONE))
         replaced = {command.key for command in added}
         return (*(command for command in commands if command.key not in replaced), *added)
 
@@ -204,7 +231,8 @@ class Arbiter:
                 if command.value:
                     yield Claim(command.party, 0, command.control)
                 continue
-            kw = command.value * max_kw / 100 if command.control is Control.LIMIT_PERCENT else command.value
+            base_kw = self._base_kw if command.party == OPERATOR else max_kw
+            kw = command.value * base_kw / 100 if command.control is Control.LIMIT_PERCENT else command.value
             yield Claim(command.party, max(0.0, min(kw, max_kw)), command.control)
 
     def _operators_reactive(self, settings: Settings, curves: dict[str, Pairs]) -> Reactive | None:
@@ -239,7 +267,7 @@ class Arbiter:
         if function is Function.COS_PHI:
             cos_phi = min(max(abs(value), allowed.min_cos_phi), 1)
             return math.copysign(cos_phi, value)
-        max_kvar = allowed.max_percent * self.station.plant.max_power_kw / 100
+        max_kvar = allowed.most_percent(absorbing=value < 0) * self._base_kw / 100
         return math.copysign(min(abs(value), max_kvar), value)
 
 

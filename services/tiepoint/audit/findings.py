@@ -11,7 +11,7 @@ from tiepoint_proto.vocabulary import Claim, Control
 
 Verdict = Literal["pass", "fail", "unproven"]
 Outcome = Literal["met", "missed", "superseded", "refused", "deferred", "pending", "unproven"]
-Quantity = Literal["reactive_power", "frequency_response"]
+Quantity = Literal["reactive_power", "frequency_response", "set_point", "storage_power"]
 StageName = Literal[
     "sent", "received", "confirmed", "receipt_sent", "resumed", "decided", "written", "pulsed", "reached",
     "measurement_sent", "measurement_acknowledged",
@@ -99,7 +99,7 @@ class Deviation(Stretch):
 
     quantity: Quantity
     owed: float
-    """The nearest that would have complied: in kvar, or for a frequency response in kW."""
+    """The nearest that would have complied: in kvar for reactive power, and otherwise in kW."""
     found: float
     set_by: str
     clause: str

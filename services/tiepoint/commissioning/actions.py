@@ -9,7 +9,7 @@ from itertools import pairwise
 from tiepoint.commissioning.checks import CHECKS, distance
 from tiepoint.commissioning.manual_actions import REQUESTS, UNDOES, ManualActions, NotTriedError
 from tiepoint.commissioning.master_session import Finding, MasterSession, first_time
-from tiepoint.commissioning.procedure import Action, Amount, Hand, Step
+from tiepoint.commissioning.procedure import Action, Amount, Hand, Step, is_storage_alone
 from tiepoint_proto.profile import Point
 from tiepoint_proto.vocabulary import LINE_VOLTAGES, Control, Signal
 
@@ -28,6 +28,7 @@ class Actions:
         self._session, self._engineer, self._notes, self._owed = session, engineer, notes, owed
         self._station, self._points = session.station, session.points
         self._output_kw, self._acted_at = 0.0, time.monotonic()
+        self._fed_hz = self._station.plant.nominal_frequency_hz
 
     async def of(self, step: Step) -> AsyncIterator[Finding]:
         await self._session.read_all()
@@ -52,35 +53,49 @@ class Actions:
                 async for finding in self._send(point, action):
                     yield finding
 
-    async def hand(self, hand: Hand, kw: float = 0) -> Finding:
-        await self._engineer.do(hand, kw)
-        self._owed[:] = [each for each in self._owed if each != hand]
+    async def hand(self, hand: Hand, amount: float = 0) -> Finding:
+        await self._engineer.do(hand, amount)
+        if hand == "frequency":
+            self._fed_hz = amount
+        self._owed[:] = [each for each in self._owed if each not in (hand, UNDOES.get(hand))]
         if hand in UNDOES:
             self._owed.append(UNDOES[hand])
         self._acted_at = time.monotonic()
-        return Finding(REQUESTS[hand].format(kw=kw), "done by hand", True)
+        return Finding(REQUESTS[hand].format(amount=amount), "done by hand", True)
 
     async def _measure_output(self, least: float) -> None:
         maximum, point = self._station.plant.max_power_kw, self._points.by_key.get(Signal.ACTIVE_POWER)
         kw = await self._session.at_rest(point, self._station.deadline_s) if point else None
+        if is_storage_alone(self._station) and self._station.profile.follows_set_point:
+            kw = self._station.storage_kw
         if kw is None or kw < least * maximum:
             makes = "its output is not known" if kw is None else f"it makes {kw:g} kW"
             raise NotTriedError(f"the plant must make {least * maximum:g} kW to show this, and {makes}")
         self._output_kw = min(kw, maximum)
 
     def _amount(self, amount: Amount) -> float:
-        """A share of the output is a whole percentage of the maximum, so that every kind of limit can say it."""
-        percent_kw = self._station.plant.max_power_kw / 100
+        """A share of the output is a whole percentage of the limits' base, so that every kind of limit can say it."""
+        station = self._station
         if amount.of == "output":
+            percent_kw = station.base_kw() / 100
             return math.floor(amount.number / 100 * self._output_kw / percent_kw) * percent_kw
-        return amount.number * percent_kw if amount.of else amount.number
+        ratings_kw = {
+            "maximum": station.plant.max_power_kw,
+            "installed": station.base_kw(),
+            "storage": station.storage_kw,
+        }
+        return amount.number * ratings_kw[amount.of] / 100 if amount.of else amount.number
 
     def _count(self, point: Point, action: Action) -> float:
         if not action.value:
             return self._session.earlier(point) if action.count is None else action.count
         value = self._amount(action.value)
         if action.value.of and point.control is Control.LIMIT_PERCENT:
-            value *= 100 / self._station.plant.max_power_kw
+            value *= 100 / self._station.base_kw()
+        if action.value.of and not action.refused and point.min is not None and value < point.min:
+            raise NotTriedError(
+                f"it needs {value:g} on {point.ioa} ({point.name}), which takes no less than {point.min:g}"
+            )
         return self._points.count(point, value)
 
     async def _send(self, point: Point, action: Action) -> AsyncIterator[Finding]:
@@ -143,7 +158,7 @@ class Actions:
             below, above = (share * nominal for share in _BANDS[point.signal])
 
         def wanted() -> float:
-            amount = action.value or action.at_least
+            amount = action.value or action.at_least or action.at_most
             return self._amount(amount) if amount else self._curve(str(action.curve))
 
         def holds() -> bool:
@@ -151,12 +166,14 @@ class Actions:
                 return False
             if action.at_least:
                 return value >= wanted()
+            if action.at_most:
+                return value <= wanted()
             return distance(point.key, value, wanted()) <= (above if value > wanted() else below) + 1e-9
 
         def expected() -> str:
             level = self._points.in_words(point, wanted())
-            if action.at_least:
-                return f"{point.ioa} ({point.name}) is at least {level}"
+            if action.at_least or action.at_most:
+                return f"{point.ioa} ({point.name}) is at {'least' if action.at_least else 'most'} {level}"
             band = f" (−{below:g}, +{above:g})" if below else ""
             return f"{point.ioa} ({point.name}) is {level}{band}"
 
@@ -177,15 +194,22 @@ class Actions:
         return profile.breaker_deadline if point.signal is Signal.BREAKER_POSITION else self._station.deadline_s
 
     def _curve(self, name: str) -> float:
-        """The Q that a curve of the station file asks for now, in kvar."""
-        plant, curves, value_of = self._station.plant, self._station.reactive, self._session.value_of
-        if name == "q_of_u":
-            volts = [kv for key in LINE_VOLTAGES if (kv := value_of(key))] or [plant.nominal_voltage_kv]
-            percent = 100 * sum(volts) / len(volts) / plant.nominal_voltage_kv
-            return _along(curves.q_of_u, percent) * plant.max_power_kw / 100
+        """What a curve of the station file asks for now: in kW for P(f), and otherwise in kvar."""
+        station, value_of = self._station, self._session.value_of
+        plant, curves, base_kw = station.plant, station.reactive, station.base_kw()
+        if name == "p_of_f":
+            return _along(station.frequency.p_of_f, self._fed_hz) * plant.max_power_kw / 100
         p_kw = value_of(Signal.ACTIVE_POWER) or 0
+        volts = [kv for key in LINE_VOLTAGES if (kv := value_of(key))] or [plant.nominal_voltage_kv]
+        u_percent = 100 * sum(volts) / len(volts) / plant.nominal_voltage_kv
+        if name == "q_of_u":
+            return _along(curves.q_of_u, u_percent) * base_kw / 100
+        if name == "voltage":
+            short_percent = 100 * (value_of(f"echo:{Control.U_KV}") or 0) / station.reference_voltage_kv - u_percent
+            percent = curves.max_percent * short_percent / curves.voltage_slope_percent
+            return max(-curves.most_percent(absorbing=True), min(percent, curves.max_percent)) * base_kw / 100
         from_unity = [(percent, math.copysign(1 - abs(cos_phi), cos_phi)) for percent, cos_phi in curves.cos_phi_of_p]
-        away = _along(from_unity, 100 * p_kw / plant.max_power_kw)
+        away = _along(from_unity, 100 * p_kw / base_kw)
         return math.copysign(p_kw * math.tan(math.acos(1 - abs(away))), away)
 
     async def _note(self, point: Point, label: str) -> Finding:

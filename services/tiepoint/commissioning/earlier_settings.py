@@ -23,7 +23,7 @@ async def settings_in_force(bus: Bus, station: Station) -> dict[int, float] | No
     return {
         point.ioa: points.count(point, values.get((OPERATOR, point.control, point.slot)))
         for point in station.profile.points
-        if point.control
+        if point.control and (point.control is not Control.U_KV or (OPERATOR, point.control, point.slot) in values)
     }
 
 

@@ -16,11 +16,13 @@ from tiepoint_proto.vocabulary import Output, Signal
 REQUESTS: dict[Hand, str] = {
     "local": "Switch the equipment to local mode",
     "remote": "Switch the equipment to remote mode",
-    "party_limit": "Have a third party limit the plant to {kw:g} kW",
+    "party_limit": "Have a third party limit the plant to {amount:g} kW",
     "party_lift": "Have the third party lift its limit",
     "close_breaker": "Close the breaker, if it is open",
+    "frequency": "Have a test set feed {amount:g} Hz to the meter's frequency measurement",
+    "true_frequency": "Put the meter back on the grid's frequency",
 }
-UNDOES: dict[Hand, Hand] = {"local": "remote", "party_limit": "party_lift"}
+UNDOES: dict[Hand, Hand] = {"local": "remote", "party_limit": "party_lift", "frequency": "true_frequency"}
 
 
 class NotTriedError(Exception):
@@ -30,7 +32,7 @@ class NotTriedError(Exception):
 class ManualActions(Protocol):
     """Whoever is at the plant, to work its switches and read its instruments."""
 
-    async def do(self, hand: Hand, kw: float) -> None: ...
+    async def do(self, hand: Hand, amount: float) -> None: ...
 
     async def read_meter_kw(self) -> float:
         """From an instrument that does not depend on the station."""
@@ -41,8 +43,8 @@ class ManualActions(Protocol):
 class Engineer:
     """A person at a real plant, who is asked at the terminal."""
 
-    async def do(self, hand: Hand, kw: float) -> None:
-        await self._ask(f"{REQUESTS[hand].format(kw=kw)}, then press Enter.")
+    async def do(self, hand: Hand, amount: float) -> None:
+        await self._ask(f"{REQUESTS[hand].format(amount=amount)}, then press Enter.")
 
     async def read_meter_kw(self) -> float:
         while True:
@@ -79,17 +81,22 @@ class SimulatedActions:
 
     def __init__(self, site: SimulatedSite, party: ThirdParty) -> None:
         self._site, self._party = site, party
+        self._true_hz = site.plant.frequency_hz
 
-    async def do(self, hand: Hand, kw: float) -> None:
+    async def do(self, hand: Hand, amount: float) -> None:
         match hand:
             case "local" | "remote":
                 self._wired(Signal.LOCAL_MODE).contacts[Signal.LOCAL_MODE] = hand == "local"
             case "party_limit":
-                await self._party.limit(kw=kw)
+                await self._party.limit(kw=amount)
             case "party_lift":
                 await self._party.lift()
             case "close_breaker":
                 self._site.plant.connected = True
+            case "frequency":
+                self._site.plant.frequency_hz = amount
+            case "true_frequency":
+                self._site.plant.frequency_hz = self._true_hz
 
     async def read_meter_kw(self) -> float:
         return self._site.plant.p_kw

@@ -10,7 +10,7 @@ from tiepoint.masters.base import Master, NoAnswerError
 from tiepoint.masters.point_list import PointList
 from tiepoint_proto.profile import Point
 from tiepoint_proto.station import Station
-from tiepoint_proto.vocabulary import Control
+from tiepoint_proto.vocabulary import Control, Signal
 
 _REST_S, _REST_BAND, _ASK_EVERY_S = 2.5, 0.005, 1.0
 
@@ -85,8 +85,16 @@ class MasterSession:
     def earlier(self, command: Point) -> float:
         if command.ioa not in self._earlier:
             echo = self.points.echo(command)
-            self._earlier[command.ioa] = self.points.count(command, self.value(echo) if echo else None)
+            value = self.value(echo) if echo else None
+            if value is None and command.control is Control.U_KV:
+                value = self._present_voltage_kv(command)
+            self._earlier[command.ioa] = self.points.count(command, value)
         return self._earlier[command.ioa]
+
+    def _present_voltage_kv(self, command: Point) -> float:
+        """A first voltage set-point cannot be taken back. The voltage as it is comes nearest to exchanging no Q."""
+        kv = self.value_of(Signal.VOLTAGE_12) or self.station.reference_voltage_kv
+        return max(command.min or kv, min(kv, command.max or kv))
 
     async def send(self, command: Point, count: float) -> bool:
         before, was_changed = self.earlier(command), command.ioa in self.changed

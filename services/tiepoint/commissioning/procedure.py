@@ -16,16 +16,17 @@ from tiepoint_proto.values import Duration, Section
 from tiepoint_proto.vocabulary import FEATURES, Control, Signal
 
 Check = Literal["points", "clock", "plausible", "meter", "deadbands", "cycle", "router"]
-Hand = Literal["local", "remote", "party_limit", "party_lift", "close_breaker"]
+Hand = Literal["local", "remote", "party_limit", "party_lift", "close_breaker", "frequency", "true_frequency"]
 """What the key `hand` can ask the engineer to do by hand."""
 Text = Annotated[str, Meta(min_length=1, max_length=200)]
 
 _SHIPPED = ("basic", "hedno", "elering", "loebau", "enel")
-_SHARE = re.compile(r"([-+]?\d+(?:[.,]\d+)?)\s*%\s*of\s+(output|maximum)")
+_SOURCE = "{source}"
+_SHARE = re.compile(r"([-+]?\d+(?:[.,]\d+)?)\s*%\s*of\s+(output|maximum|installed|storage)")
 
 
 class Amount:
-    """A number in the vocabulary's unit, or a share: of the plant's maximum, or of its output as the step began."""
+    """A number in the vocabulary's unit, or a share: of a rating, or of the plant's output as the step began."""
 
     def __init__(self, number: float, of: str | None = None) -> None:
         self.number, self.of = number, of
@@ -54,7 +55,8 @@ class Action(Section, frozen=True, kw_only=True):
     refused: bool = False
     deferred: bool = False
     at_least: Amount | None = None
-    curve: Literal["cos_phi_of_p", "q_of_u"] | None = None
+    at_most: Amount | None = None
+    curve: Literal["cos_phi_of_p", "q_of_u", "p_of_f", "voltage"] | None = None
     hold: Duration | None = field(default=None, name="for")
     label: Text | None = field(default=None, name="as")
 
@@ -69,7 +71,7 @@ class Action(Section, frozen=True, kw_only=True):
             raise ValueError(f"give exactly one of {', '.join(_KEYS)}")
         verb = verbs.pop()
         one_of, optional = _KEYS[verb]
-        if self.hand == "party_limit":
+        if self.hand in ("party_limit", "frequency"):
             one_of = ("value",)
         if stray := given - {verb, *one_of, *optional}:
             raise ValueError(f"{min(stray)} does not go with {verb}")
@@ -87,7 +89,7 @@ _KEYS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
     "check": ((), ()),
     "send": (("value", "count"), ("refused", "deferred")),
     "restore": ((), ()),
-    "expect": (("value", "at_least", "curve"), ("for",)),
+    "expect": (("value", "at_least", "at_most", "curve"), ("for",)),
     "note": (("as",), ()),
     "hand": ((), ()),
     "disconnect": ((), ()),
@@ -102,6 +104,8 @@ class Step(Section, frozen=True, kw_only=True):
     title: Text
     clause: Text
     least_output_percent: Percent = 10
+    only_with: Literal["storage", "no_storage"] | None = None
+    """A shipped step is left out at a plant of the other kind."""
     actions: Annotated[tuple[Action, ...], Meta(min_length=1, max_length=100)] = field(name="do")
 
     @property
@@ -118,9 +122,12 @@ class Step(Section, frozen=True, kw_only=True):
 
     @property
     def needs_output(self) -> bool:
-        return self.least_output_percent > 10 or any(
-            amount and amount.of == "output" for each in self.actions for amount in (each.value, each.at_least)
-        )
+        return self.least_output_percent > 10 or self.takes_shares_of_the_output
+
+    @property
+    def takes_shares_of_the_output(self) -> bool:
+        amounts = (amount for each in self.actions for amount in (each.value, each.at_least, each.at_most))
+        return any(amount and amount.of == "output" for amount in amounts)
 
 
 class Declared(Section, frozen=True, kw_only=True):
@@ -143,6 +150,8 @@ def load_procedure(station: Station, file: Path | None = None) -> Procedure:
     try:
         family = choose(station.profile.steps, _SHIPPED, "steps")
         procedure = convert(read_toml(file) if file else shipped(f"steps/{family}"), Procedure)
+        steps = tuple(each for step in procedure.steps for each in _for_each_source(step, station))
+        procedure = replace(procedure, steps=steps)
         if not file:
             procedure = replace(procedure, steps=tuple(step for step in procedure.steps if _applies(step, station)))
         _check(procedure, PointList(station))
@@ -151,7 +160,35 @@ def load_procedure(station: Station, file: Path | None = None) -> Procedure:
     return procedure
 
 
+def _for_each_source(step: Step, station: Station) -> list[Step]:
+    """A step whose title has `{source}` is repeated. The first keeps its id, and the others add their source to it."""
+    if _SOURCE not in step.title:
+        return [step]
+    steps = []
+    for index, source in enumerate(station.plant.technologies):
+        actions = tuple(
+            replace(
+                each,
+                send=each.send and each.send.replace(_SOURCE, source),
+                expect=each.expect and each.expect.replace(_SOURCE, source),
+            )
+            for each in step.actions
+        )
+        name = f"{step.id}-{source}" if index else step.id
+        steps.append(replace(step, id=name, title=step.title.replace(_SOURCE, source), actions=actions))
+    return steps
+
+
+def is_storage_alone(station: Station) -> bool:
+    """Such a plant has no output until it is asked for one."""
+    return bool(station.storage_kw) and not any(device.produces for device in station.devices)
+
+
 def _applies(step: Step, station: Station) -> bool:
+    if step.only_with == ("no_storage" if station.storage_kw else "storage"):
+        return False
+    if step.takes_shares_of_the_output and is_storage_alone(station):
+        return False
     barred = [
         each for name, who in station.operator.capability.items() if "remote" not in who for each in FEATURES[name]
     ]

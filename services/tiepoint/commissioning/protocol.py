@@ -13,7 +13,7 @@ def protocol_page(rehearsal: Rehearsal, procedure: Procedure, *, simulated: bool
     settings = {
         "max_power": f"{plant.max_power_kw:g} kW",
         "nominal_voltage": f"{plant.nominal_voltage_kv:g} kV",
-        "max_reactive": f"{reactive.max_percent * plant.max_power_kw / 100:g} kvar",
+        "max_reactive": f"{reactive.max_percent * station.base_kw() / 100:g} kvar",
         "min_cos_phi": f"{reactive.min_cos_phi:g}",
     }
     sheet = [

@@ -12,7 +12,7 @@ from litestar.openapi.spec import Components, SecurityScheme
 from litestar.static_files import create_static_files_router
 from litestar.types import Message, Scope
 
-from tiepoint.console.api import commands, live, outside_limits, portfolio, record, sessions
+from tiepoint.console.api import commands, live, outside_limits, portfolio, record, sessions, telephone
 from tiepoint.console.api.guard import ApiRequest, Console, guard
 from tiepoint.runtime.bus.calls import RefusalError
 
@@ -40,6 +40,7 @@ def application(console: Console) -> Litestar:
         use_handler_docstrings=True,
     )
     routers = [sessions.router, live.router, commands.router, outside_limits.router, record.router, portfolio.router]
+    routers.append(telephone.router)
     return Litestar(
         [
             Router("/api/v1", route_handlers=routers, guards=[guard], security=[{"token": []}]),

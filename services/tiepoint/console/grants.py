@@ -18,6 +18,7 @@ class Right(StrEnum):
     COMMAND = "set limits"
     ACKNOWLEDGE = "acknowledge alarms"
     CLEAR = "clear an outside limit"
+    TELEPHONE = "enter an order by telephone"
 
 
 # The record and the link show every party's limits by name, which one party must not learn of another.

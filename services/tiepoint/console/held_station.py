@@ -15,11 +15,11 @@ from tiepoint.runtime.fleet.live_states import LiveStates
 from tiepoint.runtime.log.command_intake import NOT_STORED, STORE_WITHIN_S, CommandIntake, InDoubtError
 from tiepoint.runtime.log.station_log import StationLog
 from tiepoint_proto.events import AlarmsChanged, Event, Moment, RequestReceived, ScheduleChanged, Scheduled
-from tiepoint_proto.questions import Acknowledge, HandIn, Schedule, Withdraw
+from tiepoint_proto.questions import Acknowledge, HandIn, OrderByTelephone, Schedule, Withdraw
 from tiepoint_proto.station import Station
-from tiepoint_proto.vocabulary import NO_PARTIES, Command, Role
+from tiepoint_proto.vocabulary import BY_TELEPHONE, NO_PARTIES, OPERATOR, Command, Control, Role
 
-Request = HandIn | Schedule | Withdraw | Acknowledge
+Request = HandIn | OrderByTelephone | Schedule | Withdraw | Acknowledge
 
 MOST_SCHEDULED = 200
 """For each party at each station."""
@@ -61,6 +61,12 @@ class HeldStation:
             case HandIn(command, arrived, by):
                 self._require_allowed(command)
                 await self._hand_in(command, by, arrived)
+            case OrderByTelephone(percent, caller, arrived, by):
+                if not self._station.profile.telephone_orders:
+                    raise RefusalError(400, f"the profile of station {self._station.id} has no orders by telephone")
+                await self._hand_in(
+                    Command(OPERATOR, Control.LIMIT_PERCENT, percent, BY_TELEPHONE), by, arrived, caller
+                )
             case Acknowledge(ids, by):
                 if unknown := [name for name in ids if name not in self._alarms]:
                     raise RefusalError(404, f"the alarm {unknown[0]} is not listed any more")
@@ -71,10 +77,12 @@ class HeldStation:
             case Withdraw(party, name, by):
                 await self._withdraw(party, name, by)
 
-    async def _hand_in(self, command: Command, by: str, arrived: Moment | None = None) -> None:
+    async def _hand_in(
+        self, command: Command, by: str, arrived: Moment | None = None, caller: str | None = None
+    ) -> None:
         self._require_ahead(command.until)
         try:
-            if not await self.intake.submit(command, arrived, by=by):
+            if not await self.intake.submit(command, arrived, by=by, caller=caller):
                 raise RefusalError(503, f"{NOT_STORED}; it will not be carried out")
         except InDoubtError as doubt:
             raise RefusalError(504, f"{doubt}, so {_IN_DOUBT}") from None

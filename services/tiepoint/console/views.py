@@ -102,7 +102,9 @@ def summary(station: Station, state: State, party: str | None = None) -> Summary
     """A `party` is not told which other party holds the plant."""
     power = _value(station, state, Signal.ACTIVE_POWER)
     limit_kw, max_kw = state.target.limit_kw, station.plant.max_power_kw
-    over = bool(power and limit_kw is not None and power.value > limit_kw + _TOLERANCE * max_kw)
+    response = state.signals.get(Signal.RESPONSE_DUE)
+    ceiling_kw = state.target.ceiling_kw(response.value if response else 0)
+    over = bool(power and ceiling_kw is not None and power.value > ceiling_kw + _TOLERANCE * max_kw)
     return Summary(
         id=station.id,
         max_power_kw=max_kw,

@@ -1,7 +1,8 @@
 """The limits that only the devices reveal, claimed so that they stand in the record like any other.
 
 They are a limit that someone else has written into the inverters, and the contracted maximum of a plant whose ratings
-exceed it. The regulator keeps to both whether or not the claim has reached the arbiter.
+exceed it. The regulator keeps to both whether or not the claim has reached the arbiter. The installed power goes the
+same way, where percentages refer to it and the station file does not state it.
 """
 
 from collections.abc import Mapping
@@ -28,6 +29,7 @@ class FoundLimits:
         self._outside, self._automatic = OwnClaims(log, OUTSIDE), OwnClaims(log, AUTOMATIC)
         self._maximum = contracted_maximum(station)
         self._was_over = False
+        self._tells_the_installed = station.profile.percent_of == "installed" and station.stated_installed_kw is None
 
     def decided(self, decision: TargetDecided) -> None:
         self._outside.decided(decision)
@@ -46,8 +48,18 @@ class FoundLimits:
 
     def claim(self, states: States, *, holds_the_maximum: bool) -> None:
         self._automatic.hold(self._maximum if holds_the_maximum else replace(self._maximum, value=None))
+        self._claim_the_installed_power()
         most_kw = None
         if any(state.outside_kw is not None for state in states.values()):
             each_kw = (state.rated_kw if state.outside_kw is None else state.outside_kw for state in states.values())
             most_kw = round(sum(each_kw), 1)
         self._outside.hold(Command(OUTSIDE, Control.LIMIT_KW, most_kw))
+
+    def _claim_the_installed_power(self) -> None:
+        """While a rating is unknown, what was found before stands."""
+        ratings_kw = [each.machine.rated_kw for each in self._inverters.values() if each.device.produces]
+        if self._tells_the_installed and not all(ratings_kw):
+            return
+        total_kw = round(sum(filter(None, ratings_kw)), 1)
+        is_news = self._tells_the_installed and total_kw not in (0, self._plant.max_power_kw)
+        self._automatic.hold(Command(AUTOMATIC, Control.INSTALLED_KW, total_kw if is_news else None))

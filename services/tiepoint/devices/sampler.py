@@ -10,16 +10,19 @@ from tiepoint.devices.equipment.signals import pv_kw, signals_of
 from tiepoint.devices.process_image import InverterState
 from tiepoint_proto.events import Moment, Sampled
 from tiepoint_proto.files.device_file import input_of
-from tiepoint_proto.profile import Technology
+from tiepoint_proto.market import Asset
+from tiepoint_proto.profile import FROM_THE_WEATHER, Technology
 from tiepoint_proto.station import Station
-from tiepoint_proto.vocabulary import CONTACTS, Signal
+from tiepoint_proto.vocabulary import CONTACTS, LINE_VOLTAGES, REFERENCE, Signal
 
 _NEEDS: dict[Signal | None, tuple[Signal, ...]] = {
     **dict.fromkeys((Signal.MOST_Q_INJECTED, Signal.MOST_Q_ABSORBED), (Signal.REACTIVE_RANGE,)),
     Signal.FUNCTION_STATE: (Signal.REACTIVE_DUE, Signal.P_OF_F_ACTING),
 }
 _ALWAYS = (Signal.GROSS_POWER, Signal.CAPACITY_PERCENT, Signal.AVAILABLE_POWER, Signal.DEVICE_UNREACHABLE)
-_FROM_THE_WEATHER = (Technology.PV, Technology.WIND)
+_FOR_SET_POINTS = (Signal.HIGHEST_POWER, Signal.RATING_IN_SERVICE, Signal.RESPONSE_DUE, Signal.POWER_DUE)
+_ALIVE = 0.5
+"""Below this share of the nominal voltage a line is dead."""
 
 
 class Sampler:
@@ -29,15 +32,19 @@ class Sampler:
         self._station, self._devices, points = station, devices, station.profile.points
         self._inverters = {name: each for name, each in devices.items() if isinstance(each, Inverter)}
         self._wanted = {*_ALWAYS, *(need for p in points for need in _NEEDS.get(p.signal, (p.signal,)))}
+        if station.profile.follows_set_point:
+            self._wanted.update(_FOR_SET_POINTS)
         self._inputs = {point.input for point in points if point.input}
         members: dict[str, list[str]] = defaultdict(list)
         for name, each in self._inverters.items():
-            for part in filter(None, (station.source_of(each.device), each.device.part)):
+            for part in sorted(station.reported_as(each.device)):
                 members[part].append(name)
         told = {Technology.STORAGE, *station.plant.sources, *(point.slot for point in points)}
         metered = {device.part for device in station.devices if device.role == "meter"}
         self._parts = {part: names for part, names in members.items() if part in told - metered}
         self._sampled: dict[str, Moment] = {}
+        self._reference: tuple[float, float] | None = None
+        """When the reference level's voltage was last read, and its kV."""
 
     def take(
         self, states: Mapping[str, InverterState], regulated: Mapping[Signal, float]
@@ -47,7 +54,7 @@ class Sampler:
         for name, poller in self._devices.items():
             if poller.read_at and poller.read_at is not self._sampled.get(name):
                 device, self._sampled[name] = poller.device, poller.read_at
-                for signal, value in signals_of(device, poller.readings, self._station.plant, poller.complain).items():
+                for signal, value in signals_of(device, poller.readings, self._station, poller.complain).items():
                     if device.part and signal not in CONTACTS:
                         others[f"{signal}:{device.part}"] = value
                     else:
@@ -55,9 +62,14 @@ class Sampler:
                 for key, read in poller.readings.items() if self._inputs else ():
                     others |= {f"input:{key}": read} if read is not None and input_of(key, self._inputs) else {}
                 metered_at = poller.read_at if device.is_the_meter else metered_at
+                if device.part == REFERENCE:
+                    self._note_the_reference(others, poller.read_at)
+        if metered_at and self._reference and metered_at.mono - self._reference[0] <= self._station.plant.stale_after_s:
+            signals[Signal.REFERENCE_VOLTAGE] = self._reference[1]
         if charges := {each: kept for each in self._devices.values() if (kept := _charge(each)) is not None}:
             signals[Signal.STATE_OF_CHARGE] = round(fmean(charges.values(), [_kwh(each) or 1 for each in charges]), 2)
-            if Signal.STORED_ENERGY in self._wanted and all(map(_kwh, charges)):
+            all_tell = all(each in charges for each in self._devices.values() if each.device.role == "storage")
+            if Signal.STORED_ENERGY in self._wanted and all_tell and all(map(_kwh, charges)):
                 signals[Signal.STORED_ENERGY] = round(sum(_kwh(each) * kept / 100 for each, kept in charges.items()), 1)
         for part, names in self._parts.items():
             if (kw := _total(states, names)) is not None:
@@ -66,7 +78,34 @@ class Sampler:
             found = {**self._of_the_plant(signals, states), **regulated}
             wanted = self._wanted | ({Signal.REACTIVE_RANGE} if Signal.REACTIVE_DUE in regulated else set())
             signals |= {key: round(value, 1) for key, value in found.items() if key in wanted and value is not None}
+            if self._wanted & {Signal.RATED_POWER, Signal.RATED_REACTIVE_POWER}:
+                self._add_the_ratings(states, signals, others)
         return Sampled(signals, others), metered_at
+
+    def _note_the_reference(self, others: Mapping[str, float], read_at: Moment) -> None:
+        volts = [others.get(f"{signal}:{REFERENCE}", 0) for signal in LINE_VOLTAGES]
+        alive = [kv for kv in volts if kv > _ALIVE * self._station.reference_voltage_kv]
+        self._reference = (read_at.mono, round(fmean(alive), 4)) if alive else None
+
+    def _add_the_ratings(
+        self, states: Mapping[str, InverterState], signals: dict[Signal, float], others: dict[str, float]
+    ) -> None:
+        """Of each block and of the plant, once every unit in it has told its own."""
+        for asset in (Asset.GENERATION, Asset.STORAGE, None):
+            names = [name for name, each in self._inverters.items() if asset in (None, each.device.asset)]
+            if not self._are_rated(names):
+                continue
+            ratings = {
+                Signal.RATED_POWER: round(sum((states[name].rated_kw for name in names), 0.0), 1),
+                Signal.RATED_REACTIVE_POWER: round(sum((states[name].rated_kvar for name in names), 0.0), 1),
+            }
+            if asset:
+                others |= {f"{signal}:{asset}": value for signal, value in ratings.items()}
+            else:
+                signals |= ratings
+
+    def _are_rated(self, names: Collection[str]) -> bool:
+        return all(self._inverters[name].machine.rated_kw for name in names)
 
     def _of_the_plant(
         self, signals: Mapping[Signal, float], states: Mapping[str, InverterState]
@@ -76,18 +115,28 @@ class Sampler:
         working = [name for name in generators or self._inverters if self._inverters[name].machine.in_service]
         working_kw = float(sum(states[name].rated_kw for name in working))
         available_kw = self._available_kw(signals, {name: states[name].rated_kw for name in working})
+        stopped = [name for name in generators or self._inverters if name not in working]
+        in_service_kw = min(working_kw, max_kw) if self._inverters and self._are_rated(working) else None
+        out_of_service_kw = sum(states[name].rated_kw for name in stopped)
         return {
             Signal.DEVICE_UNREACHABLE: float(any(device.problem for device in self._devices.values())),
             Signal.CAPACITY_PERCENT: float(round(min(100.0, 100 * working_kw / max_kw))),
             Signal.AVAILABLE_POWER: available_kw,
-            Signal.HIGHEST_POWER: min(working_kw, max_kw) if available_kw is None else available_kw,
-            Signal.RATING_IN_SERVICE: min(working_kw, max_kw),
-            Signal.RATING_OUT_OF_SERVICE: sum(states[name].rated_kw for name in generators if name not in working),
-            Signal.GROSS_POWER: _total(states, generators),
+            Signal.HIGHEST_POWER: self._highest_kw(available_kw, in_service_kw),
+            Signal.RATING_IN_SERVICE: in_service_kw,
+            Signal.RATING_OUT_OF_SERVICE: out_of_service_kw if self._inverters and self._are_rated(stopped) else None,
+            Signal.GROSS_POWER: _total(states, generators) if self._inverters else None,
             Signal.REACTIVE_RANGE: sum(
                 each.rated_kvar for each in states.values() if each.controllable and each.running
             ),
         }
+
+    def _highest_kw(self, available_kw: float | None, in_service_kw: float | None) -> float | None:
+        """A plant that follows set-points has it from its regulator, which also knows the storage and the caps."""
+        station = self._station
+        if station.profile.follows_set_point:
+            return None
+        return available_kw if available_kw is not None or station.depends_on_the_weather else in_service_kw
 
     def _available_kw(self, signals: Mapping[Signal, float], ratings_kw: Mapping[str, float]) -> float | None:
         """What each unit says itself; else for PV what the irradiance gives, and for fuel its rating."""
@@ -98,13 +147,14 @@ class Sampler:
                 total_kw, is_measured = total_kw + max(0.0, min(own_kw, rated_kw)), True
             elif (source := station.source_of(inverter.device)) is Technology.PV:
                 pv_rating_kw += rated_kw
-            elif source in _FROM_THE_WEATHER:
+            elif source in FROM_THE_WEATHER:
                 return None
             else:
                 total_kw += rated_kw
         if (sun_kw := pv_kw(signals, station.plant)) is None and (pv_rating_kw or not is_measured):
             return None
-        return min(total_kw + min(sun_kw or 0, pv_rating_kw), station.plant.max_power_kw)
+        total_kw += min(sun_kw or 0, pv_rating_kw)
+        return total_kw if station.profile.percent_of == "installed" else min(total_kw, station.plant.max_power_kw)
 
 
 def without(sample: Sampled, distrusted: Collection[Signal]) -> Sampled:

@@ -33,7 +33,7 @@ async def survey(station: Station, devices: Mapping[str, Poller]) -> list[Survey
             await poller.poll()
         device = poller.device
         values = {name: value for name, value in poller.readings.items() if "." not in name and "revert" not in name}
-        understood = signals_of(device, poller.readings, station.plant, poller.complain)
+        understood = signals_of(device, poller.readings, station, poller.complain)
         if isinstance(poller, Inverter) and poller.read_at and not poller.problem:
             state = poller.machine.state(station.plant.max_power_kw)
             values |= {

@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from tiepoint.gateway.image import Image
-from tiepoint_proto.profile import Point
+from tiepoint_proto.profile import NORMALISED, Point
 from tiepoint_proto.station import Operator, check_curve
 from tiepoint_proto.vocabulary import CURVES, FEATURES, OPERATOR, REACTIVE, Command, Control, Pairs, Signal
 
@@ -37,6 +37,8 @@ def command_for(point: Point, count: float | Pairs, link: Operator, via: str = "
     value = point.states[int(count)] if point.states else count * _scale(point, link)
     if point.step:
         value = round(round(value / point.step) * point.step, 9)
+    if point.type.startswith(NORMALISED):
+        value = _at_its_bound(point, value)
     if point.min is not None and value < point.min:
         raise RefusedError(f"{value:g} is below {point.min:g}")
     if point.max is not None and value > point.max:
@@ -89,6 +91,15 @@ def to_element(point: Point, value: float, valid: bool, link: Operator) -> Eleme
     if is_step_position:
         count = int(count) & 0x7F  # Seven bits with a sign. The eighth would say that it is moving.
     return count, quality
+
+
+def _at_its_bound(point: Point, value: float) -> float:
+    """A bound seldom is a whole count, so the count next outside it stands for it."""
+    if point.min is not None and 0 < point.min - value < abs(point.scale):
+        return point.min
+    if point.max is not None and 0 < value - point.max < abs(point.scale):
+        return point.max
+    return value
 
 
 def _curve(control: Control, pairs: Pairs, link: Operator) -> Command:

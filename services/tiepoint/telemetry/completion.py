@@ -9,6 +9,7 @@ a cable and a device, and each can fail. So a command stays open until the plant
 | -------------------------------------- | -------------------------------------------------------------------------- |
 | Open the breaker                       | the pulse is over, and the contacts, if they are wired, show it open       |
 | A limit or a full cut                  | a unit has accepted its share, and the meter, if there is one, is under it |
+| A set-point for active power           | the same, and the meter shows it or the most that the plant can give       |
 | Any other, and the lifting of a limit  | every inverter, generator and battery has accepted what follows from it    |
 
 A limit is a ceiling, which the meter can show to be kept although a unit is out of reach. Nothing shows that of a
@@ -21,6 +22,7 @@ still in force, and Tiepoint goes on trying: only the master has been told that 
 This is no verdict. The audit judges the same command by itself, and for as long as it stands. There is no I/O here.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -39,13 +41,15 @@ from tiepoint_proto.events import (
     TripRequested,
 )
 from tiepoint_proto.station import Station
-from tiepoint_proto.vocabulary import OPERATOR, Command, Control, Signal, Target
+from tiepoint_proto.vocabulary import BY_TELEPHONE, OPERATOR, Command, Control, Signal, Target
 
 OF_THE_DEVICES = (TargetWritten, DeviceChanged, TripRequested, TripDeclined, TripPulsed)
 """What it needs besides commands, decisions and samples."""
 
 _BAND = 0.005
 """As a share of the maximum: how far over a limit is still under it."""
+_SHORT_BY = 0.05
+"""Likewise: how far under a set-point is at it, as losses lie between the units and the meter."""
 _DECISIONS_KEPT = 64
 _SET_POINT_LIMITS = (Control.LIMIT_KW, Control.LIMIT_PERCENT)
 _SWITCHED_LIMITS = (Control.FULL_CUT, Control.LIMIT_ON)
@@ -79,6 +83,7 @@ class Completion:
         self._targets: dict[str, Target] = {}
         """Those of the latest decisions, by their ids."""
         self._written: Target | None = None
+        self._written_at: Moment | None = None
         self._accepted_by: set[str] = set()
         self._failed_at: set[str] = set()
         self._metered: Envelope[Sampled] | None = None
@@ -86,7 +91,7 @@ class Completion:
 
     def take_in(self, envelope: Envelope[Any], position: int) -> None:
         match envelope.event:
-            case CommandConfirmed(command=command) if command.party == OPERATOR:
+            case CommandConfirmed(command=command) if command.party == OPERATOR and command.slot != BY_TELEPHONE:
                 for earlier in self._open:
                     if _replaces(command, earlier.command) and self._lacking(earlier):
                         earlier.failure = "a later command replaced it before it was carried out"
@@ -94,7 +99,7 @@ class Completion:
             case TargetDecided():
                 self._decided(envelope)
             case TargetWritten(writes=writes) if envelope.cause in self._targets:
-                self._written = self._targets[envelope.cause]
+                self._written, self._written_at = self._targets[envelope.cause], envelope
                 self._accepted_by = {write.device for write in writes if not write.error}
                 self._failed_at = {write.device for write in writes if write.error}
             case DeviceChanged(device=device, problem=None) if device in self._failed_at:
@@ -160,16 +165,39 @@ class Completion:
         is_a_ceiling = _sets_a_limit(each.command) and target.limit_kw is not None
         if missing and (missing == self._units or not is_a_ceiling):
             return f"it has not reached {', '.join(sorted(missing))}"
-        if is_a_ceiling and self._has_meter and not self._meter_shows(target, each.confirmed):
+        if is_a_ceiling and self._has_meter and not self._meter_shows(target, each):
             return "the meter does not show it"
         return None
 
-    def _meter_shows(self, target: Target, since: Moment) -> bool:
-        if self._metered is None or self._metered.seconds_since(since) <= 0:
+    def _meter_shows(self, target: Target, each: _Open) -> bool:
+        if self._metered is None or self._metered.seconds_since(each.confirmed) <= 0:
             return False
-        p_kw = self._metered.event.signals[Signal.ACTIVE_POWER]
-        is_under = p_kw <= (target.limit_kw or 0) + _BAND * self._station.plant.max_power_kw
-        return is_under or target.ramp_s(p_kw) > 0
+        signals = self._metered.event.signals
+        p_kw = signals[Signal.ACTIVE_POWER]
+        ceiling_kw = target.ceiling_kw(signals.get(Signal.RESPONSE_DUE, 0)) or 0
+        if p_kw > ceiling_kw + _BAND * self._station.plant.max_power_kw:
+            return target.ramp_s(p_kw) > 0
+        is_about_the_set_point = each.command.control in (Control.LIMIT_ON, self._station.profile.switched_limit)
+        if target.set_point_kw is None or not is_about_the_set_point:
+            return True
+        is_since_the_writes = self._metered.seconds_since(self._written_at or each.confirmed) > 0
+        return is_since_the_writes and self._has_risen(target, self._metered.event)
+
+    def _has_risen(self, target: Target, sample: Sampled) -> bool:
+        """To the set-point, or the units to the most that they can give beside FCR's range."""
+        if target.ramp and target.ramp.up:
+            return True
+        station, signals = self._station, sample.signals
+        short_kw = _SHORT_BY * station.plant.max_power_kw - min(0.0, signals.get(Signal.RESPONSE_DUE, 0))
+        if signals[Signal.ACTIVE_POWER] >= (target.limit_kw or 0) - short_kw:
+            return True
+        if Signal.HIGHEST_POWER not in signals:
+            # FCR's range hides unmeasured weather. Only the regulator knows where it has put that range.
+            return signals[Signal.ACTIVE_POWER] >= signals.get(Signal.POWER_DUE, math.inf) - short_kw
+        if Control.FSM_ON in target.frequency_response:
+            short_kw += station.frequency.reserve_percent * station.plant.max_power_kw / 100
+        units_kw = signals.get(Signal.GROSS_POWER, 0) + sample.others.get(f"{Signal.ACTIVE_POWER}:storage", 0)
+        return units_kw >= signals[Signal.HIGHEST_POWER] - short_kw
 
 
 def _sets_a_limit(command: Command) -> bool:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from tiepoint_proto.events import Standing
-from tiepoint_proto.market import Duties
+from tiepoint_proto.market import Asset, Duties
 from tiepoint_proto.station import Station
 from tiepoint_proto.vocabulary import (
     AUTOMATIC,
@@ -31,7 +31,13 @@ OF_THE_DECISION = frozenset(
     | {Signal.TRADER_LIMITING, Signal.CURTAILED_BY_TRADER}
 )
 # Shares of the plant's maximum
-_AT_THE_LIMIT, _NO_Q = 0.02, 0.005
+_AT_THE_LIMIT, _NOTHING = 0.02, 0.005
+
+_AT_THE_END_PERCENT = 1
+"""Of the storage's capacity."""
+
+Read = Callable[[str], float | None]
+"""The present value of a signal."""
 
 
 class Decision:
@@ -44,56 +50,101 @@ class Decision:
             c.party for c in standing.in_force if c.duties and c.duties != Duties(voltage=c.duties.voltage)
         ]
 
-    def setting(self, control: Control, slot: str = "") -> float | None:
-        """What the grid operator has commanded, or else the profile's initial value."""
-        return self._given.get((control, slot), self._station.profile.initially.get(control, 0))
+    @property
+    def base_kw(self) -> float:
+        return self._station.base_kw(self.target.parameters.get(Control.INSTALLED_KW))
 
-    def signal(self, signal: Signal, slot: str, read: Callable[[str], float | None]) -> float | None:
+    def setting(self, control: Control, slot: str = "") -> float | None:
+        """What the grid operator has commanded, or else the profile's initial value. No voltage stands for none."""
+        initial = self._station.profile.initially.get(control, None if control is Control.U_KV else 0)
+        return self._given.get((control, slot), initial)
+
+    def signal(self, signal: Signal, slot: str, read: Read) -> float | None:
         """One of `OF_THE_DECISION`."""
         match signal:
             case Signal.FUNCTION_STATE:
-                switch = FEATURES[slot][0]
-                return self._state(slot, read) if self.setting(switch) else OFF
+                is_autonomous = self._station.operator.capability_of(slot) == "autonomous"
+                is_on = is_autonomous or self.setting(FEATURES[slot][0])
+                return self._state(slot, read, by_the_plant=is_autonomous) if is_on else OFF
             case Signal.TRADER_LIMITING:
-                return float(self._trader_sets_the_limit and self._is_at_the_limit(read))
+                is_limiting = self._trader_holds_back(read)
+                return None if is_limiting is None else float(is_limiting)
             case Signal.CURTAILED_BY_TRADER:
-                return self._curtailed_kw(read) if self._trader_sets_the_limit and self._is_at_the_limit(read) else 0
+                is_limiting = self._trader_holds_back(read)
+                return 0 if is_limiting is False else is_limiting and self._curtailed_kw(read)
         return self._third_party(signal)
 
-    def _state(self, feature: str, read: Callable[[str], float | None]) -> float | None:
-        """Of a function that is switched on."""
-        reactive, least_kvar = self.target.reactive, _NO_Q * self._station.plant.max_power_kw
-        if feature == "p":
-            return ACTING if self.target.set_by == OPERATOR and self._is_at_the_limit(read) else ON
-        if feature == "p_of_f":
-            return ACTING if read(Signal.P_OF_F_ACTING) else ON
-        if not reactive or (reactive.function, reactive.set_by) != (feature, OPERATOR):
+    def _state(self, feature: str, read: Read, *, by_the_plant: bool) -> float | None:
+        """Of a function that is switched on. An autonomous one acts whoever has set it."""
+        target = self.target
+        match feature:
+            case "p" if target.set_by == OPERATOR or (by_the_plant and target.set_by):
+                return _acting_if(self._is_at_the_limit(read))
+            case "p":
+                return ON
+            case "p_of_f":
+                return _acting_if(read(Signal.P_OF_F_ACTING))
+            case "loads":
+                return _acting_if(bool(target.shed))
+            case "storage":
+                return self._state_of_the_storage(read)
+        reactive = target.reactive
+        if not reactive or reactive.function != feature or not (by_the_plant or reactive.set_by == OPERATOR):
             return ON
         due_kvar, able_kvar = read(Signal.REACTIVE_DUE), read(Signal.REACTIVE_RANGE)
         if due_kvar is None or able_kvar is None:
-            return ON
-        clamped = reactive.value is not None and reactive.value != self.setting(FEATURES[feature][1])
-        if clamped or abs(due_kvar) > able_kvar + least_kvar:
+            return None
+        least_kvar = _NOTHING * self._station.plant.max_power_kw
+        has_set_point = reactive.value is not None and reactive.set_by == OPERATOR
+        is_clamped = has_set_point and reactive.value != self.setting(FEATURES[feature][1])
+        if is_clamped or abs(due_kvar) > able_kvar + least_kvar:
             return ABOVE_CAPABILITY
-        return ACTING if reactive.value is not None or abs(due_kvar) > least_kvar else ON
+        return _acting_if(abs(due_kvar) > least_kvar)
 
-    @property
-    def _trader_sets_the_limit(self) -> bool:
-        party = self.target.set_by
+    def _state_of_the_storage(self, read: Read) -> float | None:
+        station, asked_kw = self._station, self.target.parameters.get(Control.STORAGE_KW, 0)
+        p_kw, percent = read(f"{Signal.ACTIVE_POWER}:{Asset.STORAGE}"), read(Signal.STATE_OF_CHARGE)
+        if p_kw is None or percent is None:
+            return None
+        is_empty = asked_kw > 0 and percent <= station.storage.min_percent + _AT_THE_END_PERCENT
+        is_full = asked_kw < 0 and percent >= station.storage.max_percent - _AT_THE_END_PERCENT
+        least_kw = _NOTHING * station.storage_kw
+        if is_empty or is_full or abs(asked_kw) > station.storage_kw + least_kw:
+            return ABOVE_CAPABILITY
+        return _acting_if(abs(p_kw) > least_kw)
+
+    def _is_a_trader(self, party: str | None) -> bool:
         is_third = party is not None and (party == OUTSIDE or party not in NO_PARTIES)
         return is_third and self._station.role_of(party or "") is not Role.OWNER
 
-    def _is_at_the_limit(self, read: Callable[[str], float | None]) -> bool:
-        """Without a reading, it is taken to be."""
-        p_kw, band_kw = read(Signal.ACTIVE_POWER), _AT_THE_LIMIT * self._station.plant.max_power_kw
-        return p_kw is None or p_kw >= (self.target.limit_kw or 0) - band_kw
+    def _trader_holds_back(self, read: Read) -> bool | None:
+        """By its limit at the meter, or by an aggregator's cap on the generation."""
+        answers = [self._is_a_trader(self.target.set_by) and self._is_at_the_limit(read)]
+        if (cap_kw := self._aggregators_cap_kw(read)) is not None:
+            made_kw, available_kw = read(Signal.GROSS_POWER), read(Signal.AVAILABLE_POWER)
+            band_kw = _AT_THE_LIMIT * self._station.plant.max_power_kw
+            could_make_more = available_kw is None or available_kw > cap_kw + _NOTHING * self.base_kw
+            answers.append(could_make_more and (None if made_kw is None else made_kw >= cap_kw - band_kw))
+        return True if any(answers) else None if None in answers else False
 
-    def _curtailed_kw(self, read: Callable[[str], float | None]) -> float | None:
-        """What the weather and the others' limits would allow beyond the trader's."""
+    def _aggregators_cap_kw(self, read: Read) -> float | None:
+        cap_kw = read(f"cap:{Asset.GENERATION}") if self.target.duties else None
+        return cap_kw if cap_kw is not None and cap_kw < self._station.plant.max_power_kw else None
+
+    def _is_at_the_limit(self, read: Read) -> bool | None:
+        p_kw, band_kw = read(Signal.ACTIVE_POWER), _AT_THE_LIMIT * self._station.plant.max_power_kw
+        return None if p_kw is None else p_kw >= (self.target.limit_kw or 0) - band_kw
+
+    def _curtailed_kw(self, read: Read) -> float | None:
+        """What the weather and the others' limits would allow beyond the traders'."""
         if (available_kw := read(Signal.AVAILABLE_POWER)) is None:
             return None
-        others = (claim.kw for claim in self.target.beat if claim.party != self.target.set_by)
-        return max(0.0, min([available_kw, *others]) - (self.target.limit_kw or 0))
+        target = self.target
+        claims = [(target.set_by, target.limit_kw), *((claim.party, claim.kw) for claim in target.beat)]
+        others_kw = [kw for party, kw in claims if kw is not None and not self._is_a_trader(party)]
+        allowed_kw = min(available_kw, self._station.plant.max_power_kw, *others_kw)
+        held_kw = min((kw for kw in (target.limit_kw, self._aggregators_cap_kw(read)) if kw is not None), default=0)
+        return max(0.0, allowed_kw - held_kw)
 
     def _third_party(self, signal: Signal) -> float:
         """The role code of the first third party with a part in that function, or 0."""
@@ -109,3 +160,9 @@ class Decision:
             if party not in (OPERATOR, AUTOMATIC):
                 return _ROLE_CODES[self._station.role_of(party)]
         return 0
+
+
+def _acting_if(acts: float | None) -> float | None:
+    if acts is None:
+        return None
+    return ACTING if acts else ON

@@ -3,6 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Mapping
+from itertools import pairwise
 from typing import Any
 
 from tiepoint.telemetry.functions import OF_THE_DECISION, Decision
@@ -10,7 +11,7 @@ from tiepoint_proto.events import Standing, Values
 from tiepoint_proto.files.device_file import input_of
 from tiepoint_proto.profile import Point, Technology
 from tiepoint_proto.station import Station
-from tiepoint_proto.vocabulary import METERED, Signal, Target
+from tiepoint_proto.vocabulary import METERED, Pairs, Signal, Target
 
 _POSITIONS: dict[str | None, str] = {Signal.BREAKER_POSITION: "breaker", Signal.EARTHING_POSITION: "earthing"}
 _RANGE_SIGNS: dict[str | None, int] = {Signal.MOST_Q_INJECTED: 1, Signal.MOST_Q_ABSORBED: -1}
@@ -28,7 +29,8 @@ class PointValues:
         self._means = {point.key: point for point in station.profile.points if point.mean}
         self._filter_s |= {key: point.mean or 0 for key, point in self._means.items()}
         self._wired = {name for device in station.devices for name in station.signals_of(device)}
-        self._absent = {*Technology} - {*station.plant.installed_kw, Technology.STORAGE}
+        fuels = (device.fuel for device in station.devices if device.fuel)
+        self._absent = {*Technology} - {*station.plant.technologies, *fuels, Technology.STORAGE}
         self.decision: Decision | None = None
         self.equipment_fault = False
 
@@ -67,10 +69,29 @@ class PointValues:
         if signal in _POSITIONS:
             return self._position(_POSITIONS[signal], "", now)
         if signal in _RANGE_SIGNS:
-            able_kvar, station = self._signal(Signal.REACTIVE_RANGE, now), self._station
-            declared_kvar = station.reactive.max_percent * station.plant.max_power_kw / 100
-            return None if able_kvar is None else _RANGE_SIGNS[signal] * min(able_kvar, declared_kvar)
+            return self._most_kvar(_RANGE_SIGNS[signal], now)
+        if point.key == Signal.GROSS_POWER and self._station.profile.follows_set_point and self._station.storage_kw:
+            return self._gross_with_the_storage(now)
         return 0 if point.slot in self._absent else self._signal(point.key, now)
+
+    def _gross_with_the_storage(self, now: float) -> float | None:
+        """Storage that meets set-points is one of the plant's units."""
+        made_kw = self._signal(Signal.GROSS_POWER, now)
+        given_kw = self._signal(f"{Signal.ACTIVE_POWER}:{Technology.STORAGE}", now)
+        return None if made_kw is None or given_kw is None else made_kw + given_kw
+
+    def _most_kvar(self, sign: int, now: float) -> float | None:
+        """What the units can give that way, within the range that applies at the present P."""
+        declared, able_kvar = self._station.reactive, self._signal(Signal.REACTIVE_RANGE, now)
+        if able_kvar is None or self.decision is None:
+            return None
+        base_kw = self.decision.base_kw
+        declared_kvar = declared.most_percent(absorbing=sign < 0) * base_kw / 100
+        if declared.range_of_p:
+            if (p_kw := self._signal(Signal.ACTIVE_POWER, now)) is None:
+                return None
+            declared_kvar *= _along(declared.range_of_p, 100 * p_kw / base_kw) / 100
+        return sign * round(min(able_kvar, declared_kvar), 1)
 
     def _signal(self, key: str, now: float) -> float | None:
         window = self._samples.get(key)
@@ -107,3 +128,11 @@ class PointValues:
         if is_open is not None and f"{switch}_closed" not in self._wired:
             is_closed = not is_open
         return None if is_open is None or is_closed is None else float(bool(is_open) + 2 * bool(is_closed))
+
+
+def _along(curve: Pairs, x: float) -> float:
+    """Level beyond its ends."""
+    for (x0, y0), (x1, y1) in pairwise(curve):
+        if x <= x1:
+            return y0 + (y1 - y0) * max(0.0, x - x0) / (x1 - x0)
+    return curve[-1][1]

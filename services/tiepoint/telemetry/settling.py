@@ -27,8 +27,7 @@ class Settling:
     def __init__(self, station: Station, log: StationLog, decision: Envelope[TargetDecided], commanded: Moment) -> None:
         self._station, self._log, self._decision, self._commanded = station, log, decision, commanded
         self._band_kw = _BAND * station.plant.max_power_kw
-        self._limit_kw = decision.event.target.limit_kw
-        self._under = self._limit_kw is None
+        self._under = decision.event.target.limit_kw is None
         self._ramp_s = 0.0
         self._resting: _Rest | None = None
 
@@ -39,7 +38,8 @@ class Settling:
         self._ramp_s = max(self._ramp_s, self._decision.event.target.ramp_s(p_kw or 0))
         left_s = self._station.deadline_s + self._ramp_s - sample.seconds_since(self._commanded)
         if p_kw is not None and sample.seconds_since(self._decision) > 0:
-            if not self._under and p_kw <= (self._limit_kw or 0) + self._band_kw:
+            ceiling_kw = self._decision.event.target.ceiling_kw(sample.event.signals.get(Signal.RESPONSE_DUE, 0))
+            if not self._under and p_kw <= (ceiling_kw or 0) + self._band_kw:
                 self._under = True
                 self._tell_margin(left_s)
             rest = self._resting

@@ -1,7 +1,8 @@
 """Holds each reading of active power against the limit that is due, and finds the stretches without a reading.
 
 What is owed is a list of *duties*, each a level with the time from which it binds. A lower limit adds one. A higher
-limit, or none, raises the existing ones to it, and leaves their times alone.
+limit, or none, raises the existing ones to it, and leaves their times alone. A duty that comes from a set-point is
+lifted by the frequency response of the last deadline, as far as the other limits of that time allow.
 """
 
 import math
@@ -12,6 +13,7 @@ from msgspec.structs import replace
 
 from tiepoint.audit.evidence.axis import Instant, Span
 from tiepoint.audit.findings import Breach, Gap, name_of
+from tiepoint.audit.judge.corridor import Band, Corridor
 from tiepoint.audit.judge.in_force import InForce, Key
 from tiepoint.audit.judge.noise import Noise
 from tiepoint_proto.vocabulary import CONTRACTED_MAXIMUM, OUTSIDE, Claim, Control
@@ -66,6 +68,8 @@ class ActivePowerWatch:
         self._binding: _Duty | None = None
         self._ceiling_kw = math.inf
         self._noise = Noise()
+        self._responses, self._firm_limits = Corridor(), Corridor()
+        self._responded_t = -math.inf
         self._units_kw: float | None = None
         self._before: tuple[float, float | None] = self.p_kw, None
         """The meter's and the units' readings before the last ones."""
@@ -120,8 +124,17 @@ class ActivePowerWatch:
         if self._excess or p_kw > self._ceiling_kw:
             self._note_an_excess(Instant(t, at))
 
-    def is_under(self, limit_kw: float, since_t: float) -> bool | None:
+    def respond(self, t: float, response_kw: float) -> None:
+        """The frequency calls for this much more than a set-point, or with a minus sign for less."""
+        until = t + self._in_force.station.deadline_s
+        self._responses.allow(Band(response_kw, response_kw), t, until)
+        self._firm_limits.allow(Band(0, self._in_force.firm_limit_kw), t, until)
+        self._responded_t = t
+
+    def is_under(self, limit_kw: float, since_t: float, key: Key | None = None) -> bool | None:
         """Whether the last reading is, for a limit that it has been under since `since_t`. None for a spike."""
+        if key and (lift_kw := self._response_around(key).high) > 0:
+            limit_kw = max(limit_kw, min(limit_kw + lift_kw, self._firm_limits.hull(self._last_t).high))
         ceiling_kw = limit_kw + self.tolerance_kw
         if self.p_kw <= ceiling_kw or self._noise.explains(ceiling_kw, since_t, self._accuracy_kw):
             return True
@@ -138,6 +151,11 @@ class ActivePowerWatch:
     def _accuracy_kw(self) -> float:
         station = self._in_force.station
         return station.profile.accuracy_percent * station.plant.max_power_kw / 100
+
+    def _response_around(self, key: Key) -> Band:
+        """The least and the most within the last deadline. There is none around a limit that is no set-point."""
+        is_recent = self._last_t - self._responded_t <= self._in_force.station.deadline_s
+        return self._responses.hull(self._last_t) if is_recent and self._in_force.is_switched(key) else Band(0, 0)
 
     def _claims(self) -> dict[Key, Claim]:
         """Lowest first. Whoever put a limit straight into the plant can lift it there, before the record can know."""
@@ -160,6 +178,7 @@ class ActivePowerWatch:
         near_kw = _RESTS_WITHIN * self._in_force.station.plant.max_power_kw
         for duty in self._coming:
             rests = duty.claim.kw - near_kw <= p_kw <= duty.claim.kw + self.tolerance_kw
+            rests = rests and self._response_around(duty.key).low >= -self.tolerance_kw
             duty.rests_since = min(duty.rests_since, t) if rests else math.inf
             if t - duty.rests_since >= _RESTS_FOR_S:
                 duty.due = t
@@ -182,7 +201,7 @@ class ActivePowerWatch:
 
     def _note_an_excess(self, now: Instant) -> None:
         binding, p_kw = self._binding, self.p_kw
-        is_above = binding is not None and not self.is_under(binding.claim.kw, binding.due)
+        is_above = binding is not None and not self.is_under(binding.claim.kw, binding.due, binding.key)
         if self._excess:
             self._excess.end = now
             if binding and is_above and self._excess.value.claim.kw == binding.claim.kw:

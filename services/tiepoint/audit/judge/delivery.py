@@ -3,7 +3,6 @@
 import math
 from collections import deque
 from collections.abc import Mapping
-from statistics import fmean
 from typing import Any
 
 from tiepoint.audit.findings import Delivery, name_of
@@ -106,7 +105,7 @@ class _AssetWatch:
         volts, reactive = [reading[each] for each in LINE_VOLTAGES if each in reading], self._in_force.reactive
         if duties.voltage and volts and Signal.REACTIVE_POWER in reading:
             on_curve = reactive and reactive.function is Function.Q_OF_U
-            due = kvar_due(station, reactive, p_kw, fmean(volts)) if reactive and on_curve else None
+            due = kvar_due(station, reactive, reading, self._in_force.base_kw) if reactive and on_curve else None
             off_kvar = math.inf if due is None else abs(reading[Signal.REACTIVE_POWER] - due)
             found[Service.VOLTAGE] = off_kvar / (_OF_THE_MAXIMUM_IN_Q * max_kw)
         return found

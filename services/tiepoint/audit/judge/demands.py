@@ -1,6 +1,6 @@
 """What one command asks for by itself: its deadline, its clause, and the level that the watches are asked about."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from tiepoint.audit.judge import reactive
 from tiepoint.audit.judge.in_force import InForce, Key, part_of
@@ -29,15 +29,17 @@ class Demand(NamedTuple):
     part: str | None = None
     q: reactive.Demand | None = None
     opens_the_breaker: bool = False
+    reaches: Literal["set_point", "reserve", "storage_power"] | None = None
+    """What the plant must come to, besides staying under a limit."""
 
     @property
     def has_level(self) -> bool:
-        return self.limit_kw is not None or self.q is not None or self.opens_the_breaker
+        return self.limit_kw is not None or self.q is not None or self.opens_the_breaker or self.reaches is not None
 
 
 def demand_of(command: Command, in_force: InForce, p_kw: float) -> Demand:
     """`p_kw` is where the grid operator's ramp starts."""
-    if command.control in (Control.LIMIT_ON, Control.RAMP_DOWN):
+    if command.control is Control.LIMIT_ON or command.control in ramps_of(in_force):
         command = in_force.switched or Command(command.party, Control.LIMIT_KW, None)
     station, control = in_force.station, command.control
     profile = station.profile
@@ -49,7 +51,17 @@ def demand_of(command: Command, in_force: InForce, p_kw: float) -> Demand:
         function = None if in_force.cut else in_force.reactive
         q = reactive.Demand(function, command.party) if function and function.set_by == command.party else None
         return Demand(profile.reactive_deadline, profile.clauses["reactive"], q=q)
+    keeps_a_reserve = profile.follows_set_point and station.frequency.reserve_percent
+    if control is Control.FSM_ON and command.value and keeps_a_reserve:
+        return Demand(station.deadline_s, profile.clauses["frequency"], key=command.key, reaches="reserve")
+    if control in (Control.STORAGE_ON, Control.STORAGE_KW) and in_force.storage_kw is not None:
+        return Demand(station.deadline_s, profile.clauses.get("storage"), reaches="storage_power")
     return Demand(station.deadline_s, profile.clauses["frequency"] if control in _OF_FREQUENCY else None)
+
+
+def ramps_of(in_force: InForce) -> tuple[Control, ...]:
+    """Those that move the deadline of the switched limit."""
+    return (Control.RAMP_DOWN, Control.RAMP_UP) if in_force.station.profile.follows_set_point else (Control.RAMP_DOWN,)
 
 
 def _limit(command: Command, in_force: InForce, p_kw: float) -> Demand:
@@ -62,5 +74,8 @@ def _limit(command: Command, in_force: InForce, p_kw: float) -> Demand:
     if kw is None:
         return Demand(station.deadline_s, clause, key=command.key, part=part_of(command))
     deadline_s = station.deadline_s + round(in_force.ramp_s(command.key, p_kw, kw), 1)
+    if station.profile.follows_set_point and in_force.is_switched(command.key):
+        deadline_s += round(in_force.rise_s(p_kw, kw), 1)
+        return Demand(deadline_s, clause, kw, command.key, reaches="set_point")
     q = reactive.Demand(None, command.party) if is_a_cut else None
     return Demand(deadline_s, clause, kw, command.key, part_of(command), q)

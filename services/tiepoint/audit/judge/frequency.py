@@ -2,7 +2,8 @@
 
 Above its threshold, the plant must come down along its droop from what it was making (Commission Regulation (EU)
 2016/631, 13(2) and 15(2)). Below, it must rise only where it holds a reserve. That is known only from an estimate of
-what the weather allows, so a shortfall there is a doubt, and no proof.
+what the weather allows, so a shortfall there is a doubt, and no proof. Where FCR acts around set-points, `dispatch`
+judges it.
 """
 
 import math
@@ -14,7 +15,7 @@ from tiepoint.audit.judge.in_force import InForce, Values
 from tiepoint.audit.judge.reactive import along
 from tiepoint_proto.vocabulary import FREQUENCY_RESPONSE, OPERATOR, Control, Pairs, Signal
 
-_FULL_RESPONSE_S = 30.0
+FULL_RESPONSE_S = 30.0
 """The longest that article 15(2)(d) allows."""
 
 # Shares of the plant's maximum
@@ -77,7 +78,7 @@ class FrequencyWatch:
         station, p_kw, hz = self._in_force.station, values.get(Signal.ACTIVE_POWER), values.get(Signal.FREQUENCY)
         if p_kw is None or hz is None:
             return
-        until = now.t + min(_FULL_RESPONSE_S, station.deadline_s)
+        until = now.t + min(FULL_RESPONSE_S, station.deadline_s)
         self._silences.read(now, station.plant.stale_after_s)
         self._note_the_base(now.t, until, p_kw, responds=self._change_kw(self._modes, hz) < 0)
         self._corridor.allow(band := self._band(self._modes, hz, values), now.t, until)
@@ -91,6 +92,13 @@ class FrequencyWatch:
                 runs.outside(now, band, p_kw, about, station.plant.poll_every)
             else:
                 runs.inside()
+
+    def response_kw(self, values: Values) -> float | None:
+        """What the droops call for at this reading, upwards. None if it has no frequency."""
+        hz = values.get(Signal.FREQUENCY)
+        if self._modes is None:
+            return 0
+        return None if hz is None else self._change_kw(self._modes, hz)
 
     def _in_force_now(self) -> _Modes | None:
         in_force, settings = self._in_force, self._in_force.station.frequency
@@ -115,6 +123,8 @@ class FrequencyWatch:
 
     def _band(self, modes: _Modes, hz: float, values: Values) -> Band:
         station, change_kw = self._in_force.station, self._change_kw(modes, hz)
+        if station.profile.follows_set_point and Control.FSM_ON in modes.on:
+            return ANYTHING
         max_kw, settings = station.plant.max_power_kw, station.frequency
         limit_kw, available_kw = self._limit_kw, values.get(Signal.AVAILABLE_POWER)
         known_kw = min(kw for kw in (limit_kw, available_kw, max_kw) if kw is not None)

@@ -19,10 +19,12 @@ from tiepoint_proto.standing_limits import contracted_maximum, permanent_claims
 from tiepoint_proto.station import Station
 from tiepoint_proto.vocabulary import (
     AUTOMATIC,
+    BY_TELEPHONE,
     CURVES,
     FUNCTIONS,
     LIMITS,
     OPERATOR,
+    OUTSIDE,
     Claim,
     Command,
     Control,
@@ -64,6 +66,8 @@ class InForce:
                 for lock in self.station.profile.interlocks if command.party == OPERATOR else ():
                     if lock.control is command.control and lock.value == command.value:
                         effective += [Command(OPERATOR, *setting) for setting in lock.sets.items()]
+                if command.replaces_a_telephone_order and self.station.profile.telephone_orders:
+                    effective.append(Command(OPERATOR, command.control, None, BY_TELEPHONE))
                 if self.local and command.party == OPERATOR:
                     self._deferred |= {each.key: each for each in effective}
                     effective = []
@@ -89,15 +93,42 @@ class InForce:
         if command.value is None or (self.is_switched(command.key) and not self.setting(Control.LIMIT_ON)):
             return None
         if part := part_of(command):
-            installed = (
-                self.station.storage_kw if part == IMPORT else self.station.plant.installed_kw.get(Technology(part))
-            )
+            sources_kw = self.station.installed_kw(self._found_installed_kw)
+            installed = self.station.storage_kw if part == IMPORT else sources_kw.get(Technology(part))
             return None if installed is None else installed * command.value / 100
         if command.control not in LIMITS:
             return None
         if command.control is Control.FULL_CUT:
             return 0.0 if command.value else None
-        return min(most, most * command.value / 100 if command.control is Control.LIMIT_PERCENT else command.value)
+        base = self.base_kw if command.party == OPERATOR else most
+        return min(most, base * command.value / 100 if command.control is Control.LIMIT_PERCENT else command.value)
+
+    @property
+    def base_kw(self) -> float:
+        """Of the operator's percentages."""
+        return self.station.base_kw(self._found_installed_kw)
+
+    @property
+    def _found_installed_kw(self) -> float | None:
+        command = self._standing.get((AUTOMATIC, Control.INSTALLED_KW, ""))
+        return command.value if command else None
+
+    @property
+    def set_point_kw(self) -> float | None:
+        """The switched limit, while it is on and the profile makes it a set-point."""
+        command = self.switched if self.station.profile.follows_set_point else None
+        return self.kw_of(command) if command else None
+
+    @property
+    def firm_limit_kw(self) -> float:
+        """The lowest that a frequency response must keep to, and that Tiepoint holds."""
+        claims = (claim for key, claim in self.limits.items() if not self.is_switched(key) and claim.party != OUTSIDE)
+        return min([self.station.plant.max_power_kw, *(claim.kw for claim in claims)])
+
+    @property
+    def storage_kw(self) -> float | None:
+        """The operator's set-point for the storage, in a profile that has a switch for it, while that is on."""
+        return self.setting(Control.STORAGE_KW) if self.setting(Control.STORAGE_ON) else None
 
     def setting(self, control: Control) -> float | None:
         """The operator's."""
@@ -115,6 +146,11 @@ class InForce:
         """The time that the operator's own ramp allows."""
         kw_per_minute = self.is_switched(key) and self.setting(Control.RAMP_DOWN)
         return max(0.0, from_kw - to_kw) / kw_per_minute * 60 if kw_per_minute else 0
+
+    def rise_s(self, from_kw: float, to_kw: float) -> float:
+        """The same, on the way up to a set-point."""
+        kw_per_minute = self.setting(Control.RAMP_UP)
+        return max(0.0, to_kw - from_kw) / kw_per_minute * 60 if kw_per_minute else 0
 
     @property
     def parts(self) -> set[str]:

@@ -20,8 +20,9 @@ the other end.
 
    A limit binds earlier once the plant has rested at it for 5 s, and later if a ramp was commanded. The tolerance and
    the meter's noise are allowed for, and Q or the frequency response must be outside for 5 s to count.
-3. **Each quantity has a watch** that holds every reading against what is owed: `active`, `reactive`, `frequency` and
-   `breaker`. A watch finds that the plant complied, that it did not, or that the record does not tell. A value that is
+3. **Each quantity has a watch** that holds every reading against what is owed: `active`, `reactive`, `frequency`,
+   `breaker`, and for set-points `dispatch` and `storage`.
+   A watch finds that the plant complied, that it did not, or that the record does not tell. A value that is
    missing is never taken for zero, and readings that contradict each other prove nothing either way. A limit on a
    *part* of the plant, such as one energy source, has a watch of its own. Two more stand aside: `link` is fed by
    `audit.examine` and can fail a station, and `delivery` reports on market services but never sways the verdict.
@@ -44,11 +45,13 @@ from tiepoint.audit.findings import Breach, CommandFinding, Deviation, Distrust,
 from tiepoint.audit.judge.active import ActivePowerWatch
 from tiepoint.audit.judge.breaker import BreakerWatch
 from tiepoint.audit.judge.delivery import DeliveryWatch
+from tiepoint.audit.judge.dispatch import DispatchWatch
 from tiepoint.audit.judge.distrust import DistrustWatch
 from tiepoint.audit.judge.frequency import FrequencyWatch
 from tiepoint.audit.judge.in_force import InForce, Values, kw_in
 from tiepoint.audit.judge.outcomes import Outcomes
 from tiepoint.audit.judge.reactive import ReactivePowerWatch
+from tiepoint.audit.judge.storage import StorageWatch
 from tiepoint.audit.judge.timetable import Timetable
 from tiepoint_proto import events
 from tiepoint_proto.events import ARBITER_INPUTS, Envelope, Sampled
@@ -99,10 +102,14 @@ class Judge:
         self._parts: dict[str, ActivePowerWatch] = {}
         self._reactive = ReactivePowerWatch(in_force, question.reactive_tolerance_percent)
         self._frequency = FrequencyWatch(in_force, question.tolerance_percent)
+        self._dispatch = DispatchWatch(in_force, question.tolerance_percent)
+        self._storage = StorageWatch(in_force, question.tolerance_percent)
         self._breaker = BreakerWatch(in_force)
         self._distrust = DistrustWatch()
         self.delivery = DeliveryWatch(in_force)
-        self._outcomes = Outcomes(in_force, axis, self._watch_of, self._reactive, self._breaker)
+        self._outcomes = Outcomes(
+            in_force, axis, self._watch_of, self._reactive, self._breaker, self._dispatch, self._storage
+        )
         self.timetable = Timetable(in_force, opening.decided.t, opening.station_at)
         self._follow(since, counted_from=opening.decided.t)
         self.active.is_older(contracted_maximum(in_force.station).key, since.t, opening.configured.t + deadline_s)
@@ -131,6 +138,9 @@ class Judge:
         signals, others, at = envelope.event.signals, envelope.event.others, envelope.at
         if self.timetable.is_needed:
             self._keep_time(t, envelope.station_at)
+        response_kw = self._frequency.response_kw(signals) if self._dispatch.is_owed else None
+        if response_kw is not None:
+            self.active.respond(t, response_kw)
         if (p_kw := signals.get(_P)) is not None:
             if self._distrust.is_open:
                 self._distrust.trusted_again(Instant(t, at))
@@ -143,6 +153,11 @@ class Judge:
             self._reactive.read(Instant(t, at), signals, is_disconnected=self._breaker.is_disconnected)
         if self._frequency.is_owed:
             self._frequency.read(Instant(t, at), signals)
+        if self._dispatch.is_owed:
+            is_disconnected = self._breaker.is_disconnected
+            self._dispatch.read(Instant(t, at), {**signals, **others}, response_kw, is_disconnected=is_disconnected)
+        if self._storage.is_owed:
+            self._storage.read(Instant(t, at), {**signals, **others})
         if others:
             self._read_the_parts(t, at, {**signals, **others})
         if self._outcomes.are_open:
@@ -172,8 +187,13 @@ class Judge:
         self._keep_time(end.t)
         watches, station = (self.active, *self._parts.values()), self.in_force.station
         excesses = [span for watch in watches for span in watch.excesses]
-        deviations = [span for watch in (self._reactive, self._frequency) for span in watch.deviations]
+        deviations = [
+            span
+            for watch in (self._reactive, self._frequency, self._dispatch, self._storage)
+            for span in watch.deviations
+        ]
         doubts = [*lost, *self._reactive.doubts(end), *self._frequency.doubts(end), *self._breaker.contradictions]
+        doubts += [*self._dispatch.doubts(), *self._storage.doubts(end)]
         doubts += [Span(each.start, each.end, _SPIKE) for each in excesses if each.value.is_a_spike]
 
         # After a loss the plant needs a deadline to get back to what is in force.
@@ -240,6 +260,8 @@ class Judge:
             watch.follow(now.t, counted_from + self.in_force.station.deadline_s)
         self._reactive.follow(now, counted_from)
         self._frequency.follow(now, counted_from)
+        self._dispatch.follow(now, counted_from, self.active.p_kw)
+        self._storage.follow(now, counted_from)
         self.delivery.follow(now.t)
 
     def _check(self, now: Instant, envelope: Envelope[Any], target: Target) -> None:

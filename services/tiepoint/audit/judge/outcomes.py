@@ -8,12 +8,14 @@ from tiepoint.audit.evidence.axis import Axis, Instant, is_within
 from tiepoint.audit.findings import CommandFinding
 from tiepoint.audit.judge.active import ActivePowerWatch
 from tiepoint.audit.judge.breaker import METER_FOLLOWS_WITHIN_S, BreakerWatch, contacts_say_open
-from tiepoint.audit.judge.demands import demand_of
+from tiepoint.audit.judge.demands import demand_of, ramps_of
+from tiepoint.audit.judge.dispatch import DispatchWatch
 from tiepoint.audit.judge.in_force import InForce, Key, Values, kw_in
 from tiepoint.audit.judge.outcome import OpenCommand
 from tiepoint.audit.judge.reactive import ReactivePowerWatch
 from tiepoint.audit.judge.release import Release
 from tiepoint.audit.judge.stages import CommandList, Listed
+from tiepoint.audit.judge.storage import StorageWatch
 from tiepoint_proto import events
 from tiepoint_proto.events import Envelope
 from tiepoint_proto.vocabulary import NO_PARTIES, OPERATOR, Command, Control, Signal, Target
@@ -32,10 +34,13 @@ class Outcomes:
         active: Callable[[str | None], ActivePowerWatch],
         reactive: ReactivePowerWatch,
         breaker: BreakerWatch,
+        dispatch: DispatchWatch,
+        storage: StorageWatch,
     ) -> None:
         """`active` gives the watch of a part of the plant, or with None of the whole."""
         self._in_force, self._axis = in_force, axis
         self._active, self._reactive, self._breaker = active, reactive, breaker
+        self._dispatch, self._storage = dispatch, storage
         self._list = CommandList(axis)
         self.are_open: list[OpenCommand] = []
         self._of_this_event: list[Listed] = []
@@ -107,7 +112,7 @@ class Outcomes:
                 self._drop([each.entry])
                 each.entry.end("superseded", "The breaker was open, so the plant could give no reactive power.")
             else:
-                each.read(now, self._complies(each, values))
+                each.read(now, self._complies(each, now.t, values))
         self._conclude([each for each in self.are_open if each.is_over(now.t)], now.t)
 
     def findings(self, start: Instant, end: Instant, unreliable: list[tuple[float, float]]) -> list[CommandFinding]:
@@ -159,14 +164,22 @@ class Outcomes:
         if target != self._target:
             self._target, self._last_decision = target, envelope.id
 
-    def _complies(self, command: OpenCommand, values: Values) -> bool | None:
+    def _complies(self, command: OpenCommand, t: float, values: Values) -> bool | None:
         """None where the reading does not tell."""
         demand, release = command.demand, command.release
         answers: list[bool | None] = []
         if demand.limit_kw is not None:
             since_t = command.reached.t if command.reached else math.inf
             is_read = kw_in(values, demand.part) is not None
-            answers.append(self._active(demand.part).is_under(demand.limit_kw, since_t) if is_read else None)
+            watch = self._active(demand.part)
+            answers.append(watch.is_under(demand.limit_kw, since_t, demand.key) if is_read else None)
+        match demand.reaches:
+            case "set_point":
+                answers.append(self._dispatch.is_at_the_set_point(values))
+            case "reserve":
+                answers.append(self._dispatch.keeps_the_range_free(t, values))
+            case "storage_power":
+                answers.append(self._storage.follows(values))
         if demand.q:
             answers.append(self._has_its_q(command, values))
         if release:
@@ -208,12 +221,14 @@ class Outcomes:
         in_force, demand = self._in_force, command.demand
         if demand.q and demand.q.function:
             return in_force.cut or demand.q.function != in_force.reactive
+        if demand.reaches == "storage_power":
+            return any(each.control in (Control.STORAGE_ON, Control.STORAGE_KW) for each in effective)
         if demand.key is None or not effective:
             return False
         if demand.limit_kw is None:
             return any(each.key == demand.key and each.value is not None for each in effective)
         claim = in_force.limits_of(demand.part).get(demand.key)
-        ramp_changed = any(each.control is Control.RAMP_DOWN for each in effective)
+        ramp_changed = any(each.control in ramps_of(in_force) for each in effective)
         return claim is None or claim.kw > demand.limit_kw or (ramp_changed and in_force.is_switched(demand.key))
 
     def _conclude(self, commands: list[OpenCommand], t: float, *, replaced: bool = False) -> None:

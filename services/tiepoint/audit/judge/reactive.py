@@ -114,14 +114,21 @@ class ReactivePowerWatch:
         tolerance_kvar = self._tolerance_percent * max_kw / 100
         if demand.function is None:
             return Band(-_TRANSFORMER * max_kw, _CABLES * max_kw).widened(tolerance_kvar)
-        volts = [u_kv for signal in LINE_VOLTAGES if (u_kv := values.get(signal))]
-        due = None if p_kw is None else kvar_due(station, demand.function, p_kw, fmean(volts) if volts else None)
+        if p_kw is not None and p_kw < 0 and (cos_phi := station.reactive.import_cos_phi):
+            return self._while_importing(cos_phi, p_kw).widened(tolerance_kvar)
+        due = kvar_due(station, demand.function, values, self._in_force.base_kw)
         if due is None:
             return None
         # A set-point beyond what the plant can do is to be clamped, not failed.
         least = min(abs(due), self._ranges_kvar[-1] - _TRANSFORMER * max_kw)
         most = max(abs(due), -least)
         return (Band(least, most) if due >= 0 else Band(-most, -least)).widened(tolerance_kvar)
+
+    def _while_importing(self, cos_phi: float, p_kw: float) -> Band:
+        """From inductive to unity, if the units have the range for it."""
+        most_kvar = -p_kw * math.sqrt(1 - cos_phi**2) / cos_phi
+        range_kvar = self._ranges_kvar[-1] - _TRANSFORMER * self._in_force.station.plant.max_power_kw
+        return Band(-most_kvar, 0) if range_kvar >= most_kvar else ANYTHING
 
     def _allowed(self, t: float, values: Values) -> Band:
         bands = [self._corridor.hull(t), *(self.band(each, values) or ANYTHING for _, each in self._replaced)]
@@ -140,32 +147,45 @@ class ReactivePowerWatch:
             self._ranges_kvar.append(range_kvar)
 
 
-def kvar_due(station: Station, reactive: Reactive, p_kw: float, u_kv: float | None) -> float | None:
-    """The Q that a function calls for, within the station's declared range. None without the voltage that it needs."""
-    max_kw, declared = station.plant.max_power_kw, station.reactive
+def kvar_due(station: Station, reactive: Reactive, values: Values, base_kw: float) -> float | None:
+    """The Q that a function calls for, within the station's declared range. None without a reading that it needs."""
+    declared, p_kw = station.reactive, values.get(Signal.ACTIVE_POWER)
+    if p_kw is None:
+        return None
     if reactive.function is Function.Q:
         q_kvar = reactive.value or 0
     elif reactive.function in (Function.COS_PHI, Function.COS_PHI_OF_P):
-        signed = _cos_phi(station, reactive, p_kw)
+        signed = _cos_phi(station, reactive, 100 * p_kw / base_kw)
         cos_phi = min(1.0, max(abs(signed), declared.min_cos_phi))
         q_kvar = math.copysign(max(p_kw, 0) * math.sqrt(1 - cos_phi**2) / cos_phi, signed)
-    elif u_kv is None:
+    elif (u_percent := _voltage_percent(station, reactive, values)) is None:
         return None
     elif reactive.function is Function.VOLTAGE:
-        short_percent = 100 * ((reactive.value or 0) - u_kv) / station.plant.nominal_voltage_kv
-        q_kvar = short_percent / declared.voltage_slope_percent * declared.max_percent * max_kw / 100
+        short_percent = 100 * (reactive.value or 0) / station.reference_voltage_kv - u_percent
+        q_kvar = short_percent / declared.voltage_slope_percent * declared.max_percent * base_kw / 100
     else:
-        q_kvar = along(reactive.curve or declared.q_of_u, 100 * u_kv / station.plant.nominal_voltage_kv) * max_kw / 100
-    return math.copysign(min(abs(q_kvar), declared.max_percent * max_kw / 100), q_kvar)
+        q_kvar = along(reactive.curve or declared.q_of_u, u_percent) * base_kw / 100
+    most_kvar = declared.most_percent(absorbing=q_kvar < 0) * base_kw / 100
+    if declared.range_of_p:
+        most_kvar *= along(declared.range_of_p, 100 * p_kw / base_kw) / 100
+    return math.copysign(min(abs(q_kvar), most_kvar), q_kvar)
 
 
-def _cos_phi(station: Station, reactive: Reactive, p_kw: float) -> float:
+def _voltage_percent(station: Station, reactive: Reactive, values: Values) -> float | None:
+    """Of the nominal voltage. A set-point refers to the reference level, where that is read."""
+    if reactive.function is Function.VOLTAGE and (reference_kv := values.get(Signal.REFERENCE_VOLTAGE)):
+        return 100 * reference_kv / station.reference_voltage_kv
+    volts = [u_kv for signal in LINE_VOLTAGES if (u_kv := values.get(signal))]
+    return 100 * fmean(volts) / station.plant.nominal_voltage_kv if volts else None
+
+
+def _cos_phi(station: Station, reactive: Reactive, p_percent: float) -> float:
     """The way from +0.95 to -0.95 leads through unity, so a curve is followed by its distance from unity."""
     if reactive.function is Function.COS_PHI:
         return reactive.value or 0
     curve = reactive.curve or station.reactive.cos_phi_of_p
     distances = [(percent, math.copysign(1 - abs(cos_phi), cos_phi)) for percent, cos_phi in curve]
-    distance = along(distances, 100 * p_kw / station.plant.max_power_kw)
+    distance = along(distances, p_percent)
     return math.copysign(1 - abs(distance), distance)
 
 

@@ -48,6 +48,10 @@ class CommandList:
         match envelope.event:
             case events.CommandReceived(command=command, wire=wire):
                 entries = [self._open(command.party, command, wire, now, envelope, deadline_s)]
+                if isinstance(request := envelope.event, events.RequestReceived) and request.caller:
+                    entries[0].finding.notes.append(
+                        f"{request.caller} ordered it by telephone; {request.by} entered it."
+                    )
             case events.CommandConfirmed(command=command, received=received, recovered=recovered):
                 arrived = self._axis.instant(received)
                 entries = entries or [self._open(command.party, command, None, arrived, envelope, deadline_s)]

@@ -21,6 +21,8 @@ def verdict_on(audit: Audit, disorder: Sequence[datetime]) -> tuple[Verdict, lis
             (len(audit.breaches), "excursion", "went above a limit in force"),
             (quantities.count("reactive_power"), "run", "of reactive power lay outside what was owed"),
             (quantities.count("frequency_response"), "run", "of active power did not answer the frequency"),
+            (quantities.count("set_point"), "run", "of active power did not follow the set-point"),
+            (quantities.count("storage_power"), "run", "of the storage's power did not follow its set-point"),
             (len(audit.disagreements), "decision", "went against the grid code"),
             (audit.replay.divergences, "decision", "came out differently in the replay"),
         )

@@ -6,6 +6,8 @@ from tiepoint.devices.control.curves import interpolate
 from tiepoint_proto.station import Station
 from tiepoint_proto.vocabulary import Control, Signal, Target
 
+_AT_THE_CURVE = 0.02
+"""Of the plant's maximum. Further below P(f), the curve calls for nothing."""
 _RECOVERS_S = 15.0
 """For this long after a response, a low output is the response's doing and not the weather's."""
 
@@ -19,6 +21,11 @@ class Droop:
         self._responded_at = -math.inf
         self._responding = False
         self.acting: dict[Signal, float] = {}
+        """Empty while the frequency is not known."""
+        self.curve_kw = math.inf
+        """What P(f) allows."""
+        self.change_kw = 0.0
+        """What the droops call for, upwards."""
 
     def limit_kw(
         self,
@@ -35,13 +42,16 @@ class Droop:
         off_hz = 0 if hz is None else hz - self._plant.nominal_frequency_hz
         on_curve = Control.P_OF_F_ON in modes and hz is not None
         percent = interpolate(target.p_of_f or settings.p_of_f, hz or 0) if on_curve else 100
+        self.curve_kw = percent * max_kw / 100
         if percent < 100:
-            limit_kw = ceiling_kw = min(ceiling_kw, percent * max_kw / 100)
+            limit_kw = ceiling_kw = min(ceiling_kw, self.curve_kw)
         self.acting = {
             Signal.LFSM_O_ACTING: float(Control.LFSM_O_ON in modes and off_hz > settings.over_by_hz),
             Signal.LFSM_U_ACTING: float(Control.LFSM_U_ON in modes and -off_hz > settings.under_by_hz),
-            Signal.P_OF_F_ACTING: float(percent < 100),
+            Signal.P_OF_F_ACTING: float(percent < 100 and p_kw >= (percent / 100 - _AT_THE_CURVE) * max_kw),
         }
+        if hz is None:
+            self.acting = {}
         if not self._responding:
             recovering = self._base_kw is not None and now - self._responded_at < _RECOVERS_S
             self._base_kw = max(p_kw, self._base_kw or 0) if recovering else p_kw
@@ -52,7 +62,7 @@ class Droop:
         reserving = settings.reserve_percent and known_kw < math.inf and needed
         if reserving:
             base_kw = max(0.0, min(known_kw, max_kw) - settings.reserve_percent * max_kw / 100)
-        change_kw = self._change_kw(target, off_hz, base_kw) if modes else 0
+        self.change_kw = change_kw = self._change_kw(target, off_hz, base_kw) if modes else 0
         self._responding = change_kw < 0
         self._responded_at = now if self._responding else self._responded_at
         return max(0.0, min(base_kw + change_kw, ceiling_kw)) if self._responding or reserving else limit_kw

@@ -14,7 +14,17 @@ def firm_limit_kw(target: Target) -> float | None:
     claims = [(target.set_by, target.limit_kw), *((claim.party, claim.kw) for claim in target.beat)]
     if target.ramp:
         claims.remove((OPERATOR, target.ramp.kw))
+    elif target.set_point_kw is not None:
+        claims.remove((OPERATOR, target.set_point_kw))
     return next((kw for party, kw in claims if party != OUTSIDE), None)
+
+
+def due_limit_kw(target: Target, response_kw: float) -> float | None:
+    """What the plant should be under by now: the firm limit, and a set-point without a ramp with its response."""
+    limits_kw = [firm_limit_kw(target)]
+    if target.set_point_kw is not None and not target.ramp:
+        limits_kw.append(target.set_point_kw + max(0.0, response_kw))
+    return min((kw for kw in limits_kw if kw is not None), default=None)
 
 
 class Ramped:
@@ -30,7 +40,7 @@ class Ramped:
         before, ramp, firm_kw = self._ramp, target.ramp, firm_limit_kw(target)
         minutes, self._ramp, self._at = min(now - self._at, _LONGEST_STEP_S) / 60, ramp, now
         if ramp is None:
-            return firm_kw
+            return due_limit_kw(target, 0)
         if ramp != before:
             self._kw, minutes = min(self._kw, max(p_kw, ramp.kw)) if before else max(p_kw, 0), 0
         if self._kw <= ramp.kw:

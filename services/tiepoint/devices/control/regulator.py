@@ -28,35 +28,42 @@ before the meter, less a small margin. `active` is the path from the budget to t
    A meter that does not follow is distrusted, and the loop runs open until it follows again. Only two things are
    given untested: an allowance as small as the margin, and under zero export enough output to step down from.
 
-Ahead of this loop, a ramp moves the limit gradually, and frequency response and load shedding lower it. Market duties
-may lower it too, and charge or discharge the batteries. Batteries take their part of the budget before the generators.
+Ahead of this loop, a ramp moves the limit gradually, and frequency response and load shedding lower it. Where the grid
+operator gives set-points, `dispatch` turns them into a limit and a wish for the storage. Market duties may lower the
+limit too, and charge or discharge the batteries. Batteries take their part of the budget before the generators.
 Reactive power has a loop of the same kind (`reactive`).
 """
 
+import math
 from collections.abc import Mapping
 from statistics import fmean
 
 from tiepoint.devices.control.active import Budget, caps_within
-from tiepoint.devices.control.curves import Characteristic
+from tiepoint.devices.control.curves import Characteristic, OperatingPoint
+from tiepoint.devices.control.dispatch import Situation, order_for
 from tiepoint.devices.control.feedback import Feedback
 from tiepoint.devices.control.frequency import Droop
+from tiepoint.devices.control.headroom import Headroom
 from tiepoint.devices.control.market import Market, Seen, Wish
 from tiepoint.devices.control.meter_check import MeterFault
 from tiepoint.devices.control.plant_model import PlantModel
-from tiepoint.devices.control.ramp import Ramped, firm_limit_kw
+from tiepoint.devices.control.ramp import Ramped, due_limit_kw, firm_limit_kw
 from tiepoint.devices.control.reactive import ReactivePower
 from tiepoint.devices.control.shedding import Shedding
 from tiepoint.devices.control.storage import Storage, exposure_kw
-from tiepoint.devices.process_image import SetPoint, States
+from tiepoint.devices.process_image import InverterState, SetPoint, States
 from tiepoint_proto.market import Asset
+from tiepoint_proto.profile import Technology
 from tiepoint_proto.station import Services, Station
-from tiepoint_proto.vocabulary import LINE_VOLTAGES, METERED, Control, Signal, Target
+from tiepoint_proto.vocabulary import LINE_VOLTAGES, METERED, Control, Function, Signal, Target
 
 _METER_LOST_AFTER_S = 3.0
 _WEATHER_LOST_AFTER_S = 30.0
 _OVER_BY, _OVER_FOR_S = 0.01, 3.0
 _SLACK = 0.001
 """Beyond the margin that is kept under a limit, or a battery would never quite stop charging."""
+_GAP_WORTH_A_MOVE = 0.003
+"""Of the plant's maximum."""
 _ALIVE = 0.5
 """Below this share of the nominal voltage the line is dead, and no curve applies."""
 _THROUGH_CURRENT_TRANSFORMERS = frozenset(METERED) - {*LINE_VOLTAGES, Signal.FREQUENCY}
@@ -78,6 +85,13 @@ class Regulator:
         self._ramped, self._storage = Ramped(plant.max_power_kw), Storage(station)
         self._reactive = ReactivePower(plant.max_power_kw, self.feedback)
         self._droop, self._characteristic = Droop(station), Characteristic(station)
+        self._operator_drives_the_storage = station.profile.follows_set_point or station.profile.offers(
+            Control.STORAGE_ON
+        )
+        self._headroom = Headroom(station)
+        self._gap_kw = 0.0
+        """Between the units and the meter, when both were last at rest."""
+        self._market_cap_kw: float | None = None
         self._assets = {each.id: each.asset for each in station.devices}
         self._own_ffr = {each.id for each in station.devices if (model := station.model_of(each)) and model.ffr}
         own = any(each.id in self._own_ffr for each in station.devices_of(Asset.STORAGE))
@@ -93,6 +107,8 @@ class Regulator:
     @property
     def of_the_market(self) -> dict[str, float]:
         due = {f"due:{asset}": round(kw, 1) for asset, kw in self._market.due_kw.items()}
+        if self._market_cap_kw is not None:
+            due[f"cap:{Asset.GENERATION}"] = round(self._market_cap_kw, 1)
         return due | {"fcr_reference": round(self._market.reference_hz, 4)}
 
     @property
@@ -105,6 +121,7 @@ class Regulator:
     def observe(self, inverters: States, signals: Mapping[Signal, float], now: float) -> None:
         """`signals` holds only what has just been read."""
         self.model.observe(inverters, now)
+        self._headroom.read(signals)
         if Signal.AVAILABLE_POWER in signals:
             self._available = signals[Signal.AVAILABLE_POWER], now
         elif self._available and now - self._available[1] > _WEATHER_LOST_AFTER_S:
@@ -121,7 +138,7 @@ class Regulator:
         self._reactive.observe(inverters, self._meter.get(Signal.REACTIVE_POWER), self.model.delay_s, now)
 
     def is_over(self, target: Target) -> bool:
-        limit_kw, p_kw = firm_limit_kw(target), self.meter_kw
+        limit_kw, p_kw = due_limit_kw(target, self._droop.change_kw), self.meter_kw
         return limit_kw is not None and p_kw is not None and p_kw > limit_kw + _OVER_BY * self._plant.max_power_kw
 
     def to_rewrite(self, now: float) -> list[str]:
@@ -146,11 +163,21 @@ class Regulator:
         meter_kw, hz = self.meter_kw, self._meter.get(Signal.FREQUENCY)
         p_kw = sum(state.p_kw or 0 for state in inverters.values()) if meter_kw is None else meter_kw
         available_kw = self._available[0] if self._available else None
-        limit_kw = self._ramped.limit_kw(target, p_kw, now)
-        if limit_kw is None and self.holds_the_maximum:
-            limit_kw = self._plant.max_power_kw
-        limit_kw = self._droop.limit_kw(limit_kw, target, hz, p_kw, available_kw, now)
+        follows_set_point = self._station.profile.follows_set_point
+        ramped_kw = self._ramped.limit_kw(target, p_kw - self._droop.change_kw if follows_set_point else p_kw, now)
+        if ramped_kw is None and self.holds_the_maximum:
+            ramped_kw = self._plant.max_power_kw
+        limit_kw = self._droop.limit_kw(ramped_kw, target, hz, p_kw, available_kw, now)
+        self.signals, storage_kw = dict(self._droop.acting), 0.0
+        if follows_set_point:
+            self._observe_the_headroom(available_kw, inverters, now)
+            limit_kw, storage_kw = self._dispatched(target, ramped_kw, limit_kw, inverters, now)
+            if limit_kw is not None and target.set_point_kw is not None:
+                self.signals[Signal.POWER_DUE] = limit_kw
         wish = self._wish(target, Seen(hz, available_kw=available_kw, limit_kw=limit_kw), inverters, now)
+        self._market_cap_kw = wish.cap_kw
+        if storage_kw:
+            wish = wish._replace(storage_kw=(wish.storage_kw or 0) + storage_kw)
         limit_kw = min((kw for kw in (limit_kw, wish.peak_kw) if kw is not None), default=None)
 
         shed = dict.fromkeys((*target.shed, *self.shedding.covering(wish.shed_kw)))
@@ -159,8 +186,9 @@ class Regulator:
         caps, powers = self._active(target, wish, None if limit_kw is None else limit_kw - room_kw, inverters)
 
         q_kvar = self._q_kvar(target, p_kw if limit_kw is None else min(p_kw, limit_kw), now)
-        reactive = self._reactive.set_points(q_kvar, inverters, cut=target.cut)
-        self.signals = self._droop.acting | ({} if q_kvar is None else {Signal.REACTIVE_DUE: round(q_kvar, 1)})
+        reactive = self._reactive.set_points(q_kvar, self._sharing_q(target, inverters), cut=target.cut)
+        if q_kvar is not None:
+            self.signals[Signal.REACTIVE_DUE] = round(q_kvar, 1)
         own = self._own_functions(target, inverters, limited=limit_kw is not None or bool(target.source_percent))
         return {
             name: SetPoint(caps.get(name), reactive[name], powers.get(name), *own.get(name, ())) for name in inverters
@@ -171,11 +199,64 @@ class Regulator:
         """Without spikes. None while the meter is lost or distrusted."""
         return self.feedback.steady.meter_kw if Signal.ACTIVE_POWER in self._meter else None
 
+    def _observe_the_headroom(self, available_kw: float | None, inverters: States, now: float) -> None:
+        max_kw, point = self._plant.max_power_kw, self.feedback.steady.point
+        self._headroom.observe(self.model.generators.values(), available_kw, self.model.measured_delay_s, now)
+        if point and not self.feedback.fault and abs(point.gap_kw - self._gap_kw) > _GAP_WORTH_A_MOVE * max_kw:
+            self._gap_kw = point.gap_kw
+        batteries = self._storage.split(inverters)[1]
+        is_charge_known = all(each.charge_percent is not None for each in batteries.values() if each.controllable)
+        if self._headroom.known_kw is not None and is_charge_known:
+            discharge_kw = self._storage.whole(batteries)[0].discharge
+            self.signals[Signal.HIGHEST_POWER] = min(self._headroom.known_kw + discharge_kw, max_kw)
+        self.signals[Signal.RESPONSE_DUE] = self._droop.change_kw
+
+    def _dispatched(
+        self, target: Target, ramped_kw: float | None, by_the_droop_kw: float | None, inverters: States, now: float
+    ) -> tuple[float | None, float]:
+        """The limit, and what the storage is to add. Without FCR, a high frequency cuts from the present output."""
+        max_kw, response_kw = self._plant.max_power_kw, self._droop.change_kw
+        has_set_point, has_fcr = target.set_point_kw is not None, Control.FSM_ON in target.frequency_response
+        if not has_fcr and (response_kw < 0 or not (has_set_point or response_kw)):
+            return by_the_droop_kw, math.inf if has_set_point else 0
+        firm_kw = firm_limit_kw(target)
+        firm_kw = min(max_kw if firm_kw is None else firm_kw, self._droop.curve_kw)
+        set_point_kw = ramped_kw if has_set_point and ramped_kw is not None else math.inf
+        reserve_kw = self._station.frequency.reserve_percent * max_kw / 100 if has_fcr else 0
+        gap_kw = max(0.0, self._gap_kw)
+        needed_kw = gap_kw + (min(set_point_kw + reserve_kw, max_kw) if has_set_point else firm_kw)
+        may_look = has_fcr and response_kw >= 0
+        generation_kw = self._headroom.for_a_reserve_kw(needed_kw, now, is_driven=has_set_point, may_look=may_look)
+        situation = Situation(
+            set_point=set_point_kw,
+            firm_limit=firm_kw,
+            maximum=max_kw,
+            generation=generation_kw - gap_kw,
+            storage=self._storage.whole(self._storage.split(inverters)[1])[0],
+            reserve=0 if may_look and self._headroom.is_looking(now) else reserve_kw,
+            response=response_kw,
+        )
+        return order_for(situation)
+
+    def _sharing_q(self, target: Target, inverters: States) -> States:
+        """A battery that is to give no Q while it charges is shown as having none."""
+        is_on_the_curve = target.reactive and target.reactive.function is Function.COS_PHI_OF_P
+        if self._station.reactive.charging_gives_q or not is_on_the_curve:
+            return inverters
+        batteries = self._storage.split(inverters)[1]
+        charging = {name: each._replace(rated_kvar=0) for name, each in batteries.items() if _is_charging(each)}
+        return {**inverters, **charging}
+
     def _q_kvar(self, target: Target, p_kw: float, now: float) -> float | None:
         least_kv, steady = _ALIVE * self._plant.nominal_voltage_kv, self.feedback.steady
         volts = [self._meter[each] for each in LINE_VOLTAGES if self._meter.get(each, 0) > least_kv]
         dead_time_s = (steady.refresh.measured_s or 0) + (steady.measured_delay_s or 0) + self.model.measured_delay_s
-        return self._characteristic.q_kvar(target.reactive, p_kw, fmean(volts) if volts else None, now, dead_time_s)
+        u_kv = fmean(volts) if volts else None
+        at = OperatingPoint(p_kw, u_kv, self._meter.get(Signal.REFERENCE_VOLTAGE), self._base_kw(target))
+        return self._characteristic.q_kvar(target.reactive, at, now, dead_time_s)
+
+    def _base_kw(self, target: Target) -> float:
+        return self._station.base_kw(target.parameters.get(Control.INSTALLED_KW))
 
     def _consider_a_test(self, target: Target, limit_kw: float | None, now: float) -> None:
         if target.cut:
@@ -213,8 +294,13 @@ class Regulator:
         asked_kw = target.parameters.get(Control.STORAGE_KW, wish.storage_kw or 0)
         import_percent = target.parameters.get(Control.IMPORT_LIMIT_PERCENT, 100)
         absorbs, wanted_kw = station.storage.absorbs_excess or wish.peak_kw is not None, 0.0
+        absorbs |= asked_kw == math.inf and limit_kw is not None and limit_kw < 0
+        if (percent := target.source_percent.get(Technology.STORAGE)) is not None:
+            asked_kw = min(asked_kw, station.plant.sources.get(Technology.STORAGE, station.storage_kw) * percent / 100)
         if not target.cut:
             possible_kw = storage.possible_kw(self.model.generators.values(), budget_kw)
+            if asked_kw > 0 and self._available and self._operator_drives_the_storage:
+                possible_kw = min(possible_kw, storage.measured_kw(self.model.generators.values(), self._available[0]))
             wanted_kw = storage.wanted_kw(asked_kw, budget_kw, import_percent, possible_kw, batteries, absorbs=absorbs)
         held_kw = [self.feedback.test.ceilings_kw.get(name) for name in batteries]
         if None not in held_kw:
@@ -245,7 +331,7 @@ class Regulator:
         """Within the limit on each energy source, the market's cap on the generation, and the limit at the meter."""
         station, generators = self._station, self.model.generators
         budgets: list[Budget] = []
-        for source, installed_kw in station.plant.installed_kw.items():
+        for source, installed_kw in station.installed_kw(target.parameters.get(Control.INSTALLED_KW)).items():
             if (percent := target.source_percent.get(source)) is not None:
                 names = [each.id for each in station.devices if each.produces and station.source_of(each) == source]
                 budgets.append((names, installed_kw * percent / 100 - self.feedback.margin_kw))
@@ -255,3 +341,7 @@ class Regulator:
             budgets.append((list(generators), 0 if target.cut else budget_kw))
         limits_before, self._limits = self._limits, (limit_kw, target.source_percent, wish.cap_kw)
         return caps_within(budgets, generators, self.feedback.test.ceilings_kw, unchanged=self._limits == limits_before)
+
+
+def _is_charging(battery: InverterState) -> bool:
+    return ((battery.p_kw if battery.told_kw is None else battery.told_kw) or 0) < 0

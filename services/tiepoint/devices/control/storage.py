@@ -79,6 +79,12 @@ class Storage:
             possible_kw = min(possible_kw, max(under_caps_kw, budget_kw))
         return possible_kw
 
+    @staticmethod
+    def measured_kw(generators: Collection[InverterModel], available_kw: float) -> float:
+        """The same by the measured weather, which needs no feeling for. The room lets them prove it too low."""
+        made_kw = sum(unit.state.p_kw or 0 for unit in generators)
+        return max(available_kw, made_kw) + _FIRST_STEP / 2 * sum(unit.state.rated_kw for unit in generators)
+
     def wanted_kw(
         self,
         asked_kw: float,

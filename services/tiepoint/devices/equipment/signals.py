@@ -3,8 +3,8 @@
 import math
 from collections.abc import Callable, Mapping
 
-from tiepoint_proto.station import Device, Plant
-from tiepoint_proto.vocabulary import CONTACTS, METERED, WEATHER, Signal
+from tiepoint_proto.station import Device, Plant, Station
+from tiepoint_proto.vocabulary import CONTACTS, METERED, REFERENCE, WEATHER, Signal
 
 _LINE_VOLTAGES = {Signal.VOLTAGE_12: (1, 2), Signal.VOLTAGE_23: (2, 3), Signal.VOLTAGE_31: (3, 1)}
 _CURRENTS = (Signal.CURRENT_1, Signal.CURRENT_2, Signal.CURRENT_3)
@@ -28,14 +28,16 @@ _PERFORMANCE, _PER_KELVIN = 0.9, -0.004
 
 
 def signals_of(
-    device: Device, readings: Mapping[str, float | None], plant: Plant, complain: Callable[[str], None]
+    device: Device, readings: Mapping[str, float | None], station: Station, complain: Callable[[str], None]
 ) -> dict[Signal, float]:
     signals = {signal: float(bool(value)) for signal in CONTACTS if (value := readings.get(signal)) is not None}
     for signal in (*(METERED if device.role == "meter" else ()), *WEATHER, Signal.STATE_OF_CHARGE):
         value = _metered(signal, readings, device)
         if value is None or (signal is Signal.FREQUENCY and not value):
             continue
-        low, high = _PLAUSIBLE_AS_READ.get(signal) or (edge * plant.nominal(signal) for edge in _PLAUSIBLE[signal])
+        is_the_reference = device.part == REFERENCE and signal in _LINE_VOLTAGES
+        nominal = station.reference_voltage_kv if is_the_reference else station.plant.nominal(signal)
+        low, high = _PLAUSIBLE_AS_READ.get(signal) or (edge * nominal for edge in _PLAUSIBLE[signal])
         if low <= value <= high:
             signals[signal] = round(value, 4) + 0.0
         else:
