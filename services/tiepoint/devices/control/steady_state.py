@@ -74,7 +74,7 @@ class Move(NamedTuple):
     meter_stood_still: bool
     """To the last digit."""
     unreported_kw: float = 0
-    """What the units were told so lately that the meter may show it before they do."""
+    """How much further the units were told to go, so lately that the meter may show it before they do."""
 
     @property
     def units_kw(self) -> float:
@@ -225,7 +225,8 @@ class SteadyState:
         later_s = self._meter.since - self._units.since
         is_disturbed = meter_detour_kw > explained_kw
         allotted_kw = self._allotted_kw.since(now - self._units_age_s)
-        unreported_kw = max(allotted_kw) - min(allotted_kw)
+        onwards = math.copysign(1, end.units_kw - start.units_kw)
+        unreported_kw = max(0.0, onwards * (allotted_kw[0] - allotted_kw[-1]))
         stood_still = self._meter_span.is_one_value
         return Move(start, end, self._left_on_command, later_s, is_disturbed, stood_still, unreported_kw)
 
