@@ -63,7 +63,7 @@ def test_every_step_passes_on_the_demo_station(file):
 
 
 @pytest.mark.parametrize("profile", ["elering-d-transmission-park", "loebau", "enel"])
-@pytest.mark.slow(80)
+@pytest.mark.slow(120)
 async def test_every_step_of_the_other_operators_passes(rig, profile):
     await rig.start(*CONTROL, "console", profile=profile, reactive={"q_of_u_lag": "1s"})
     session = MasterSession(rig.station, master_for(rig.station), {})

@@ -92,6 +92,8 @@ class Actions:
         value = self._amount(action.value)
         if action.value.of and point.control is Control.LIMIT_PERCENT:
             value *= 100 / self._station.base_kw()
+        if action.value.of and point.control is Control.RAMP_DOWN and point.max is not None:
+            value = min(value, point.max)  # A large plant's share may be steeper than the point takes.
         if action.value.of and not action.refused and point.min is not None and value < point.min:
             raise NotTriedError(
                 f"it needs {value:g} on {point.ioa} ({point.name}), which takes no less than {point.min:g}"
