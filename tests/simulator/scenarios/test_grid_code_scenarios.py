@@ -89,6 +89,10 @@ def test_loebaus_q_range_is_wider_under_excited_in_class_3_and_narrows_at_low_p(
     assert narrow["most_q_absorbed"] == pytest.approx(-246, abs=25)
 
 
+def test_the_q_range_does_not_narrow_before_a_slow_plant_has_come_down():
+    assert violations(run(world_of("loebau Q range", "gas", 187))) == []
+
+
 def test_an_importing_site_is_slightly_inductive_whatever_the_set_point():
     done = story("loebau", GAS._replace(load_kw=2500), Act({"q_kvar": 500, "q_on": 1}, -500))
     assert (done.audit.verdict, -164 <= done.frames[0][-1].q_kvar < 0) == ("pass", True)

@@ -19,6 +19,9 @@ class OperatingPoint(NamedTuple):
     """What the functions depend on."""
 
     p_kw: float
+    """The output, or the limit that it is coming down to."""
+    present_kw: float
+    """The output. The range narrows only once that has fallen."""
     u_kv: float | None
     reference_kv: float | None
     """Where the level that a voltage set-point refers to has a meter."""
@@ -70,7 +73,7 @@ class Characteristic:
             return self._while_importing_kvar(settings.import_cos_phi, at)
         most_kvar = settings.most_percent(absorbing=q_kvar < 0) * at.base_kw / 100
         if settings.range_of_p:
-            most_kvar *= interpolate(settings.range_of_p, 100 * at.p_kw / at.base_kw) / 100
+            most_kvar *= interpolate(settings.range_of_p, 100 * at.present_kw / at.base_kw) / 100
         return math.copysign(min(abs(q_kvar), most_kvar), q_kvar)
 
     def _percent_for_the_voltage(self, reactive: Reactive, at: OperatingPoint) -> float | None:

@@ -185,7 +185,7 @@ class Regulator:
         self._consider_a_test(target, limit_kw, now)
         caps, powers = self._active(target, wish, None if limit_kw is None else limit_kw - room_kw, inverters)
 
-        q_kvar = self._q_kvar(target, p_kw if limit_kw is None else min(p_kw, limit_kw), now)
+        q_kvar = self._q_kvar(target, p_kw, limit_kw, now)
         reactive = self._reactive.set_points(q_kvar, self._sharing_q(target, inverters), cut=target.cut)
         if q_kvar is not None:
             self.signals[Signal.REACTIVE_DUE] = round(q_kvar, 1)
@@ -247,12 +247,13 @@ class Regulator:
         charging = {name: each._replace(rated_kvar=0) for name, each in batteries.items() if _is_charging(each)}
         return {**inverters, **charging}
 
-    def _q_kvar(self, target: Target, p_kw: float, now: float) -> float | None:
+    def _q_kvar(self, target: Target, p_kw: float, limit_kw: float | None, now: float) -> float | None:
         least_kv, steady = _ALIVE * self._plant.nominal_voltage_kv, self.feedback.steady
         volts = [self._meter[each] for each in LINE_VOLTAGES if self._meter.get(each, 0) > least_kv]
         dead_time_s = (steady.refresh.measured_s or 0) + (steady.measured_delay_s or 0) + self.model.measured_delay_s
         u_kv = fmean(volts) if volts else None
-        at = OperatingPoint(p_kw, u_kv, self._meter.get(Signal.REFERENCE_VOLTAGE), self._base_kw(target))
+        coming_kw = p_kw if limit_kw is None else min(p_kw, limit_kw)
+        at = OperatingPoint(coming_kw, p_kw, u_kv, self._meter.get(Signal.REFERENCE_VOLTAGE), self._base_kw(target))
         return self._characteristic.q_kvar(target.reactive, at, now, dead_time_s)
 
     def _base_kw(self, target: Target) -> float:
