@@ -571,6 +571,11 @@ class Station(Section, frozen=True, kw_only=True):
     def reference_voltage_kv(self) -> float:
         return self.reactive.reference_voltage_kv or self.plant.nominal_voltage_kv
 
+    def voltage_set_point_percent(self, kv: float) -> float:
+        """Of its level. One that stands from before the station had a reference level is of the plant's own."""
+        level_kv = min(self.reference_voltage_kv, self.plant.nominal_voltage_kv, key=lambda level: abs(level - kv))
+        return 100 * kv / level_kv
+
     @property
     def loads_kw(self) -> dict[str, float]:
         return {device.id: device.rated_kw or 0 for device in self.devices if device.role == "load"}

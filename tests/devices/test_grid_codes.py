@@ -37,6 +37,13 @@ def test_a_voltage_set_point_is_held_against_the_110_kv_reading_or_else_the_refe
     assert loop.run(target, 60)[1][-1] == pytest.approx(-330, abs=10)
 
 
+def test_a_standing_set_point_of_the_plants_own_level_is_still_held():
+    loop = Loop(station={"profile": "loebau", "operator": {"options": ["class_3"]}})
+    assert loop.run(Target(reactive=Reactive(Function.VOLTAGE, 20.4, OPERATOR)), 60)[1][-1] == pytest.approx(
+        330, abs=10
+    )
+
+
 def test_storage_that_is_charging_gives_no_q_for_the_standard_curve():
     units = [SimulatedInverter(1000, lambda _: 1), SimulatedInverter(1000, lambda _: 1), SimulatedBattery(500)]
     station = {"profile": "loebau", "plant": {"max_power_kw": 2000}, "device": with_devices(BATTERY)}

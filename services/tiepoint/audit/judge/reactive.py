@@ -161,7 +161,7 @@ def kvar_due(station: Station, reactive: Reactive, values: Values, base_kw: floa
     elif (u_percent := _voltage_percent(station, reactive, values)) is None:
         return None
     elif reactive.function is Function.VOLTAGE:
-        short_percent = 100 * (reactive.value or 0) / station.reference_voltage_kv - u_percent
+        short_percent = station.voltage_set_point_percent(reactive.value or 0) - u_percent
         q_kvar = short_percent / declared.voltage_slope_percent * declared.max_percent * base_kw / 100
     else:
         q_kvar = along(reactive.curve or declared.q_of_u, u_percent) * base_kw / 100

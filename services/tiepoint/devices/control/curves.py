@@ -34,7 +34,7 @@ class Characteristic:
 
     def __init__(self, station: Station) -> None:
         self._settings, self._plant = station.reactive, station.plant
-        self._reference_kv = station.reference_voltage_kv
+        self._reference_kv, self._set_point_percent = station.reference_voltage_kv, station.voltage_set_point_percent
         self._of_u_kvar = 0.0
         self._asked_at = -math.inf
 
@@ -86,7 +86,7 @@ class Characteristic:
             u_percent = 100 * at.reference_kv / self._reference_kv
         if u_percent is None:
             return None
-        short_percent = 100 * reactive.value / self._reference_kv - u_percent
+        short_percent = self._set_point_percent(reactive.value) - u_percent
         percent = settings.max_percent * short_percent / settings.voltage_slope_percent
         return max(-settings.most_percent(absorbing=True), min(percent, settings.max_percent))
 
