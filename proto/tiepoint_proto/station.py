@@ -601,6 +601,10 @@ class Station(Section, frozen=True, kw_only=True):
                 return device, register
         return None
 
+    @property
+    def has_breaker_contacts(self) -> bool:
+        return bool(self.wired(Signal.BREAKER_OPEN) or self.wired(Signal.BREAKER_CLOSED))
+
     def model_of(self, device: Device) -> DeviceModel | None:
         """None where the device is to be asked for its SunSpec models."""
         if device.model == SUNSPEC:

@@ -4,6 +4,7 @@ One convention holds inside Tiepoint: kW, kvar, A, kV and Hz, positive into the 
 its reactive power. A switch is 1 when on. Signs and scales change only at the edges.
 """
 
+from collections.abc import Mapping
 from datetime import datetime
 from enum import StrEnum, auto
 
@@ -24,6 +25,12 @@ BY_TELEPHONE = "by telephone"
 """The slot of a limit that the grid operator has ordered by telephone. Its next limit over the link replaces it."""
 REFERENCE = "reference"
 """The `part` of the meter that reads the voltage level to which a voltage set-point refers."""
+LIVE_LINE = 0.5
+"""Below this share of its nominal voltage a line is dead."""
+OVER_A_LIMIT = 0.005
+"""As a share of the maximum: how far over a limit is still under it."""
+CHARGE_IS_PARTIAL = "partial:state_of_charge"
+"""In a sample's `others` while its state of charge leaves out a battery that does not tell its own."""
 
 
 class Control(StrEnum):
@@ -235,6 +242,13 @@ REACTIVE_CONTROLS = frozenset(
 _ONE_OF_A_PARTY = {Control.LIMIT_PERCENT: Control.LIMIT_KW} | dict.fromkeys(FUNCTIONS, Control.Q_KVAR)
 
 Pairs = tuple[tuple[float, float], ...]
+
+
+def breaker_is_open(signals: Mapping[Signal, float]) -> bool | None:
+    """Whether every contact that was read shows it open. None if none was."""
+    if Signal.BREAKER_OPEN not in signals and Signal.BREAKER_CLOSED not in signals:
+        return None
+    return signals.get(Signal.BREAKER_OPEN) != 0 and signals.get(Signal.BREAKER_CLOSED) != 1
 
 
 class Command(Struct, frozen=True, omit_defaults=True):

@@ -13,7 +13,7 @@ from tiepoint_proto.files.device_file import input_of
 from tiepoint_proto.market import Asset
 from tiepoint_proto.profile import FROM_THE_WEATHER, Technology
 from tiepoint_proto.station import Station
-from tiepoint_proto.vocabulary import CONTACTS, LINE_VOLTAGES, REFERENCE, Signal
+from tiepoint_proto.vocabulary import CHARGE_IS_PARTIAL, CONTACTS, LINE_VOLTAGES, LIVE_LINE, REFERENCE, Signal
 
 _NEEDS: dict[Signal | None, tuple[Signal, ...]] = {
     **dict.fromkeys((Signal.MOST_Q_INJECTED, Signal.MOST_Q_ABSORBED), (Signal.REACTIVE_RANGE,)),
@@ -21,8 +21,6 @@ _NEEDS: dict[Signal | None, tuple[Signal, ...]] = {
 }
 _ALWAYS = (Signal.GROSS_POWER, Signal.CAPACITY_PERCENT, Signal.AVAILABLE_POWER, Signal.DEVICE_UNREACHABLE)
 _FOR_SET_POINTS = (Signal.HIGHEST_POWER, Signal.RATING_IN_SERVICE, Signal.RESPONSE_DUE, Signal.POWER_DUE)
-_ALIVE = 0.5
-"""Below this share of the nominal voltage a line is dead."""
 
 
 class Sampler:
@@ -66,11 +64,7 @@ class Sampler:
                     self._note_the_reference(others, poller.read_at)
         if metered_at and self._reference and metered_at.mono - self._reference[0] <= self._station.plant.stale_after_s:
             signals[Signal.REFERENCE_VOLTAGE] = self._reference[1]
-        if charges := {each: kept for each in self._devices.values() if (kept := _charge(each)) is not None}:
-            signals[Signal.STATE_OF_CHARGE] = round(fmean(charges.values(), [_kwh(each) or 1 for each in charges]), 2)
-            all_tell = all(each in charges for each in self._devices.values() if each.device.role == "storage")
-            if Signal.STORED_ENERGY in self._wanted and all_tell and all(map(_kwh, charges)):
-                signals[Signal.STORED_ENERGY] = round(sum(_kwh(each) * kept / 100 for each, kept in charges.items()), 1)
+        self._add_the_charge(signals, others)
         for part, names in self._parts.items():
             if (kw := _total(states, names)) is not None:
                 others[f"{Signal.ACTIVE_POWER}:{part}"] = kw
@@ -79,30 +73,55 @@ class Sampler:
             wanted = self._wanted | ({Signal.REACTIVE_RANGE} if Signal.REACTIVE_DUE in regulated else set())
             signals |= {key: round(value, 1) for key, value in found.items() if key in wanted and value is not None}
             if self._wanted & {Signal.RATED_POWER, Signal.RATED_REACTIVE_POWER}:
-                self._add_the_ratings(states, signals, others)
+                self._add_the_ratings(signals, others)
+            if Signal.CURTAILED_BY_TRADER in self._wanted and len(self._station.plant.sources) > 1:
+                others |= self._available_by_source(signals, states)
         return Sampled(signals, others), metered_at
 
     def _note_the_reference(self, others: Mapping[str, float], read_at: Moment) -> None:
         volts = [others.get(f"{signal}:{REFERENCE}", 0) for signal in LINE_VOLTAGES]
-        alive = [kv for kv in volts if kv > _ALIVE * self._station.reference_voltage_kv]
+        alive = [kv for kv in volts if kv > LIVE_LINE * self._station.reference_voltage_kv]
         self._reference = (read_at.mono, round(fmean(alive), 4)) if alive else None
 
-    def _add_the_ratings(
-        self, states: Mapping[str, InverterState], signals: dict[Signal, float], others: dict[str, float]
-    ) -> None:
+    def _add_the_charge(self, signals: dict[Signal, float], others: dict[str, float]) -> None:
+        """Rules go on with the batteries that answer, but the grid operator is not told a part for the whole."""
+        charges = {each: kept for each in self._devices.values() if (kept := _charge(each)) is not None}
+        if not charges:
+            return
+        signals[Signal.STATE_OF_CHARGE] = round(fmean(charges.values(), [_kwh(each) or 1 for each in charges]), 2)
+        if any(each not in charges for each in self._devices.values() if each.device.role == "storage"):
+            others[CHARGE_IS_PARTIAL] = 1
+        elif Signal.STORED_ENERGY in self._wanted and all(map(_kwh, charges)):
+            signals[Signal.STORED_ENERGY] = round(sum(_kwh(each) * kept / 100 for each, kept in charges.items()), 1)
+
+    def _add_the_ratings(self, signals: dict[Signal, float], others: dict[str, float]) -> None:
         """Of each block and of the plant, once every unit in it has told its own."""
         for asset in (Asset.GENERATION, Asset.STORAGE, None):
-            names = [name for name, each in self._inverters.items() if asset in (None, each.device.asset)]
-            if not self._are_rated(names):
-                continue
-            ratings = {
-                Signal.RATED_POWER: round(sum((states[name].rated_kw for name in names), 0.0), 1),
-                Signal.RATED_REACTIVE_POWER: round(sum((states[name].rated_kvar for name in names), 0.0), 1),
-            }
-            if asset:
-                others |= {f"{signal}:{asset}": value for signal, value in ratings.items()}
-            else:
-                signals |= ratings
+            machines = [each.machine for each in self._inverters.values() if asset in (None, each.device.asset)]
+            for signal, ratings in (
+                (Signal.RATED_POWER, [each.rated_kw for each in machines]),
+                (Signal.RATED_REACTIVE_POWER, [each.known_kvar for each in machines]),
+            ):
+                if None in ratings or not self._inverters:
+                    continue
+                total = round(sum(filter(None, ratings), 0.0), 1)
+                if asset:
+                    others[f"{signal}:{asset}"] = total
+                else:
+                    signals[signal] = total
+
+    def _available_by_source(
+        self, signals: Mapping[Signal, float], states: Mapping[str, InverterState]
+    ) -> dict[str, float]:
+        found = {}
+        for source in self._station.plant.sources:
+            working = [name for name in self._parts.get(source, ()) if self._inverters[name].machine.in_service]
+            ratings_kw = {name: states[name].rated_kw for name in working}
+            needs_the_weather = working and source in FROM_THE_WEATHER
+            kw = self._available_kw(signals, ratings_kw) if needs_the_weather else sum(ratings_kw.values(), 0.0)
+            if kw is not None:
+                found[f"{Signal.AVAILABLE_POWER}:{source}"] = round(kw, 1)
+        return found
 
     def _are_rated(self, names: Collection[str]) -> bool:
         return all(self._inverters[name].machine.rated_kw for name in names)

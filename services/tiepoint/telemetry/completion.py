@@ -41,15 +41,22 @@ from tiepoint_proto.events import (
     TripRequested,
 )
 from tiepoint_proto.station import Station
-from tiepoint_proto.vocabulary import BY_TELEPHONE, OPERATOR, Command, Control, Signal, Target
+from tiepoint_proto.vocabulary import (
+    BY_TELEPHONE,
+    OPERATOR,
+    OVER_A_LIMIT,
+    Command,
+    Control,
+    Signal,
+    Target,
+    breaker_is_open,
+)
 
 OF_THE_DEVICES = (TargetWritten, DeviceChanged, TripRequested, TripDeclined, TripPulsed)
 """What it needs besides commands, decisions and samples."""
 
-_BAND = 0.005
-"""As a share of the maximum: how far over a limit is still under it."""
 _SHORT_BY = 0.05
-"""Likewise: how far under a set-point is at it, as losses lie between the units and the meter."""
+"""As a share of the maximum: how far under a set-point is at it, as losses lie between the units and the meter."""
 _DECISIONS_KEPT = 64
 _SET_POINT_LIMITS = (Control.LIMIT_KW, Control.LIMIT_PERCENT)
 _SWITCHED_LIMITS = (Control.FULL_CUT, Control.LIMIT_ON)
@@ -77,7 +84,7 @@ class Completion:
         self._station = station
         self._units = {device.id for device in station.devices if device.produces or device.is_battery}
         self._has_meter = any(device.is_the_meter for device in station.devices)
-        self._has_contacts = bool(station.wired(Signal.BREAKER_OPEN) or station.wired(Signal.BREAKER_CLOSED))
+        self._has_contacts = station.has_breaker_contacts
         self._open: list[_Open] = []
         self._decision: Envelope[TargetDecided] | None = None
         self._targets: dict[str, Target] = {}
@@ -135,8 +142,8 @@ class Completion:
         signals = sample.event.signals
         if Signal.ACTIVE_POWER in signals:
             self._metered = sample
-        if Signal.BREAKER_OPEN in signals or Signal.BREAKER_CLOSED in signals:
-            self._breaker_is_open = signals.get(Signal.BREAKER_OPEN) != 0 and signals.get(Signal.BREAKER_CLOSED) != 1
+        if (is_open := breaker_is_open(signals)) is not None:
+            self._breaker_is_open = is_open
 
     def _follow_the_trip(self, envelope: Envelope[Any]) -> None:
         """A request or its refusal is caused by the command, and a pulse by the request."""
@@ -175,7 +182,7 @@ class Completion:
         signals = self._metered.event.signals
         p_kw = signals[Signal.ACTIVE_POWER]
         ceiling_kw = target.ceiling_kw(signals.get(Signal.RESPONSE_DUE, 0)) or 0
-        if p_kw > ceiling_kw + _BAND * self._station.plant.max_power_kw:
+        if p_kw > ceiling_kw + OVER_A_LIMIT * self._station.plant.max_power_kw:
             return target.ramp_s(p_kw) > 0
         is_about_the_set_point = each.command.control in (Control.LIMIT_ON, self._station.profile.switched_limit)
         if target.set_point_kw is None or not is_about_the_set_point:

@@ -1,9 +1,11 @@
 """What the decision and the plant's readings say of each function and of third parties. None is invalid."""
 
+import math
 from collections.abc import Callable
 
 from tiepoint_proto.events import Standing
 from tiepoint_proto.market import Asset, Duties
+from tiepoint_proto.profile import Technology
 from tiepoint_proto.station import Station
 from tiepoint_proto.vocabulary import (
     AUTOMATIC,
@@ -46,6 +48,16 @@ class Decision:
     def __init__(self, station: Station, target: Target, standing: Standing) -> None:
         self._station, self.target = station, target
         self._given = {(c.control, c.slot): c.value for c in standing.in_force if c.party == OPERATOR}
+        standing_ids, max_kw = {limit.id for limit in station.limits}, station.plant.max_power_kw
+        self.standing_limit_kw = min(
+            (
+                (c.value or 0) * (max_kw / 100 if c.control is Control.LIMIT_PERCENT else 1)
+                for c in standing.in_force
+                if c.party == AUTOMATIC and c.slot in standing_ids
+            ),
+            default=math.inf,
+        )
+        """The lowest that applies now, of the limits that the grid connection or the permit puts on the plant."""
         self._with_duties = [
             c.party for c in standing.in_force if c.duties and c.duties != Duties(voltage=c.duties.voltage)
         ]
@@ -136,15 +148,43 @@ class Decision:
         return None if p_kw is None else p_kw >= (self.target.limit_kw or 0) - band_kw
 
     def _curtailed_kw(self, read: Read) -> float | None:
-        """What the weather and the others' limits would allow beyond the traders'."""
-        if (available_kw := read(Signal.AVAILABLE_POWER)) is None:
+        """What the weather and the others' limits would let the units make beyond the traders'.
+
+        A limit is at the meter, so the units make more than it, by what load, storage and losses take before that.
+        """
+        available_kw = self._available_within_the_source_limits_kw(read)
+        taken_kw = self._taken_before_the_meter_kw(read)
+        if available_kw is None or taken_kw is None:
             return None
         target = self.target
         claims = [(target.set_by, target.limit_kw), *((claim.party, claim.kw) for claim in target.beat)]
         others_kw = [kw for party, kw in claims if kw is not None and not self._is_a_trader(party)]
-        allowed_kw = min(available_kw, self._station.plant.max_power_kw, *others_kw)
-        held_kw = min((kw for kw in (target.limit_kw, self._aggregators_cap_kw(read)) if kw is not None), default=0)
-        return max(0.0, allowed_kw - held_kw)
+        others_limit_kw = min([self._station.plant.max_power_kw, *others_kw])
+        allowed_kw = min(available_kw, others_limit_kw + taken_kw)
+        limited_kw = None if target.limit_kw is None else target.limit_kw + taken_kw
+        held_kw = min((kw for kw in (limited_kw, self._aggregators_cap_kw(read)) if kw is not None), default=0)
+        return max(0.0, allowed_kw - max(0.0, held_kw))
+
+    def _taken_before_the_meter_kw(self, read: Read) -> float | None:
+        """Where it cannot be read, it is taken for nothing unless the site has loads or storage."""
+        made_kw, metered_kw = read(Signal.GROSS_POWER), read(Signal.ACTIVE_POWER)
+        if made_kw is None or metered_kw is None:
+            return None if self._station.loads_kw or self._station.storage_kw else 0
+        return made_kw - metered_kw
+
+    def _available_within_the_source_limits_kw(self, read: Read) -> float | None:
+        """The available power, less what the grid operator's limit on each energy source holds back."""
+        if (total_kw := read(Signal.AVAILABLE_POWER)) is None:
+            return None
+        installed_kw = self._station.installed_kw(self.target.parameters.get(Control.INSTALLED_KW))
+        generating = [source for source in installed_kw if source is not Technology.STORAGE]
+        for source in generating:
+            if (percent := self.target.source_percent.get(source)) is not None:
+                own_kw = total_kw if len(generating) == 1 else read(f"{Signal.AVAILABLE_POWER}:{source}")
+                if own_kw is None:
+                    return None
+                total_kw -= max(0.0, own_kw - installed_kw[source] * percent / 100)
+        return total_kw
 
     def _third_party(self, signal: Signal) -> float:
         """The role code of the first third party with a part in that function, or 0."""

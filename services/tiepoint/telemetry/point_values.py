@@ -11,12 +11,15 @@ from tiepoint_proto.events import Standing, Values
 from tiepoint_proto.files.device_file import input_of
 from tiepoint_proto.profile import Point, Technology
 from tiepoint_proto.station import Station
-from tiepoint_proto.vocabulary import METERED, Pairs, Signal, Target
+from tiepoint_proto.vocabulary import CHARGE_IS_PARTIAL, METERED, Pairs, Signal, Target
 
 _POSITIONS: dict[str | None, str] = {Signal.BREAKER_POSITION: "breaker", Signal.EARTHING_POSITION: "earthing"}
 _RANGE_SIGNS: dict[str | None, int] = {Signal.MOST_Q_INJECTED: 1, Signal.MOST_Q_ABSORBED: -1}
+_FUELS = {Technology.BIOMASS, Technology.SOLID_FUEL, Technology.GAS, Technology.LIQUID_FUEL}
 _NO_FLOW = 0.005
 """Below this share of the maximum a power factor is only noise, and is told as unity."""
+_ENOUGH_FOR_A_MEAN = 0.9
+"""The share of its period that the readings must cover."""
 
 
 class PointValues:
@@ -29,8 +32,7 @@ class PointValues:
         self._means = {point.key: point for point in station.profile.points if point.mean}
         self._filter_s |= {key: point.mean or 0 for key, point in self._means.items()}
         self._wired = {name for device in station.devices for name in station.signals_of(device)}
-        fuels = (device.fuel for device in station.devices if device.fuel)
-        self._absent = {*Technology} - {*station.plant.technologies, *fuels, Technology.STORAGE}
+        self._absent = _absent_sources(station)
         self.decision: Decision | None = None
         self.equipment_fault = False
 
@@ -70,9 +72,22 @@ class PointValues:
             return self._position(_POSITIONS[signal], "", now)
         if signal in _RANGE_SIGNS:
             return self._most_kvar(_RANGE_SIGNS[signal], now)
+        if point.key == Signal.RATING_IN_SERVICE:
+            return self._within_the_standing_limits(self._signal(point.key, now))
+        if point.mean and not self._covers(point.key, point.mean):
+            return None
         if point.key == Signal.GROSS_POWER and self._station.profile.follows_set_point and self._station.storage_kw:
             return self._gross_with_the_storage(now)
         return 0 if point.slot in self._absent else self._signal(point.key, now)
+
+    def _within_the_standing_limits(self, kw: float | None) -> float | None:
+        return None if kw is None or self.decision is None else min(kw, self.decision.standing_limit_kw)
+
+    def _covers(self, key: str, period_s: float) -> bool:
+        """The mean of a few readings after a start or an outage is not that of the period."""
+        steps_s = (later - earlier for (earlier, _), (later, _) in pairwise(self._samples.get(key, ())))
+        covered_s = sum(step_s for step_s in steps_s if step_s <= self._stale_after_s)
+        return covered_s + self._stale_after_s >= _ENOUGH_FOR_A_MEAN * period_s
 
     def _gross_with_the_storage(self, now: float) -> float | None:
         """Storage that meets set-points is one of the plant's units."""
@@ -96,6 +111,8 @@ class PointValues:
     def _signal(self, key: str, now: float) -> float | None:
         window = self._samples.get(key)
         if not window or now - window[-1][0] > self._stale_after_s:
+            return None
+        if key == Signal.STATE_OF_CHARGE and self._signal(CHARGE_IS_PARTIAL, now):
             return None
         return round(sum(value for _, value in window) / len(window), 4)
 
@@ -128,6 +145,14 @@ class PointValues:
         if is_open is not None and f"{switch}_closed" not in self._wired:
             is_closed = not is_open
         return None if is_open is None or is_closed is None else float(bool(is_open) + 2 * bool(is_closed))
+
+
+def _absent_sources(station: Station) -> set[Technology]:
+    """Those that the plant is known to make no power from. A CHP plant whose fuel nobody names could burn any."""
+    named = {name for device in station.devices for name in (device.fuel, device.part)}
+    absent = {each for each in Technology if each not in (*station.plant.technologies, *named, Technology.STORAGE)}
+    fuel_is_unknown = Technology.CHP in station.plant.technologies and not named & _FUELS
+    return absent - _FUELS if fuel_is_unknown else absent
 
 
 def _along(curve: Pairs, x: float) -> float:

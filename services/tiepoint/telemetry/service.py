@@ -66,19 +66,27 @@ class Telemetry:
                 if snapshot:
                     self._take_in(snapshot)
             await feed.rewind(self._seen, CommandConfirmed)
+            looked_at = monotonic()
             while True:
+                look_again_at = min(looked_at + _TICK_S, self._statuses.next_fall(looked_at))
+                news = await feed.take(max(0.0, look_again_at - monotonic()))
                 now = monotonic()
-                news = await feed.take(min(_TICK_S, self._statuses.next_fall(now) - now))
+                # Device events change no point, but a run of them must not put off the tick.
+                is_a_tick = not news or now >= look_again_at
+                has_news = any(not isinstance(each.event, completion.OF_THE_DEVICES) for each in news)
                 for stored in news:
                     self._take_in(stored)
                     if isinstance(stored.event, completion.OF_THE_DEVICES):
-                        continue  # It changes no point.
+                        continue
                     is_fresh = log.clock.age_s(stored.envelope) < _HISTORY_S
                     self._report_statuses(stored.envelope.station_at if is_fresh else None)
-                if not news:
+                if is_a_tick and not has_news:
                     self._report_statuses(None)
                 for cause, terminated in self._completion.ended(log.clock.now()):
                     log.post(terminated, cause)
+                if not (is_a_tick or has_news):
+                    continue
+                looked_at = now
                 if self._knows_enough:
                     await self._report(monotonic())
                     log.ready = True

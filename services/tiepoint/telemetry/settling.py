@@ -6,10 +6,8 @@ from tiepoint.runtime import observe
 from tiepoint.runtime.log.station_log import StationLog
 from tiepoint_proto.events import Envelope, MarginMeasured, Moment, Sampled, TargetDecided
 from tiepoint_proto.station import Station
-from tiepoint_proto.vocabulary import Signal
+from tiepoint_proto.vocabulary import OVER_A_LIMIT, Signal
 
-_BAND = 0.005
-"""As a share of the maximum: how far over a limit is under it, and how little of a change is rest."""
 _REST_S = 1.0
 
 
@@ -26,7 +24,8 @@ class Settling:
 
     def __init__(self, station: Station, log: StationLog, decision: Envelope[TargetDecided], commanded: Moment) -> None:
         self._station, self._log, self._decision, self._commanded = station, log, decision, commanded
-        self._band_kw = _BAND * station.plant.max_power_kw
+        self._band_kw = OVER_A_LIMIT * station.plant.max_power_kw
+        """A change within it also counts as rest."""
         self._under = decision.event.target.limit_kw is None
         self._ramp_s = 0.0
         self._resting: _Rest | None = None

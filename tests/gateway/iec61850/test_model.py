@@ -1,5 +1,7 @@
 """The data model: what is mandatory, what is known, and the SCL file against the server."""
 
+import math
+
 import pytest
 from open61850.data import encode_data
 from open61850.mms.pdu import ObjectName
@@ -51,6 +53,15 @@ def test_before_the_plant_is_heard_only_what_is_fixed_is_valid(full_station):
     assert {name.split("$")[2] for name in valid} == {"Beh", "Mod", "Proxy"}
 
 
+def test_a_rating_is_not_a_number_until_it_is_known_and_then_stays():
+    bench, rating = Bench(), "PLANT/DOPR1$SP$WRtg$setMag$f"
+    client = bench.connect()
+    bench.show("rated_power", None)
+    assert math.isnan(client.get(rating))
+    bench.show("rated_power", 1500, None)
+    assert client.get(rating) == 1_500_000
+
+
 @pytest.mark.parametrize(
     ("fault", "unreachable", "health", "physical_health"),
     [
@@ -89,6 +100,8 @@ def test_the_time_of_a_status_is_that_of_its_last_change():
 def test_the_scl_file_says_the_same_as_the_server(full_station, tmp_path):
     """open61850 builds its own model from the file. Its names, types, values and data sets must be the server's."""
     bench = Bench(full_station)
+    for rating in (key for key in bench.points if key.startswith("rated_")):
+        bench.show(rating, 0)  # They come from the devices, so the file has no value for them.
     client = bench.connect()
     (file := tmp_path / "plant.cid").write_text(scl_file(bench.ied.model), encoding="utf-8")
     from_file = IedModel.from_scl(file)

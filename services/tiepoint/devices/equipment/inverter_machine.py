@@ -107,7 +107,7 @@ class InverterMachine:
         self._read_at = 0.0
         self._rated_kvar = device.rated_kvar or 0.0
         self._told = dict.fromkeys(Control, Told())
-        self._reactive_is_on = False
+        self._has_been_met = self._reactive_is_on = False
         self._must_rewrite = self._has_repeated_q = False
         self._rewrite_asked_at = self._failed_at = -math.inf
         self._writes_this_hour: deque[float] = deque()
@@ -130,6 +130,12 @@ class InverterMachine:
     @property
     def in_service(self) -> bool:
         return self.status is not Status.UNREACHABLE and self._readings.get("state") not in self._model.fault_states
+
+    @property
+    def known_kvar(self) -> float | None:
+        """Its reactive rating, if the file or the device has told it. One that takes no Q set-point has none."""
+        takes_no_q = self._has_been_met and not self._model.reactive
+        return self._rated_kvar or (0.0 if takes_no_q else None)
 
     def state(self, assumed_kw: float) -> InverterState:
         """`assumed_kw` stands in for a rating that has never been read."""
@@ -278,6 +284,7 @@ class InverterMachine:
         model, device = self._model, self._device
         self.rated_kw = device.rated_kw or self._rating(ratings, "kw") or self.rated_kw
         self._rated_kvar = device.rated_kvar or self._rating(ratings, "kvar") or 0
+        self._has_been_met = True
         if not self.rated_kw:
             self._complain("it does not tell its rating, so it cannot be limited; give rated_kw")
             return False

@@ -13,7 +13,7 @@ from tiepoint.runtime.log.station_log import StationLog, Stored
 from tiepoint_proto.device_model import Register
 from tiepoint_proto.events import Event, Pulsed, RouterPulsed, RouterResetRequested, TripPulsed, TripRequested
 from tiepoint_proto.station import Station
-from tiepoint_proto.vocabulary import Output, Signal
+from tiepoint_proto.vocabulary import Output, Signal, breaker_is_open
 
 KINDS: dict[Output, tuple[type[Event], type[Pulsed]]] = {
     Output.TRIP_BREAKER: (TripRequested, TripPulsed),
@@ -52,12 +52,12 @@ class Pulser:
         self._started = log.clock.now()
         self._breaker_is_open = False
         self._position_is_known = asyncio.Event()
-        if not (station.wired(Signal.BREAKER_OPEN) or station.wired(Signal.BREAKER_CLOSED)):
+        if not station.has_breaker_contacts:
             self._position_is_known.set()
 
     def observe(self, signals: Mapping[Signal, float]) -> None:
-        if Signal.BREAKER_OPEN in signals or Signal.BREAKER_CLOSED in signals:
-            self._breaker_is_open = signals.get(Signal.BREAKER_OPEN) != 0 and signals.get(Signal.BREAKER_CLOSED) != 1
+        if (is_open := breaker_is_open(signals)) is not None:
+            self._breaker_is_open = is_open
             self._position_is_known.set()
 
     async def run(self) -> None:

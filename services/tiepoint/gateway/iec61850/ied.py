@@ -55,6 +55,7 @@ class Ied:
         self._healths = [ref for ref, kind in model.data_objects() if kind == "ENS_Health"]
         self._faults: dict[str, Reading | None] = {p.key: None for p in model.monitored if p.key in _HEALTH["Health"]}
         self._vouch_for_what_is_fixed(now.at)
+        self._blank_the_unknown_settings()
 
     def _make_report_blocks(self, now: Moment) -> dict[ReportBlock, str]:
         """Returns the reference of each one's data set."""
@@ -85,6 +86,14 @@ class Ied:
             for leaf, value in self._assignments(ref, fc, {"q": GOOD, "t": time}).items():
                 leaf.value = value
 
+    def _blank_the_unknown_settings(self) -> None:
+        """A setting such as a rating has no quality to mark it invalid, so it is not a number until it is known."""
+        for point in self.model.monitored:
+            if point.type == "ASG" and point.constant is None:
+                fc, attribute = VALUES[point.type]
+                for leaf, value in self._assignments(point.ref, fc, {attribute: math.nan}).items():
+                    leaf.value = value
+
     # From the plant
 
     def show(self, to_report: Iterable[Reading], latest: Iterable[Reading], now: Moment) -> None:
@@ -111,6 +120,8 @@ class Ied:
     def _of_reading(self, reading: Reading) -> Assignments:
         point = reading.point
         fc, attribute = VALUES[self.model.data_class(point)]
+        if fc == "SP" and not reading.valid:
+            return {}  # A setting stays as it was last known.
         count, is_clamped = counts.count_for(point, reading.value, self._link)
         quality = QUESTIONABLE_OVERFLOW if is_clamped else GOOD
         return self._stamped(
