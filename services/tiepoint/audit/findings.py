@@ -11,7 +11,7 @@ from tiepoint_proto.vocabulary import Claim, Control
 
 Verdict = Literal["pass", "fail", "unproven"]
 Outcome = Literal["met", "missed", "superseded", "refused", "deferred", "pending", "unproven"]
-Quantity = Literal["reactive_power", "frequency_response", "set_point", "storage_power"]
+Quantity = Literal["reactive_power", "frequency_response", "set_point", "storage_power", "shed_loads"]
 StageName = Literal[
     "sent", "received", "confirmed", "receipt_sent", "resumed", "decided", "written", "pulsed", "reached",
     "measurement_sent", "measurement_acknowledged",

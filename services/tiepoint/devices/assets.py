@@ -7,9 +7,18 @@ from tiepoint.devices.equipment.poller import Poller
 from tiepoint.devices.process_image import InverterState
 from tiepoint_proto.market import Asset
 from tiepoint_proto.station import Station
+from tiepoint_proto.vocabulary import Control
 
 _FRESH_S = 2.0
 """A reserve must move within seconds, which is sooner than a device is called unreachable."""
+
+
+def assets_to_sample(station: Station) -> tuple[Asset, ...]:
+    """All for an aggregator. The loads alone where only the grid operator can have them shed."""
+    if station.services:
+        return tuple(Asset)
+    can_shed = any(point.control is Control.SHED_PERCENT for point in station.profile.points)
+    return (Asset.LOADS,) if can_shed else ()
 
 
 def of_the_assets(
@@ -17,7 +26,7 @@ def of_the_assets(
 ) -> dict[str, float]:
     """The rating that is in service, and the power: for loads, what is shed."""
     found: dict[str, float] = {}
-    for asset in Asset:
+    for asset in assets_to_sample(station):
         ratings_kw, powers_kw = [], []
         for device in (members := station.devices_of(asset)):
             poller, state = devices[device.id], states.get(device.id)

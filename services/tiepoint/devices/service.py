@@ -9,7 +9,7 @@ from msgspec.structs import asdict, replace
 
 from tiepoint.devices.after_a_loss import AfterALoss
 from tiepoint.devices.answers import Answers
-from tiepoint.devices.assets import of_the_assets
+from tiepoint.devices.assets import assets_to_sample, of_the_assets
 from tiepoint.devices.control.regulator import Regulator
 from tiepoint.devices.cut_off import CutOff
 from tiepoint.devices.equipment.field import Field
@@ -68,7 +68,7 @@ class Controller:
         self._loads = {name: each for name, each in devices.items() if isinstance(each, Load)}
         self._inverters = {name: each for name, each in devices.items() if isinstance(each, Inverter)}
         self._regulator = Regulator(station)
-        self._sampler = Sampler(station, devices)
+        self._sampler, self._samples_assets = Sampler(station, devices), bool(assets_to_sample(station))
         self._own_writes = OwnWrites(log, self._inverters)
         self._after_a_loss = AfterALoss(log, self._inverters)
         self._cut_off = CutOff(log, self._inverters)
@@ -186,9 +186,10 @@ class Controller:
         regulator.observe(states, sample.signals, now.mono)
         if regulator.distrusted:
             sample = without(sample, regulator.distrusted)
-        if self._station.services:
+        if self._samples_assets:
             found = of_the_assets(self._station, self._devices, states, self._log.clock.now().mono)
-            sample = replace(sample, others=sample.others | found | regulator.of_the_market)
+            found |= regulator.of_the_market if self._station.services else {}
+            sample = replace(sample, others=sample.others | found)
         for pulser in self._pulsers:
             pulser.observe(sample.signals)
         if Signal.LOCAL_MODE in sample.signals:

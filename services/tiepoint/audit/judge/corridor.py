@@ -1,7 +1,7 @@
-"""What the watches of reactive power and of frequency response share: a moving band, and the runs outside it.
+"""What the watches of a moving demand share: a band, and the runs of readings outside it.
 
-Their demand moves with P, the voltage or the frequency. The plant has its deadline for each such move, so a reading may
-lie anywhere in the *corridor*: the hull of the bands that were demanded within the last deadline.
+Such a demand moves with P, the voltage or the frequency. The plant has its deadline for each such move, so a reading
+may lie anywhere in the *corridor*: the hull of the bands that were demanded within the last deadline.
 """
 
 import math
@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 from tiepoint.audit.evidence.axis import Instant, Span
 from tiepoint.audit.findings import Deviation, Quantity
+from tiepoint.audit.judge.in_force import InForce
 
 _LASTS_S = 5.0
 """A loop is allowed that long to answer a disturbance. A run outside also ends only after that long inside."""
@@ -130,3 +131,40 @@ class Silences:
     def until(self, end: Instant, longest_s: float) -> list[Span[str]]:
         self.read(end, longest_s)
         return self._found
+
+
+class BandWatch:
+    """A watch of one quantity that must lie in a band for as long as something is demanded of it."""
+
+    def __init__(self, in_force: InForce, if_silent: str) -> None:
+        """`if_silent` is the doubt for a time without readings."""
+        self._in_force = in_force
+        self._corridor, self._runs, self._silences = Corridor(), Runs(), Silences(if_silent)
+        self.is_owed = False
+
+    @property
+    def deviations(self) -> list[Span[Outside]]:
+        return self._runs.lasting
+
+    def doubts(self, end: Instant) -> list[Span[str]]:
+        return [*self._silences.until(end, self._in_force.station.plant.stale_after_s), *self._runs.undecided()]
+
+    def _owe(self, now: Instant, due: float, *, is_owed: bool) -> None:
+        """Until a first demand is `due`, anything is allowed."""
+        was_owed, self.is_owed = self.is_owed, is_owed
+        if not is_owed:
+            self._silences.no_longer_owed(now, self._in_force.station.plant.stale_after_s)
+            self._runs.inside()
+        elif not was_owed:
+            self._corridor.allow(ANYTHING, now.t, due)
+            self._silences.owed_from(now.plus(due - now.t))
+
+    def _hold(self, now: Instant, band: Band, value: float, about: Outside) -> None:
+        """Holds a reading against the band, and against those of the last deadline."""
+        station = self._in_force.station
+        self._silences.read(now, station.plant.stale_after_s)
+        self._corridor.allow(band, now.t, now.t + station.deadline_s + station.plant.poll_every)
+        if band.miss(value) and (allowed := self._corridor.hull(now.t)).miss(value):
+            self._runs.outside(now, allowed, value, about, station.plant.poll_every)
+        else:
+            self._runs.inside()

@@ -29,7 +29,7 @@ class Demand(NamedTuple):
     part: str | None = None
     q: reactive.Demand | None = None
     opens_the_breaker: bool = False
-    reaches: Literal["set_point", "reserve", "storage_power"] | None = None
+    reaches: Literal["set_point", "reserve", "storage_power", "shed_loads"] | None = None
     """What the plant must come to, besides staying under a limit."""
 
     @property
@@ -56,6 +56,8 @@ def demand_of(command: Command, in_force: InForce, p_kw: float) -> Demand:
         return Demand(station.deadline_s, profile.clauses["frequency"], key=command.key, reaches="reserve")
     if control in (Control.STORAGE_ON, Control.STORAGE_KW) and in_force.storage_kw is not None:
         return Demand(station.deadline_s, profile.clauses.get("storage"), reaches="storage_power")
+    if control is Control.SHED_PERCENT and command.value:
+        return Demand(station.deadline_s, profile.clauses.get("loads"), reaches="shed_loads")
     return Demand(station.deadline_s, profile.clauses["frequency"] if control in _OF_FREQUENCY else None)
 
 

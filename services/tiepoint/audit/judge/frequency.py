@@ -2,8 +2,8 @@
 
 Above its threshold, the plant must come down along its droop from what it was making (Commission Regulation (EU)
 2016/631, 13(2) and 15(2)). Below, it must rise only where it holds a reserve. That is known only from an estimate of
-what the weather allows, so a shortfall there is a doubt, and no proof. Where FCR acts around set-points, `dispatch`
-judges it.
+what the weather allows, so a shortfall there, or a reserve that is not kept free, is a doubt, and no proof.
+Where FCR acts around set-points, `dispatch` judges it.
 """
 
 import math
@@ -43,7 +43,8 @@ class FrequencyWatch:
         self._replaced: list[tuple[float, _Modes]] = []
         """Earlier modes, each with the deadline of the change."""
         self._corridor, self._outputs = Corridor(), Corridor()
-        self._too_high, self._too_low = Runs(), Runs()
+        self._too_high, self._too_low, self._without_reserve = Runs(), Runs(), Runs()
+        self._with_reserve = Corridor()
         self._silences = Silences("a frequency response was owed, and there is no reading that could show it")
         self._base_kw = 0.0
         self._limit_kw: float | None = None
@@ -56,17 +57,23 @@ class FrequencyWatch:
     def doubts(self, end: Instant) -> list[Span[str]]:
         why = "at a low frequency the plant gave less than its reserve, by the estimate of what it could make"
         short = [Span(run.start, run.end, why) for run in self._too_low.lasting]
+        why = "the plant did not keep its reserve free, by the estimate of what it could make"
+        short += [Span(run.start, run.end, why) for run in self._without_reserve.lasting]
         silences = self._silences.until(end, self._in_force.station.plant.stale_after_s)
         return [*silences, *short, *self._too_high.undecided()]
 
     def follow(self, now: Instant, counted_from: float) -> None:
-        station, before = self._in_force.station, self._modes
+        station, before, limit_before_kw = self._in_force.station, self._modes, self._limit_kw
         self._modes = modes = self._in_force_now()
         self._limit_kw = self._in_force.limits_by_part.get(None)
         self.is_owed, due = modes is not None, counted_from + station.deadline_s
         if modes is None:
             self._silences.no_longer_owed(now, station.plant.stale_after_s)
-        elif before is None:
+            self._without_reserve.inside()
+            return
+        if (modes, self._limit_kw) != (before, limit_before_kw):
+            self._with_reserve.allow(ANYTHING, now.t, due)
+        if before is None:
             self._corridor.allow(ANYTHING, now.t, due)
             self._silences.owed_from(now.plus(due - now.t))
             self._responds_since = math.inf
@@ -92,6 +99,7 @@ class FrequencyWatch:
                 runs.outside(now, band, p_kw, about, station.plant.poll_every)
             else:
                 runs.inside()
+        self._look_at_the_reserve(now, p_kw, self._band_with_reserve(self._modes, hz, values))
 
     def response_kw(self, values: Values) -> float | None:
         """What the droops call for at this reading, upwards. None if it has no frequency."""
@@ -121,21 +129,49 @@ class FrequencyWatch:
         elif not responds:
             self._base_kw = p_kw
 
+    def _look_at_the_reserve(self, now: Instant, p_kw: float, band: Band) -> None:
+        station = self._in_force.station
+        self._with_reserve.allow(band, now.t, now.t + station.deadline_s)
+        if band.miss(p_kw) and (allowed := self._with_reserve.hull(now.t)).miss(p_kw):
+            about = Outside("frequency_response", OPERATOR, station.profile.clauses["frequency"])
+            self._without_reserve.outside(now, allowed, p_kw, about, station.plant.poll_every)
+        else:
+            self._without_reserve.inside()
+
+    def _band_with_reserve(self, modes: _Modes, hz: float, values: Values) -> Band:
+        """Anything where no reserve is owed, or where nobody knows what the plant could make."""
+        station, reserve_kw = self._in_force.station, self._reserve_kw(modes)
+        is_known = self._limit_kw is not None or Signal.AVAILABLE_POWER in values or not station.depends_on_the_weather
+        if not (reserve_kw and is_known) or station.profile.follows_set_point:
+            return ANYTHING
+        high_kw = max(0.0, self._known_kw(values) - reserve_kw + max(0.0, self._change_kw(modes, hz)))
+        allowance = self._tolerance_percent / 100 + _ESTIMATE_OFF_BY
+        return Band(-math.inf, high_kw + allowance * station.plant.max_power_kw)
+
+    def _known_kw(self, values: Values) -> float:
+        """The most that the plant could make and may export, as far as the record tells."""
+        bounds_kw = self._limit_kw, values.get(Signal.AVAILABLE_POWER), self._in_force.station.plant.max_power_kw
+        return min(kw for kw in bounds_kw if kw is not None)
+
+    def _reserve_kw(self, modes: _Modes) -> float:
+        station = self._in_force.station
+        settings = station.frequency
+        keeps_it = Control.FSM_ON in modes.on or (Control.LFSM_U_ON in modes.on and settings.reserve_for != "fsm")
+        return settings.reserve_percent * station.plant.max_power_kw / 100 if keeps_it else 0
+
     def _band(self, modes: _Modes, hz: float, values: Values) -> Band:
         station, change_kw = self._in_force.station, self._change_kw(modes, hz)
         if station.profile.follows_set_point and Control.FSM_ON in modes.on:
             return ANYTHING
-        max_kw, settings = station.plant.max_power_kw, station.frequency
-        limit_kw, available_kw = self._limit_kw, values.get(Signal.AVAILABLE_POWER)
-        known_kw = min(kw for kw in (limit_kw, available_kw, max_kw) if kw is not None)
-        keeps_it = Control.FSM_ON in modes.on or (Control.LFSM_U_ON in modes.on and settings.reserve_for != "fsm")
-        reserve_kw = settings.reserve_percent * max_kw / 100 * keeps_it
+        max_kw, available_kw = station.plant.max_power_kw, values.get(Signal.AVAILABLE_POWER)
+        known_kw, reserve_kw = self._known_kw(values), self._reserve_kw(modes)
         low_kw, high_kw = -math.inf, math.inf
         if change_kw < 0:
             base_kw = max(self._base_kw, known_kw - reserve_kw) if reserve_kw else self._base_kw
             high_kw = max(0.0, base_kw + change_kw)
         elif change_kw and reserve_kw and available_kw is not None:
             low_kw = min(known_kw - reserve_kw + change_kw, known_kw) - _ESTIMATE_OFF_BY * max_kw
+            low_kw -= _taken_on_site_kw(values)
         if Control.P_OF_F_ON in modes.on and (percent := along(modes.p_of_f, hz)) < 100:
             high_kw = min(high_kw, percent * max_kw / 100)
         return Band(low_kw, high_kw).widened((self._tolerance_percent / 100 + _BEYOND_THE_TOLERANCE) * max_kw)
@@ -154,3 +190,9 @@ class FrequencyWatch:
             share = max(0.0, abs(off_hz) - modes.fsm_deadband_hz) / (nominal_hz * modes.fsm_droop_percent / 100)
             change_kw -= math.copysign(min(share, settings.fsm_range_percent / 100) * plant.max_power_kw, off_hz)
         return change_kw
+
+
+def _taken_on_site_kw(values: Values) -> float:
+    """Load and losses, which the available power does not allow for."""
+    made_kw, p_kw = values.get(Signal.GROSS_POWER), values.get(Signal.ACTIVE_POWER)
+    return 0 if made_kw is None or p_kw is None else max(0.0, made_kw - p_kw)

@@ -21,7 +21,7 @@ the other end.
    A limit binds earlier once the plant has rested at it for 5 s, and later if a ramp was commanded. The tolerance and
    the meter's noise are allowed for, and Q or the frequency response must be outside for 5 s to count.
 3. **Each quantity has a watch** that holds every reading against what is owed: `active`, `reactive`, `frequency`,
-   `breaker`, and for set-points `dispatch` and `storage`.
+   `breaker`, `shedding`, and for set-points `dispatch` and `storage`.
    A watch finds that the plant complied, that it did not, or that the record does not tell. A value that is
    missing is never taken for zero, and readings that contradict each other prove nothing either way. A limit on a
    *part* of the plant, such as one energy source, has a watch of its own. Two more stand aside: `link` is fed by
@@ -51,6 +51,7 @@ from tiepoint.audit.judge.frequency import FrequencyWatch
 from tiepoint.audit.judge.in_force import InForce, Values, kw_in
 from tiepoint.audit.judge.outcomes import Outcomes
 from tiepoint.audit.judge.reactive import ReactivePowerWatch
+from tiepoint.audit.judge.shedding import SheddingWatch
 from tiepoint.audit.judge.storage import StorageWatch
 from tiepoint.audit.judge.timetable import Timetable
 from tiepoint_proto import events
@@ -104,11 +105,12 @@ class Judge:
         self._frequency = FrequencyWatch(in_force, question.tolerance_percent)
         self._dispatch = DispatchWatch(in_force, question.tolerance_percent)
         self._storage = StorageWatch(in_force, question.tolerance_percent)
+        self._shedding = SheddingWatch(in_force, question.tolerance_percent)
         self._breaker = BreakerWatch(in_force)
         self._distrust = DistrustWatch()
         self.delivery = DeliveryWatch(in_force)
         self._outcomes = Outcomes(
-            in_force, axis, self._watch_of, self._reactive, self._breaker, self._dispatch, self._storage
+            in_force, axis, self._watch_of, self._reactive, self._breaker, self._dispatch, self._storage, self._shedding
         )
         self.timetable = Timetable(in_force, opening.decided.t, opening.station_at)
         self._follow(since, counted_from=opening.decided.t)
@@ -158,6 +160,8 @@ class Judge:
             self._dispatch.read(Instant(t, at), {**signals, **others}, response_kw, is_disconnected=is_disconnected)
         if self._storage.is_owed:
             self._storage.read(Instant(t, at), {**signals, **others})
+        if self._shedding.has_loads:
+            self._shedding.read(Instant(t, at), {**signals, **others})
         if others:
             self._read_the_parts(t, at, {**signals, **others})
         if self._outcomes.are_open:
@@ -189,11 +193,11 @@ class Judge:
         excesses = [span for watch in watches for span in watch.excesses]
         deviations = [
             span
-            for watch in (self._reactive, self._frequency, self._dispatch, self._storage)
+            for watch in (self._reactive, self._frequency, self._dispatch, self._storage, self._shedding)
             for span in watch.deviations
         ]
         doubts = [*lost, *self._reactive.doubts(end), *self._frequency.doubts(end), *self._breaker.contradictions]
-        doubts += [*self._dispatch.doubts(), *self._storage.doubts(end)]
+        doubts += [*self._dispatch.doubts(), *self._storage.doubts(end), *self._shedding.doubts(end)]
         doubts += [Span(each.start, each.end, _SPIKE) for each in excesses if each.value.is_a_spike]
 
         # After a loss the plant needs a deadline to get back to what is in force.
@@ -262,6 +266,7 @@ class Judge:
         self._frequency.follow(now, counted_from)
         self._dispatch.follow(now, counted_from, self.active.p_kw)
         self._storage.follow(now, counted_from)
+        self._shedding.follow(now, counted_from)
         self.delivery.follow(now.t)
 
     def _check(self, now: Instant, envelope: Envelope[Any], target: Target) -> None:

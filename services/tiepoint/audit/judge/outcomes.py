@@ -14,6 +14,7 @@ from tiepoint.audit.judge.in_force import InForce, Key, Values, kw_in
 from tiepoint.audit.judge.outcome import OpenCommand
 from tiepoint.audit.judge.reactive import ReactivePowerWatch
 from tiepoint.audit.judge.release import Release
+from tiepoint.audit.judge.shedding import SheddingWatch
 from tiepoint.audit.judge.stages import CommandList, Listed
 from tiepoint.audit.judge.storage import StorageWatch
 from tiepoint_proto import events
@@ -36,11 +37,12 @@ class Outcomes:
         breaker: BreakerWatch,
         dispatch: DispatchWatch,
         storage: StorageWatch,
+        shedding: SheddingWatch,
     ) -> None:
         """`active` gives the watch of a part of the plant, or with None of the whole."""
         self._in_force, self._axis = in_force, axis
         self._active, self._reactive, self._breaker = active, reactive, breaker
-        self._dispatch, self._storage = dispatch, storage
+        self._dispatch, self._storage, self._shedding = dispatch, storage, shedding
         self._list = CommandList(axis)
         self.are_open: list[OpenCommand] = []
         self._of_this_event: list[Listed] = []
@@ -180,6 +182,8 @@ class Outcomes:
                 answers.append(self._dispatch.keeps_the_range_free(t, values))
             case "storage_power":
                 answers.append(self._storage.follows(values))
+            case "shed_loads":
+                answers.append(self._shedding.follows(values))
         if demand.q:
             answers.append(self._has_its_q(command, values))
         if release:
@@ -223,6 +227,8 @@ class Outcomes:
             return in_force.cut or demand.q.function != in_force.reactive
         if demand.reaches == "storage_power":
             return any(each.control in (Control.STORAGE_ON, Control.STORAGE_KW) for each in effective)
+        if demand.reaches == "shed_loads":
+            return any(each.control is Control.SHED_PERCENT for each in effective)
         if demand.key is None or not effective:
             return False
         if demand.limit_kw is None:

@@ -7,8 +7,8 @@ from itertools import pairwise
 from statistics import fmean
 from typing import NamedTuple
 
-from tiepoint.audit.evidence.axis import Instant, Span
-from tiepoint.audit.judge.corridor import ANYTHING, Band, Corridor, Outside, Runs, Silences, hull_of
+from tiepoint.audit.evidence.axis import Instant
+from tiepoint.audit.judge.corridor import ANYTHING, Band, BandWatch, Corridor, Outside, hull_of
 from tiepoint.audit.judge.in_force import InForce, Values
 from tiepoint_proto.events import DeviceChanged
 from tiepoint_proto.station import Station
@@ -30,27 +30,19 @@ class Demand(NamedTuple):
     set_by: str
 
 
-class ReactivePowerWatch:
+class ReactivePowerWatch(BandWatch):
     """At the meter."""
 
     def __init__(self, in_force: InForce, tolerance_percent: float) -> None:
-        self._in_force, self._tolerance_percent = in_force, tolerance_percent
+        super().__init__(in_force, "reactive power was owed, and there is no reading that could show it")
+        self._tolerance_percent = tolerance_percent
         self.demand: Demand | None = None
-        self.is_owed = False
         self._replaced: deque[tuple[float, Demand]] = deque()
         """Earlier demands, each with the deadline of the one that took its place."""
-        self._corridor, self._powers, self._runs = Corridor(), Corridor(), Runs()
-        self._silences = Silences("reactive power was owed, and there is no reading that could show it")
+        self._powers = Corridor()
         self._ranges_kvar = deque([math.inf], maxlen=3)
         """What the units could give, by the last samples in which all of them answered."""
         self._troubled: set[str] = set()
-
-    @property
-    def deviations(self) -> list[Span[Outside]]:
-        return self._runs.lasting
-
-    def doubts(self, end: Instant) -> list[Span[str]]:
-        return [*self._silences.until(end, self._in_force.station.plant.stale_after_s), *self._runs.undecided()]
 
     def follow(self, now: Instant, counted_from: float) -> None:
         """The demand may have changed. The one before stays allowed until the new one is due."""
@@ -61,14 +53,9 @@ class ReactivePowerWatch:
             self.demand = Demand(None, cutter)
         else:
             self.demand = Demand(function, function.set_by) if function else None
-        self.is_owed = self.demand is not None
         due = counted_from + self.deadline_s
-        if self.demand is None:
-            self._silences.no_longer_owed(now, in_force.station.plant.stale_after_s)
-        elif before is None:
-            self._corridor.allow(ANYTHING, now.t, due)
-            self._silences.owed_from(now.plus(due - now.t))
-        elif before != self.demand:
+        self._owe(now, due, is_owed=self.demand is not None)
+        if before and self.demand and before != self.demand:
             self._replaced.append((due, before))
 
     @property

@@ -6,8 +6,8 @@ under which the generation goes first and the storage may take up its excess.
 
 import math
 
-from tiepoint.audit.evidence.axis import Instant, Span
-from tiepoint.audit.judge.corridor import ANYTHING, Band, Corridor, Outside, Runs, Silences
+from tiepoint.audit.evidence.axis import Instant
+from tiepoint.audit.judge.corridor import Band, BandWatch, Outside
 from tiepoint.audit.judge.in_force import IMPORT, InForce, Values
 from tiepoint_proto.vocabulary import OPERATOR, Signal
 
@@ -18,47 +18,23 @@ _TAPERS_OVER_S = 30.0
 """Storage may cut back once what is left of its charge, or of its room, would last no longer than this."""
 
 
-class StorageWatch:
+class StorageWatch(BandWatch):
     """At the storage's terminals."""
 
     def __init__(self, in_force: InForce, tolerance_percent: float) -> None:
-        self._in_force, self._tolerance = in_force, tolerance_percent / 100
+        super().__init__(in_force, "the storage had a set-point, and there is no reading that could show it")
+        self._tolerance = tolerance_percent / 100
         self._asked_kw: float | None = None
-        self._corridor, self._runs = Corridor(), Runs()
-        self._silences = Silences("the storage had a set-point, and there is no reading that could show it")
-
-    @property
-    def is_owed(self) -> bool:
-        return self._asked_kw is not None
-
-    @property
-    def deviations(self) -> list[Span[Outside]]:
-        return self._runs.lasting
-
-    def doubts(self, end: Instant) -> list[Span[str]]:
-        return [*self._silences.until(end, self._in_force.station.plant.stale_after_s), *self._runs.undecided()]
 
     def follow(self, now: Instant, counted_from: float) -> None:
-        station, before, self._asked_kw = self._in_force.station, self._asked_kw, self._in_force.storage_kw
-        due = counted_from + station.deadline_s
-        if self._asked_kw is None:
-            self._silences.no_longer_owed(now, station.plant.stale_after_s)
-            self._runs.inside()
-        elif before is None:
-            self._corridor.allow(ANYTHING, now.t, due)
-            self._silences.owed_from(now.plus(due - now.t))
+        self._asked_kw = self._in_force.storage_kw
+        self._owe(now, counted_from + self._in_force.station.deadline_s, is_owed=self._asked_kw is not None)
 
     def read(self, now: Instant, values: Values) -> None:
-        station, p_kw, band = self._in_force.station, values.get(_POWER), self._band(values)
-        if p_kw is None or band is None:
-            return
-        self._silences.read(now, station.plant.stale_after_s)
-        self._corridor.allow(band, now.t, now.t + station.deadline_s + station.plant.poll_every)
-        if band.miss(p_kw) and (allowed := self._corridor.hull(now.t)).miss(p_kw):
-            about = Outside("storage_power", OPERATOR, station.profile.clauses.get("storage", ""))
-            self._runs.outside(now, allowed, p_kw, about, station.plant.poll_every)
-        else:
-            self._runs.inside()
+        p_kw, band = values.get(_POWER), self._band(values)
+        if p_kw is not None and band is not None:
+            clause = self._in_force.station.profile.clauses.get("storage", "")
+            self._hold(now, band, p_kw, Outside("storage_power", OPERATOR, clause))
 
     def follows(self, values: Values) -> bool | None:
         """None where the reading does not tell."""

@@ -23,6 +23,7 @@ def verdict_on(audit: Audit, disorder: Sequence[datetime]) -> tuple[Verdict, lis
             (quantities.count("frequency_response"), "run", "of active power did not answer the frequency"),
             (quantities.count("set_point"), "run", "of active power did not follow the set-point"),
             (quantities.count("storage_power"), "run", "of the storage's power did not follow its set-point"),
+            (quantities.count("shed_loads"), "run", "of readings showed fewer loads shed than were asked for"),
             (len(audit.disagreements), "decision", "went against the grid code"),
             (audit.replay.divergences, "decision", "came out differently in the replay"),
         )

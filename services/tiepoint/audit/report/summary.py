@@ -35,6 +35,8 @@ def deviation_in_words(deviation: Deviation) -> str:
         return f"Q was {found:g} kvar into the grid, and {owed:g} kvar would just have met {deviation.set_by}'s demand"
     if deviation.quantity == "storage_power":
         return f"The storage gave {found:g} kW, and {owed:g} kW would just have met its set-point"
+    if deviation.quantity == "shed_loads":
+        return f"Loads of {found:g} kW were switched off, and {owed:g} kW would just have met the command"
     if found < owed:
         return f"P was {found:g} kW, and the plant owed at least {owed:g} kW"
     return f"P was {found:g} kW, and the frequency response allowed at most {owed:g} kW"
