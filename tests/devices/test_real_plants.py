@@ -166,9 +166,10 @@ def test_a_flickering_frequency_does_not_ratchet_the_plant_down():
 def test_with_a_weather_station_a_reserve_is_held_below_the_available_power():
     loop, target = Loop(station={"frequency": {"reserve_percent": 10}}), Target(frequency_response=ALL_MODES)
     loop.signals = {Signal.AVAILABLE_POWER: 1770}
-    assert loop.p(target, 30)[-1] == pytest.approx(1570, abs=12)
+    base_kw = loop.plant.at_meter(1770) - 200
+    assert loop.p(target, 30)[-1] == pytest.approx(base_kw, abs=12)
     loop.plant.frequency_hz = 49.84
-    assert loop.p(target, 30)[-1] == pytest.approx(1690, abs=12)
+    assert loop.p(target, 30)[-1] == pytest.approx(base_kw + 120, abs=12)
 
 
 @pytest.mark.slow(100)

@@ -55,7 +55,7 @@ from tiepoint.devices.process_image import InverterState, SetPoint, States
 from tiepoint_proto.market import Asset
 from tiepoint_proto.profile import Technology
 from tiepoint_proto.station import Services, Station
-from tiepoint_proto.vocabulary import LINE_VOLTAGES, METERED, Control, Function, Signal, Target
+from tiepoint_proto.vocabulary import LINE_VOLTAGES, LIVE_LINE, METERED, Control, Function, Signal, Target
 
 _METER_LOST_AFTER_S = 3.0
 _WEATHER_LOST_AFTER_S = 30.0
@@ -64,8 +64,6 @@ _SLACK = 0.001
 """Beyond the margin that is kept under a limit, or a battery would never quite stop charging."""
 _GAP_WORTH_A_MOVE = 0.003
 """Of the plant's maximum."""
-_ALIVE = 0.5
-"""Below this share of the nominal voltage the line is dead, and no curve applies."""
 _THROUGH_CURRENT_TRANSFORMERS = frozenset(METERED) - {*LINE_VOLTAGES, Signal.FREQUENCY}
 
 
@@ -167,7 +165,9 @@ class Regulator:
         ramped_kw = self._ramped.limit_kw(target, p_kw - self._droop.change_kw if follows_set_point else p_kw, now)
         if ramped_kw is None and self.holds_the_maximum:
             ramped_kw = self._plant.max_power_kw
-        limit_kw = self._droop.limit_kw(ramped_kw, target, hz, p_kw, available_kw, now)
+        self._observe_the_gap()
+        possible_kw = self._possible_at_the_meter_kw(available_kw, inverters)
+        limit_kw = self._droop.limit_kw(ramped_kw, target, hz, p_kw, possible_kw, now)
         self.signals, storage_kw = dict(self._droop.acting), 0.0
         if follows_set_point:
             self._observe_the_headroom(available_kw, inverters, now)
@@ -199,11 +199,25 @@ class Regulator:
         """Without spikes. None while the meter is lost or distrusted."""
         return self.feedback.steady.meter_kw if Signal.ACTIVE_POWER in self._meter else None
 
-    def _observe_the_headroom(self, available_kw: float | None, inverters: States, now: float) -> None:
-        max_kw, point = self._plant.max_power_kw, self.feedback.steady.point
-        self._headroom.observe(self.model.generators.values(), available_kw, self.model.measured_delay_s, now)
-        if point and not self.feedback.fault and abs(point.gap_kw - self._gap_kw) > _GAP_WORTH_A_MOVE * max_kw:
+    def _observe_the_gap(self) -> None:
+        """Site load and losses, which lie between the units and the meter."""
+        point, worth_a_move_kw = self.feedback.steady.point, _GAP_WORTH_A_MOVE * self._plant.max_power_kw
+        if point and not self.feedback.fault and abs(point.gap_kw - self._gap_kw) > worth_a_move_kw:
             self._gap_kw = point.gap_kw
+
+    def _possible_at_the_meter_kw(self, available_kw: float | None, inverters: States) -> float | None:
+        """What a reserve is counted from: the measured weather, or for fuel the rating in service."""
+        if available_kw is not None:
+            # The reading stops at the plant's maximum, so there it may be that the gap is covered too.
+            return available_kw if available_kw == self._plant.max_power_kw else available_kw - self._gap_kw
+        generators = self._storage.split(inverters)[0].values()
+        if self._station.depends_on_the_weather or not generators:
+            return None
+        return sum(state.rated_kw for state in generators if state.running) - self._gap_kw
+
+    def _observe_the_headroom(self, available_kw: float | None, inverters: States, now: float) -> None:
+        max_kw = self._plant.max_power_kw
+        self._headroom.observe(self.model.generators.values(), available_kw, self.model.measured_delay_s, now)
         batteries = self._storage.split(inverters)[1]
         is_charge_known = all(each.charge_percent is not None for each in batteries.values() if each.controllable)
         if self._headroom.known_kw is not None and is_charge_known:
@@ -248,7 +262,7 @@ class Regulator:
         return {**inverters, **charging}
 
     def _q_kvar(self, target: Target, p_kw: float, limit_kw: float | None, now: float) -> float | None:
-        least_kv, steady = _ALIVE * self._plant.nominal_voltage_kv, self.feedback.steady
+        least_kv, steady = LIVE_LINE * self._plant.nominal_voltage_kv, self.feedback.steady
         volts = [self._meter[each] for each in LINE_VOLTAGES if self._meter.get(each, 0) > least_kv]
         dead_time_s = (steady.refresh.measured_s or 0) + (steady.measured_delay_s or 0) + self.model.measured_delay_s
         u_kv = fmean(volts) if volts else None
