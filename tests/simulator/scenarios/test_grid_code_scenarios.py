@@ -3,11 +3,13 @@
 import pytest
 from msgspec.structs import replace
 
+from tiepoint.devices.equipment.load import Load
 from tiepoint.simulator.scenarios.grid_codes.functions import FUNCTIONS
 from tiepoint.simulator.scenarios.grid_codes.generator import PAIRS, draw, world_of
 from tiepoint.simulator.scenarios.grid_codes.oracle import violations
 from tiepoint.simulator.scenarios.grid_codes.plant import SOURCES, Act, Plant, World
 from tiepoint.simulator.scenarios.grid_codes.run import run
+from tiepoint_proto.vocabulary import Control
 
 PARK, TRANSMISSION = "elering-c-park", "elering-d-transmission-park"
 BATTERY = Plant("storage", 2000, (), battery_kw=2000, losses=0)
@@ -35,9 +37,48 @@ def test_each_function_holds_on_a_drawn_plant(number, name):
 
 def test_the_seeds_draw_every_function_on_every_source_and_some_plants_disobey():
     worlds = [draw(seed) for seed in range(len(PAIRS))]
-    assert len({(each.function, each.plant.source) for each in worlds}) == len(FUNCTIONS) * len(SOURCES) - 1
+    assert len({(each.function, each.plant.source) for each in worlds}) == len(FUNCTIONS) * len(SOURCES) - 3
     assert {each.profile.partition("-")[0] for each in worlds} == {"hedno", "elering", "loebau", "enel"}
     assert 0 < sum(not each.obeys for each in worlds) < len(worlds) / 2
+
+
+def test_every_command_of_every_grid_code_is_sent_in_some_world():
+    # The station scenarios open the breaker, and a spare switch does nothing.
+    elsewhere = {Control.OPEN_BREAKER, Control.SPARE_ON}
+    offered, sent = set(), set()
+    for world in map(draw, range(len(PAIRS))):
+        code = world.profile.partition("-")[0]
+        offered |= {(code, point.control) for point in world.station().profile.points if point.control}
+        sent |= {(code, key.partition(":")[0]) for act in world.acts for key in act.commands}
+        sent |= {(code, command.control) for act in world.acts for command in act.besides}
+    assert {control for _, control in offered - sent} == elsewhere
+
+
+def test_a_reserve_that_is_not_kept_free_leaves_the_period_unproven():
+    plant, switched_on = GAS._replace(reserve_percent=15), Act({"lfsm_u_on": 1}, 1700)
+    assert story("hedno", plant, switched_on).audit.verdict == "pass"
+    deaf = story("hedno", plant, switched_on, obeys=False).audit
+    assert (deaf.verdict, "did not keep its reserve free" in deaf.doubts[0].why) == ("unproven", True)
+
+
+def test_a_reserve_is_counted_from_what_could_reach_the_meter():
+    plant = GAS._replace(reserve_percent=15, load_kw=200)
+    assert story("hedno", plant, Act({"lfsm_u_on": 1}, 1500), Act({}, 1800, hz=49.3)).audit.verdict == "pass"
+
+
+def test_shedding_is_met_only_once_the_meter_shows_it():
+    plant, shed = Plant("gas", 2000, (1500,), sheddable_kw=(200, 300), losses=0), Act({"shed_percent": 30}, 1200)
+    assert outcomes(story("enel", plant, shed)) == ["met"]
+    welded = story("enel", plant, shed, obeys=False)
+    assert (welded.audit.verdict, outcomes(welded)) == ("unproven", ["unproven"])
+
+
+def test_a_load_whose_relay_stays_on_convicts(monkeypatch):
+    monkeypatch.setattr(Load, "want", lambda self, shed: None)
+    plant = Plant("gas", 2000, (1500,), sheddable_kw=(200, 300), losses=0)
+    audit = run(World(0, "a story", "enel", plant, (Act({"shed_percent": 30}),))).audit
+    assert (audit.verdict, audit.commands[-1].outcome) == ("fail", "missed")
+    assert [(each.quantity, each.found) for each in audit.deviations] == [("shed_loads", 0)]
 
 
 def test_a_battery_discharges_to_a_set_point_and_is_convicted_if_it_does_not():

@@ -83,7 +83,8 @@ class MappedDevice(SimulatedDevice):
             if on == was_on:
                 continue
             if name == SHED:
-                self._plant.load_kw += (self._device.rated_kw or 0) * (-1 if on else 1)
+                switched_kw = 0 if self.quirks.welded_contactor else self._device.rated_kw or 0
+                self._plant.load_kw += -switched_kw if on else switched_kw
             elif on:
                 self.pulses[name].append(clock.monotonic())
                 if name == Output.TRIP_BREAKER:

@@ -22,6 +22,8 @@ class Quirks:
     only_function_6: bool = False
     flash_writes: int | None = None
     """How many more writes it takes before it is worn out."""
+    welded_contactor: bool = False
+    """A load stays on, whatever its relay reads."""
 
     # Of an inverter's controls
     needs_enabling_again: bool = False

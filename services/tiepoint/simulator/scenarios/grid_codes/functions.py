@@ -5,7 +5,8 @@ from collections.abc import Callable
 from random import Random
 from typing import NamedTuple
 
-from tiepoint.simulator.scenarios.grid_codes.plant import ACT_S, Act, Plant
+from tiepoint.simulator.scenarios.grid_codes.plant import ACT_S, SECOND_SOURCE, TRADER, Act, Plant
+from tiepoint_proto.vocabulary import BY_TELEPHONE, OPERATOR, Command, Control
 
 Script = Callable[[Plant, Random], list[Act]]
 
@@ -18,6 +19,8 @@ class Function(NamedTuple):
     options: tuple[str, ...] = ()
     needs_a_battery: bool = False
     needs_generation: bool = False
+    equip: Callable[[Plant, Random], Plant] = lambda plant, _: plant
+    """Adds what else it needs to a drawn plant."""
 
 
 def _share(kw: float, chance: Random, low: float, high: float) -> float:
@@ -28,8 +31,31 @@ def _kvar(p_kw: float, cos_phi: float) -> float:
     return max(0.0, p_kw) * math.tan(math.acos(cos_phi))
 
 
+def _from_half_power_kvar(plant: Plant, p_kw: float, cos_phi_at_full: float) -> float:
+    """By a cos φ that falls in a straight line from unity at half the maximum. The plant absorbs."""
+    beyond_half = max(0.0, 2 * p_kw / plant.max_kw - 1)
+    return -_kvar(p_kw, 1 - (1 - cos_phi_at_full) * beyond_half)
+
+
 def _droop_kw(plant: Plant, beyond_hz: float, droop_percent: float) -> float:
     return plant.max_kw * beyond_hz / 50 * 100 / droop_percent
+
+
+def _with_a_reserve(plant: Plant, _: Random) -> Plant:
+    """Only a plant that knows what it could make can stay below that."""
+    return plant._replace(reserve_percent=15, is_measured=True)
+
+
+def _with_a_second_source(plant: Plant, chance: Random) -> Plant:
+    """The connection is large enough for both."""
+    added_kw = _share(plant.max_kw, chance, 0.4, 0.6)
+    return plant._replace(second_source_kw=added_kw, max_kw=plant.installed_kw + added_kw)
+
+
+def _with_loads(plant: Plant, chance: Random) -> Plant:
+    return plant._replace(
+        sheddable_kw=(_share(plant.max_kw, chance, 0.1, 0.12), _share(plant.max_kw, chance, 0.1, 0.12))
+    )
 
 
 # HEDNO
@@ -42,6 +68,25 @@ def _hedno_limits(plant: Plant, chance: Random) -> list[Act]:
         Act({"limit_percent": percent}, by_percent_kw),
         Act({"limit_kw": kw}, min(plant.free_kw, kw)),
         Act({"limit_kw": None}, by_percent_kw),
+    ]
+
+
+def _hedno_cut(plant: Plant, chance: Random) -> list[Act]:
+    kvar = _share(plant.max_kw, chance, 0.15, 0.3)
+    return [
+        Act({"q_kvar": kvar, "q_on": 1, "reactive_mode": 1}, plant.free_kw, kvar),
+        Act({"full_cut": 1}, -plant.load_kw, q_kvar=0),
+        Act({"full_cut": 0}, plant.free_kw, kvar),
+    ]
+
+
+def _hedno_curves(plant: Plant, chance: Random) -> list[Act]:
+    beyond_percent = chance.uniform(2.5, 4.5)
+    kvar = 0.33 * plant.max_kw * beyond_percent / 5
+    return [
+        Act({"cos_phi_of_p_on": 1, "reactive_mode": 3}, q_kvar=_from_half_power_kvar(plant, plant.free_kw, 0.95)),
+        Act({"q_of_u_on": 1, "reactive_mode": 4}, q_kvar=-kvar, voltage_percent=103 + beyond_percent),
+        Act({}, q_kvar=kvar, voltage_percent=97 - beyond_percent),
     ]
 
 
@@ -59,6 +104,26 @@ def _hedno_lfsm_o(plant: Plant, chance: Random) -> list[Act]:
         Act({"lfsm_o_on": 1}, plant.free_kw),
         Act({}, plant.free_kw - _droop_kw(plant, beyond_hz, 5), hz=50.2 + beyond_hz),
         Act({}, plant.free_kw),
+    ]
+
+
+def _hedno_fsm(plant: Plant, chance: Random) -> list[Act]:
+    off_hz, base_kw = chance.uniform(0.15, 0.19), plant.free_kw - 0.15 * plant.max_kw
+    response_kw = _droop_kw(plant, off_hz - 0.01, 5)
+    return [
+        Act({"fsm_on": 1}, base_kw),
+        Act({}, base_kw + response_kw, hz=50 - off_hz),
+        Act({}, base_kw - response_kw, hz=50 + off_hz),
+        Act({}, base_kw - 0.1 * plant.max_kw, hz=50.5),
+    ]
+
+
+def _hedno_lfsm_u(plant: Plant, chance: Random) -> list[Act]:
+    beyond_hz, base_kw = chance.uniform(0.15, 0.3), plant.free_kw - 0.15 * plant.max_kw
+    return [
+        Act({"lfsm_u_on": 1}, base_kw),
+        Act({}, base_kw + _droop_kw(plant, beyond_hz, 5), hz=49.8 - beyond_hz),
+        Act({"lfsm_u_on": 0}, plant.free_kw),
     ]
 
 
@@ -136,6 +201,9 @@ def _voltage_or_q(plant: Plant, chance: Random) -> list[Act]:
         Act({"u_kv": kv + 1}, q_kvar=for_1_kv, voltage_percent=grid),
         Act({"q_kvar": kvar, "q_on": 1}, q_kvar=kvar, voltage_percent=grid),
         Act({"q_on": 0}, q_kvar=for_1_kv, voltage_percent=grid),
+        Act({"q_on": 1}, q_kvar=kvar, voltage_percent=grid),
+        Act({"u_on": 1}, q_kvar=for_1_kv, voltage_percent=grid),
+        Act({"q_zero_on": 1}, q_kvar=0, voltage_percent=grid),
     ]
 
 
@@ -159,6 +227,41 @@ def _loebau_limit(plant: Plant, chance: Random) -> list[Act]:
     return [
         Act({"limit_percent": percent}, min(plant.free_kw, percent * plant.installed_kw / 100), q_kvar=0),
         Act({"limit_percent": None}, plant.free_kw, _standard_curve_kvar(plant, plant.free_kw)),
+    ]
+
+
+def _loebau_telephone(plant: Plant, chance: Random) -> list[Act]:
+    """The next limit over the link takes the order's place, though it is higher."""
+    ordered, sent = chance.randint(10, 25), chance.randint(35, 45)
+    order = Command(OPERATOR, Control.LIMIT_PERCENT, ordered, BY_TELEPHONE)
+    return [
+        Act({}, min(plant.free_kw, ordered * plant.installed_kw / 100), besides=(order,)),
+        Act({"limit_percent": sent}, min(plant.free_kw, sent * plant.installed_kw / 100)),
+    ]
+
+
+def _loebau_sources(plant: Plant, chance: Random) -> list[Act]:
+    """Each source's limit leaves the other source free."""
+    percent, first_kw = chance.randint(20, 40), plant.sky * sum(plant.units_kw)
+    of_the_second = f"source_limit_percent:{SECOND_SOURCE}"
+    acts = [Act({of_the_second: percent}, plant.at_the_meter_kw(first_kw + percent * plant.second_source_kw / 100))]
+    if plant.units_kw:
+        made_kw = percent * sum(plant.units_kw) / 100 + plant.second_source_kw
+        of_the_first = f"source_limit_percent:{plant.source}"
+        acts.append(Act({of_the_second: None, of_the_first: percent}, plant.at_the_meter_kw(made_kw)))
+    return acts
+
+
+def _loebau_import_limit(plant: Plant, chance: Random) -> list[Act]:
+    percent, made_kw = chance.randint(10, 40), plant.sky * sum(plant.units_kw)
+    charge = Command(TRADER, Control.STORAGE_KW, -plant.battery_kw)
+    full_kw, limited_kw = (
+        min(plant.at_the_meter_kw(made_kw - share * plant.battery_kw), plant.max_kw) for share in (1, percent / 100)
+    )
+    return [
+        Act({}, full_kw, besides=(charge,), sets_the_scene=True),
+        Act({"import_limit_percent": percent}, limited_kw),
+        Act({"import_limit_percent": 0}, min(plant.possible_kw, plant.max_kw)),
     ]
 
 
@@ -212,6 +315,33 @@ def _enel_reactive(plant: Plant, chance: Random) -> list[Act]:
     ]
 
 
+def _enel_curves(plant: Plant, chance: Random) -> list[Act]:
+    """The standard cos φ(P), and then each curve as the grid operator has drawn it anew."""
+    cos_phi, q_percent, p_percent = chance.uniform(0.9, 0.95), chance.randint(15, 30), chance.randint(20, 40)
+    cos_phi_of_p = _curve(Control.COS_PHI_OF_P_CURVE, (0, cos_phi), (100, cos_phi))
+    q_of_u = _curve(Control.Q_OF_U_CURVE, (95, 2 * q_percent), (105, 0))
+    p_of_f = _curve(Control.P_OF_F_CURVE, (50.1, 100), (50.2, p_percent))
+    return [
+        Act({"cos_phi_of_p_on": 1}, q_kvar=_from_half_power_kvar(plant, plant.free_kw, 0.9)),
+        Act({}, q_kvar=_kvar(plant.free_kw, cos_phi), besides=(cos_phi_of_p,)),
+        Act({"q_of_u_on": 1}, q_kvar=q_percent * plant.max_kw / 100, besides=(q_of_u,)),
+        Act({"p_of_f_on": 1}, min(plant.free_kw, p_percent * plant.max_kw / 100), hz=50.25, besides=(p_of_f,)),
+    ]
+
+
+def _curve(control: Control, *pairs: tuple[float, float]) -> Command:
+    return Command(OPERATOR, control, len(pairs), curve=pairs)
+
+
+def _enel_shedding(plant: Plant, _: Random) -> list[Act]:
+    first_kw, both_kw = plant.sheddable_kw[0], sum(plant.sheddable_kw)
+    return [
+        Act({"shed_percent": 30}, min(plant.possible_kw + first_kw, plant.max_kw)),
+        Act({"shed_percent": 100}, min(plant.possible_kw + both_kw, plant.max_kw)),
+        Act({"shed_percent": None}, plant.free_kw),
+    ]
+
+
 def _enel_p_of_f(plant: Plant, chance: Random) -> list[Act]:
     hz = chance.uniform(51, 51.3)
     return [
@@ -225,6 +355,7 @@ def _enel_storage(plant: Plant, chance: Random) -> list[Act]:
     return [
         Act({"storage_kw": kw, "storage_on": 1}, min(plant.possible_kw + kw, plant.max_kw)),
         Act({"storage_kw": -kw}, min(plant.possible_kw - kw, plant.max_kw)),
+        Act({"import_limit_percent": 20}, min(plant.possible_kw - 0.2 * plant.battery_kw, plant.max_kw)),
         Act({"storage_on": 0}, plant.free_kw),
     ]
 
@@ -249,4 +380,13 @@ FUNCTIONS = {
     "enel Q, cos φ and Q(V)": Function("enel", _enel_reactive),
     "enel P(f)": Function("enel", _enel_p_of_f),
     "enel storage": Function("enel", _enel_storage, needs_a_battery=True),
+    "hedno full cut": Function("hedno", _hedno_cut),
+    "hedno curves": Function("hedno", _hedno_curves),
+    "hedno FSM": Function("hedno", _hedno_fsm, needs_generation=True, equip=_with_a_reserve),
+    "hedno LFSM-U": Function("hedno", _hedno_lfsm_u, needs_generation=True, equip=_with_a_reserve),
+    "loebau order by telephone": Function("loebau", _loebau_telephone),
+    "loebau limit of one source": Function("loebau", _loebau_sources, ("mixed",), equip=_with_a_second_source),
+    "loebau import limit": Function("loebau", _loebau_import_limit, needs_a_battery=True),
+    "enel curves": Function("enel", _enel_curves),
+    "enel load shedding": Function("enel", _enel_shedding, equip=_with_loads),
 }

@@ -20,7 +20,7 @@ def draw(seed: int) -> World:
 
 def world_of(name: str, source: Source, seed: int) -> World:
     chance, function = Random(seed), FUNCTIONS[name]
-    plant = _plant(function, source, chance)
+    plant = function.equip(_plant(function, source, chance), chance)
     acts = tuple(function.script(plant, chance))
     return World(seed, name, function.profile, plant, acts, function.options, obeys=chance.random() >= _DISOBEY)
 

@@ -24,9 +24,9 @@ from tiepoint.runtime import clock
 from tiepoint.runtime.log.command_intake import CommandIntake
 from tiepoint.runtime.log.station_log import unfenced_log
 from tiepoint.simulator.devices.modbus_server import ModbusEndpoint
-from tiepoint.simulator.physics import SimulatedBattery
+from tiepoint.simulator.physics import Sky
 from tiepoint.simulator.scenarios import virtual_time
-from tiepoint.simulator.scenarios.grid_codes.plant import ACT_S, DEADLINE_S, Act, World
+from tiepoint.simulator.scenarios.grid_codes.plant import ACT_S, BATTERY, DEADLINE_S, SECOND_SOURCE, Act, World
 from tiepoint.simulator.scenarios.memory_bus import MemoryBus, MemoryServer
 from tiepoint.simulator.scenarios.memory_modbus import Network
 from tiepoint.simulator.scenarios.run import FRAME_S, logged_errors
@@ -105,10 +105,10 @@ class _Stage:
         intake = CommandIntake(unfenced_log(MemoryBus(self._server, "gateway"), station.id), CommandReceived)
         await intake.open()
         await _pass_time(site, _STARTS_WITHIN_S)
-        for unit in () if self._world.obeys else site.plant.inverters:
-            unit.dead_time_s = _NEVER_S
         frames, told = [], []
         for act in self._world.acts:
+            if not (self._world.obeys or act.sets_the_scene):
+                _stop_obeying(site)
             await self._begin(act, site, intake)
             frames.append(await _pass_time(site, ACT_S))
             told.append(_last_reported(self._server))
@@ -123,9 +123,9 @@ class _Stage:
         site = SimulatedSite(self._station, FRAME_S, plant.units)
         site.plant.losses, site.plant.chance = plant.losses, random.Random(self._world.seed)
         site.plant.load_kw += plant.load_kw
-        for unit in site.plant.inverters:
-            unit.lag_s = plant.lag_s
-            unit.sky = (lambda _: 0) if isinstance(unit, SimulatedBattery) else (lambda _: plant.sky)
+        skies: dict[str, Sky] = {BATTERY: lambda _: 0, SECOND_SOURCE: lambda _: 1}
+        for name, unit in site.units.items():
+            unit.lag_s, unit.sky = plant.lag_s, skies.get(name, lambda _: plant.sky)
         site.plant.settle()
         return site
 
@@ -137,6 +137,15 @@ class _Stage:
         for key, value in act.commands.items():
             point = self._points.by_key[key]
             await intake.submit(command_for(point, self._points.count(point, value), self._station.operator))
+        for command in act.besides:
+            await intake.submit(command)
+
+
+def _stop_obeying(site: SimulatedSite) -> None:
+    for unit in site.plant.inverters:
+        unit.dead_time_s = _NEVER_S
+    for device in site.devices.values():
+        device.quirks.welded_contactor = True
 
 
 async def _pass_time(site: SimulatedSite, seconds: float) -> list[Frame]:
