@@ -1,6 +1,7 @@
 """Commissioning against stations that are wrong in one way each."""
 
 import asyncio
+import contextlib
 import json
 import signal
 import subprocess
@@ -57,7 +58,7 @@ def test_every_step_passes_on_the_demo_station(file):
     done = tiepoint("commission", file, "--simulate", "--html", html, "--json", timeout=580)
     report = json.loads(done.stdout)
     assert [(step["id"], step["reason"]) for step in report["steps"] if step["result"] != "pass"] == []
-    assert (done.returncode, report["verdict"], len(report["steps"])) == (0, "pass", 21)
+    assert (done.returncode, report["verdict"], len(report["steps"])) == (0, "pass", 23)
     assert float(report["measured"]["Lowest cos φ, inductive"]) == pytest.approx(-0.85, abs=0.01)
     assert "not the grid operator's own form" in html.read_text()
 
@@ -67,7 +68,8 @@ def test_every_step_passes_on_the_demo_station(file):
 async def test_every_step_of_the_other_operators_passes(rig, profile):
     await rig.start(*CONTROL, "console", profile=profile, reactive={"q_of_u_lag": "1s"})
     session = MasterSession(rig.station, master_for(rig.station), {})
-    rehearsal = Rehearsal(session, SimulatedActions(rig.site, rig.trader), load_procedure(rig.station).steps)
+    engineer = SimulatedActions(rig.site, rig.trader, lambda: contextlib.nullcontext(rig.bus))
+    rehearsal = Rehearsal(session, engineer, load_procedure(rig.station).steps)
     await rehearsal.run(Allowed(changes=True, breaker=False, long=False), lambda _: None)
     assert [(each.step.id, each.reason) for each in rehearsal.outcomes if each.result != "pass"] == []
     assert (len(rehearsal.outcomes) >= 9, rehearsal.verdict, (await rig.target()).limit_kw) == (True, "pass", None)
@@ -172,6 +174,9 @@ async def test_scada_sends_a_command_shows_a_point_and_guards_the_breaker(rig, f
         ('{ send = "limit_kw", value = "half" }', "'half' is not an amount"),
         ('{ send = "q_on", count = 2 }', "C_SC_NA_1 cannot carry 2"),
         ('{ check = "clock", hand = "local" }', "give exactly one of"),
+        ('{ hand = "telephone" }', "hand needs value"),
+        ('{ expect = "active_power", at_most = 0, from_mark = true }', 'it needs mark = "active_power" before it'),
+        ('{ expect = "active_power", curve = "fsm" }', 'it needs mark = "active_power" before it'),
         ('{ restore = "open_breaker" }', "nothing closes the breaker"),
     ],
 )

@@ -19,6 +19,7 @@ ELSEWHERE = {
     "demo": "system/test_demo.py",
     "up example": "aggregator/test_ways.py",
     "commission plant.toml --simulate": "commissioning/test_commissioning.py",
+    "telephone-order": "commissioning/test_telephone_order.py",
     "run audit --collect": "system/test_compose.py",
     "up stations/ --data ./data --site": "system/test_compose.py",
     "points plant.toml --scl": "gateway/iec61850/test_enel.py",

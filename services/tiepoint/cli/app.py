@@ -23,6 +23,7 @@ from tiepoint.cli import (
     stack,
     stations,
     status,
+    telephone,
     tokens,
 )
 from tiepoint_proto.errors import BadInputError
@@ -31,6 +32,7 @@ app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_
 for command in (
     *(simulate.demo, stack.up, stack.run, status.status, stations.check, stations.points),
     *(fleet.apply, fleet.history, fleet.rollback, fleet.replicas, fleet.health, outside_limits.clear_outside_limit),
+    telephone.telephone_order,
     *(site.init, site.scan, site.read, commission.commission, scada.scada),
     *(audit.audit, audit.verify, replay.replay),
     *(portfolio.plan, portfolio.forecast, portfolio.backtest),

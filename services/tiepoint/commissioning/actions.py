@@ -3,19 +3,21 @@
 import asyncio
 import math
 import time
-from collections.abc import AsyncIterator, Callable, Sequence
-from itertools import pairwise
+from collections.abc import AsyncIterator, Callable
 
+from tiepoint.commissioning.characteristics import due
 from tiepoint.commissioning.checks import CHECKS, distance
 from tiepoint.commissioning.manual_actions import REQUESTS, UNDOES, ManualActions, NotTriedError
 from tiepoint.commissioning.master_session import Finding, MasterSession, first_time
 from tiepoint.commissioning.procedure import Action, Amount, Hand, Step, is_storage_alone
 from tiepoint_proto.profile import Point
-from tiepoint_proto.vocabulary import LINE_VOLTAGES, Control, Signal
+from tiepoint_proto.vocabulary import CURVES, Control, Signal
 
 _SIGNAL_WITHIN_S, _STAYS_S = 5, 2
 _BANDS = {Signal.ACTIVE_POWER: (0.05, 0.005), Signal.REACTIVE_POWER: (0.02, 0.02), Signal.POWER_FACTOR: (0.01, 0.01)}
 """How far below and above a value a measurement may be, as shares of its nominal value."""
+_BEYOND_A_RANGE = 0.005
+"""How far Q may be outside the range for an importing site, as a share of the maximum."""
 
 
 class Actions:
@@ -29,6 +31,7 @@ class Actions:
         self._station, self._points = session.station, session.points
         self._output_kw, self._acted_at = 0.0, time.monotonic()
         self._fed_hz = self._station.plant.nominal_frequency_hz
+        self._marks: dict[str, float] = {}
 
     async def of(self, step: Step) -> AsyncIterator[Finding]:
         await self._session.read_all()
@@ -39,7 +42,7 @@ class Actions:
             if action.check:
                 yield await CHECKS[action.check](self._session, self._engineer)
             elif action.hand:
-                yield await self.hand(action.hand, self._amount(action.value) if action.value else 0)
+                yield await self.hand(action.hand, self._by_hand(action))
             elif not point:
                 yield await self._disconnect(action.disconnect or 0)
             elif action.expect:
@@ -49,6 +52,10 @@ class Actions:
                 yield finding
             elif action.note:
                 yield await self._note(point, action.label or "")
+            elif action.mark:
+                yield await self._mark(point)
+            elif point.control in CURVES and action.value:
+                yield await self._level_curve(point, action.value.number, refused=action.refused)
             else:
                 async for finding in self._send(point, action):
                     yield finding
@@ -83,8 +90,17 @@ class Actions:
             "maximum": station.plant.max_power_kw,
             "installed": station.base_kw(),
             "storage": station.storage_kw,
+            "loads": sum(station.loads_kw.values()),
+            "reserve": station.frequency.reserve_percent * station.plant.max_power_kw / 100,
         }
         return amount.number * ratings_kw[amount.of] / 100 if amount.of else amount.number
+
+    def _by_hand(self, action: Action) -> float:
+        """An order by telephone is in percent, as on the link."""
+        if not action.value:
+            return 0
+        amount = self._amount(action.value)
+        return 100 * amount / self._station.base_kw() if action.hand == "telephone" and action.value.of else amount
 
     def _count(self, point: Point, action: Action) -> float:
         if not action.value:
@@ -92,7 +108,7 @@ class Actions:
         value = self._amount(action.value)
         if action.value.of and point.control is Control.LIMIT_PERCENT:
             value *= 100 / self._station.base_kw()
-        if action.value.of and point.control is Control.RAMP_DOWN and point.max is not None:
+        if action.value.of and point.control in (Control.RAMP_DOWN, Control.RAMP_UP) and point.max is not None:
             value = min(value, point.max)  # A large plant's share may be steeper than the point takes.
         if action.value.of and not action.refused and point.min is not None and value < point.min:
             raise NotTriedError(
@@ -118,6 +134,13 @@ class Actions:
         echo = self._points.echo(point)
         if echo and not action.deferred and count != point.cancel:
             yield await self._expect_echo(echo, point, count)
+
+    async def _level_curve(self, point: Point, level: float, *, refused: bool) -> Finding:
+        self._acted_at = time.monotonic()
+        confirmed = await self._session.level_curve(point, level)
+        expected = f"{point.ioa} ({point.name}), level at {level:g}, is {'refused' if refused else 'confirmed'}"
+        observed = "confirmed" if confirmed else "refused"
+        return Finding(expected, observed, confirmed != refused, time.monotonic() - self._acted_at)
 
     async def _expect_receipt(self, receipt: Point, start: int) -> Finding:
         """`start` is how many values the master had been told before the command."""
@@ -155,13 +178,20 @@ class Actions:
     async def _expect(self, point: Point, action: Action) -> Finding:
         """Where the station must send what shows it, the master does not ask."""
         session, nominal = self._session, self._station.plant.nominal(point.signal)
-        below = above = 0.0
-        if point.signal in _BANDS:
-            below, above = (share * nominal for share in _BANDS[point.signal])
+        marked = self._marks.get(point.key, 0)
 
         def wanted() -> float:
-            amount = action.value or action.at_least or action.at_most
-            return self._amount(amount) if amount else self._curve(str(action.curve))
+            if action.curve:
+                return due(action.curve, session, self._fed_hz, marked)
+            amount = action.value or action.at_least or action.at_most or Amount(0)
+            return self._amount(amount) + (marked if action.from_mark else 0)
+
+        def band() -> tuple[float, float]:
+            if action.curve == "importing":
+                half_kvar = abs(wanted()) + _BEYOND_A_RANGE * nominal
+                return half_kvar, half_kvar
+            below, above = _BANDS.get(point.signal, (0, 0)) if point.signal else (0, 0)
+            return below * nominal, above * nominal
 
         def holds() -> bool:
             if (value := session.value(point)) is None:
@@ -170,14 +200,15 @@ class Actions:
                 return value >= wanted()
             if action.at_most:
                 return value <= wanted()
+            below, above = band()
             return distance(point.key, value, wanted()) <= (above if value > wanted() else below) + 1e-9
 
         def expected() -> str:
             level = self._points.in_words(point, wanted())
             if action.at_least or action.at_most:
                 return f"{point.ioa} ({point.name}) is at {'least' if action.at_least else 'most'} {level}"
-            band = f" (−{below:g}, +{above:g})" if below else ""
-            return f"{point.ioa} ({point.name}) is {level}{band}"
+            below, above = band()
+            return f"{point.ioa} ({point.name}) is {level}" + (f" (−{below:g}, +{above:g})" if below else "")
 
         if action.hold:
             broke = await first_time(lambda: not holds(), time.monotonic() + action.hold)
@@ -195,24 +226,10 @@ class Actions:
             return profile.reactive_deadline
         return profile.breaker_deadline if point.signal is Signal.BREAKER_POSITION else self._station.deadline_s
 
-    def _curve(self, name: str) -> float:
-        """What a curve of the station file asks for now: in kW for P(f), and otherwise in kvar."""
-        station, value_of = self._station, self._session.value_of
-        plant, curves, base_kw = station.plant, station.reactive, station.base_kw()
-        if name == "p_of_f":
-            return _along(station.frequency.p_of_f, self._fed_hz) * plant.max_power_kw / 100
-        p_kw = value_of(Signal.ACTIVE_POWER) or 0
-        volts = [kv for key in LINE_VOLTAGES if (kv := value_of(key))] or [plant.nominal_voltage_kv]
-        u_percent = 100 * sum(volts) / len(volts) / plant.nominal_voltage_kv
-        if name == "q_of_u":
-            return _along(curves.q_of_u, u_percent) * base_kw / 100
-        if name == "voltage":
-            short_percent = 100 * (value_of(f"echo:{Control.U_KV}") or 0) / station.reference_voltage_kv - u_percent
-            percent = curves.max_percent * short_percent / curves.voltage_slope_percent
-            return max(-curves.most_percent(absorbing=True), min(percent, curves.max_percent)) * base_kw / 100
-        from_unity = [(percent, math.copysign(1 - abs(cos_phi), cos_phi)) for percent, cos_phi in curves.cos_phi_of_p]
-        away = _along(from_unity, 100 * p_kw / base_kw)
-        return math.copysign(p_kw * math.tan(math.acos(1 - abs(away))), away)
+    async def _mark(self, point: Point) -> Finding:
+        value = await self._session.at_rest(point, self._deadline_s(point))
+        self._marks[point.key] = value or 0
+        return Finding(f"{point.ioa} ({point.name}) is read at rest", self._session.reading(point), value is not None)
 
     async def _note(self, point: Point, label: str) -> Finding:
         value = await self._session.at_rest(point, self._deadline_s(point))
@@ -227,10 +244,3 @@ class Actions:
         await self._session.read_all()
         expected = f"After {seconds:g} s without a link, the station answers again"
         return Finding(expected, "it does", True, time.monotonic() - self._acted_at)
-
-
-def _along(curve: Sequence[tuple[float, float]], x: float) -> float:
-    for (x0, y0), (x1, y1) in pairwise(curve):
-        if x <= x1:
-            return y0 + (y1 - y0) * max(0, x - x0) / (x1 - x0)
-    return curve[-1][1]

@@ -10,7 +10,7 @@ from tiepoint_proto import events
 from tiepoint_proto.profile import Point
 from tiepoint_proto.station import Station
 from tiepoint_proto.subjects import subject
-from tiepoint_proto.vocabulary import OPERATOR, Control
+from tiepoint_proto.vocabulary import CURVES, OPERATOR, Control
 
 
 async def settings_in_force(bus: Bus, station: Station) -> dict[int, float] | None:
@@ -32,4 +32,5 @@ def unknown_settings(session: MasterSession, steps: list[Step], known: Collectio
     points = session.points
     sent = {points.by_key[str(action.key)].ioa for step in steps for action in step.actions if action.send}
     not_given = [points.by_ioa[ioa] for ioa in sorted(sent) if ioa not in known]
-    return [point for point in not_given if not points.echo(point) and point.control is not Control.OPEN_BREAKER]
+    need_no_echo = (Control.OPEN_BREAKER, *CURVES)
+    return [point for point in not_given if not points.echo(point) and point.control not in need_no_echo]

@@ -5,13 +5,22 @@ import os
 import sys
 import threading
 import time
+from collections.abc import Callable
+from contextlib import AbstractAsyncContextManager
 from typing import Protocol
 
 from tiepoint.commissioning.procedure import Hand
 from tiepoint.masters.third_party import ThirdParty
+from tiepoint.runtime import clock
+from tiepoint.runtime.bus import calls
+from tiepoint.runtime.bus.connection import Bus
+from tiepoint.runtime.log.command_intake import STORE_WITHIN_S
 from tiepoint.simulator.devices.mapped import MappedDevice
+from tiepoint.simulator.physics import SimulatedBattery
 from tiepoint.simulator.site import SimulatedSite
-from tiepoint_proto.vocabulary import Output, Signal
+from tiepoint_proto.market import Asset, Duties
+from tiepoint_proto.questions import HandIn, OrderByTelephone
+from tiepoint_proto.vocabulary import Command, Control, Output, Signal
 
 REQUESTS: dict[Hand, str] = {
     "local": "Switch the equipment to local mode",
@@ -21,8 +30,22 @@ REQUESTS: dict[Hand, str] = {
     "close_breaker": "Close the breaker, if it is open",
     "frequency": "Have a test set feed {amount:g} Hz to the meter's frequency measurement",
     "true_frequency": "Put the meter back on the grid's frequency",
+    "telephone": "Have an administrator enter an order by telephone of {amount:g} %",
+    "end_telephone": "Have an administrator end the order by telephone, if it still stands",
+    "charge": "Have the storage charge at {amount:g} kW, such as through its aggregator",
+    "end_charge": "Take back the request that the storage charges",
+    "import": "Have the site import about {amount:g} kW while its units run, such as by switching on load",
+    "end_import": "Let the site export again",
 }
-UNDOES: dict[Hand, Hand] = {"local": "remote", "party_limit": "party_lift", "frequency": "true_frequency"}
+UNDOES: dict[Hand, Hand] = {
+    "local": "remote",
+    "party_limit": "party_lift",
+    "frequency": "true_frequency",
+    "telephone": "end_telephone",
+    "charge": "end_charge",
+    "import": "end_import",
+}
+_REHEARSAL = "the rehearsal"
 
 
 class NotTriedError(Exception):
@@ -79,9 +102,15 @@ class Engineer:
 class SimulatedActions:
     """Does at a simulated plant what the engineer would do at a real one."""
 
-    def __init__(self, site: SimulatedSite, party: ThirdParty) -> None:
-        self._site, self._party = site, party
-        self._true_hz = site.plant.frequency_hz
+    def __init__(
+        self,
+        site: SimulatedSite,
+        party: ThirdParty,
+        reach_bus: Callable[[], AbstractAsyncContextManager[Bus]] | None = None,
+    ) -> None:
+        """`party` is an aggregator. Its duties and an administrator's orders go over the bus."""
+        self._site, self._party, self._reach_bus = site, party, reach_bus
+        self._true_hz, self._added_load_kw = site.plant.frequency_hz, 0.0
 
     async def do(self, hand: Hand, amount: float) -> None:
         match hand:
@@ -97,6 +126,19 @@ class SimulatedActions:
                 self._site.plant.frequency_hz = amount
             case "true_frequency":
                 self._site.plant.frequency_hz = self._true_hz
+            case "telephone" | "end_telephone":
+                percent = amount if hand == "telephone" else None
+                await self._tell_the_console(OrderByTelephone(percent, _REHEARSAL, clock.now(), _REHEARSAL))
+            case "charge" | "end_charge":
+                value, duties = (1, Duties(energy=-amount)) if hand == "charge" else (None, None)
+                command = Command(self._party.party, Control.SERVICES, value, Asset.STORAGE, duties=duties)
+                await self._tell_the_console(HandIn(command, clock.now(), _REHEARSAL))
+            case "import":
+                plant = self._site.plant
+                most_kw = sum(unit.possible_kw for unit in plant.inverters if not isinstance(unit, SimulatedBattery))
+                self._add_load(plant.at_meter(most_kw) + amount)
+            case "end_import":
+                self._add_load(-self._added_load_kw)
 
     async def read_meter_kw(self) -> float:
         return self._site.plant.p_kw
@@ -105,6 +147,19 @@ class SimulatedActions:
         cabinet = self._wired(Output.ROUTER_POWER_OFF)
         pulses = [at - since for at in cabinet.pulses[Output.ROUTER_POWER_OFF] if since < at <= time.monotonic()]
         return len(pulses) == 1 and pulses[0] > 0.9 * due_s and not cabinet.is_on(Output.ROUTER_POWER_OFF)
+
+    def _add_load(self, kw: float) -> None:
+        self._site.plant.load_kw += kw
+        self._added_load_kw += kw
+
+    async def _tell_the_console(self, request: HandIn | OrderByTelephone) -> None:
+        if not self._reach_bus:
+            raise NotTriedError("it needs the station's bus")
+        try:
+            async with self._reach_bus() as bus:
+                await calls.ask(bus, "console", self._party.station, request, STORE_WITHIN_S + 1)
+        except calls.RefusalError as refusal:
+            raise NotTriedError(str(refusal)) from None
 
     def _wired(self, name: str) -> MappedDevice:
         for device in self._site.devices.values():

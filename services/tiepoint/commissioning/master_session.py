@@ -10,7 +10,7 @@ from tiepoint.masters.base import Master, NoAnswerError
 from tiepoint.masters.point_list import PointList
 from tiepoint_proto.profile import Point
 from tiepoint_proto.station import Station
-from tiepoint_proto.vocabulary import Control, Signal
+from tiepoint_proto.vocabulary import Control, Pairs, Signal
 
 _REST_S, _REST_BAND, _ASK_EVERY_S = 2.5, 0.005, 1.0
 
@@ -33,6 +33,8 @@ class MasterSession:
         self._earlier = dict(earlier)
         self.changed: dict[int, float] = {}
         """The count to put back, for each command that may have changed something."""
+        self.changed_curves: dict[int, Pairs] = {}
+        """Likewise for each curve."""
 
     def value(self, point: Point) -> float | None:
         told = self.master.latest.get(point.ioa)
@@ -106,14 +108,27 @@ class MasterSession:
             self.changed.pop(command.ioa, None)
         return confirmed
 
+    async def level_curve(self, command: Point, level: float) -> bool:
+        """Gives every pair of a curve the same second number, so that it acts at any voltage, frequency or output."""
+        was_changed, pairs = command.ioa in self.changed_curves, await self.master.read_curve(command.ioa)
+        self.changed_curves.setdefault(command.ioa, pairs)
+        if self.station.operator.positive_reactive == "absorbing" and command.control is not Control.P_OF_F_CURVE:
+            level = -level
+        confirmed = await self.master.write_curve(command.ioa, tuple((x, level) for x, _ in pairs))
+        if not (confirmed or was_changed):
+            del self.changed_curves[command.ioa]
+        return confirmed
+
     async def restore(self) -> None:
-        """What cannot be put back stays in `changed`, for the next try."""
-        for ioa, count in reversed([*self.changed.items()]):
-            try:
+        """What cannot be put back stays in `changed` or `changed_curves`, for the next try."""
+        with contextlib.suppress(NoAnswerError):
+            for ioa, count in reversed([*self.changed.items()]):
                 await self.master.connect()
                 await self.send(self.points.by_ioa[ioa], count)
-            except NoAnswerError:
-                return
+            for ioa, pairs in [*self.changed_curves.items()]:
+                await self.master.connect()
+                if await self.master.write_curve(ioa, pairs):
+                    del self.changed_curves[ioa]
 
 
 async def first_time(holds: Callable[[], bool], give_up: float, stays_s: float = 0) -> float | None:

@@ -13,16 +13,22 @@ from tiepoint_proto.files.profile_file import shipped
 from tiepoint_proto.files.toml_file import choose, convert, read_toml
 from tiepoint_proto.station import Id, Percent, Station
 from tiepoint_proto.values import Duration, Section
-from tiepoint_proto.vocabulary import FEATURES, Control, Signal
+from tiepoint_proto.vocabulary import CURVES, FEATURES, Control, Signal
 
 Check = Literal["points", "clock", "plausible", "meter", "deadbands", "cycle", "router"]
-Hand = Literal["local", "remote", "party_limit", "party_lift", "close_breaker", "frequency", "true_frequency"]
+Hand = Literal[
+    "local", "remote", "party_limit", "party_lift", "close_breaker", "frequency", "true_frequency",
+    "telephone", "end_telephone", "charge", "end_charge", "import", "end_import",
+]  # fmt: skip
 """What the key `hand` can ask the engineer to do by hand."""
+Characteristic = Literal["cos_phi_of_p", "q_of_u", "p_of_f", "voltage", "importing", "lfsm_o", "fsm"]
+"""What the key `curve` can expect the plant to follow."""
 Text = Annotated[str, Meta(min_length=1, max_length=200)]
 
 _SHIPPED = ("basic", "hedno", "elering", "loebau", "enel")
 _SOURCE = "{source}"
-_SHARE = re.compile(r"([-+]?\d+(?:[.,]\d+)?)\s*%\s*of\s+(output|maximum|installed|storage)")
+_SHARE = re.compile(r"([-+]?\d+(?:[.,]\d+)?)\s*%\s*of\s+(output|maximum|installed|storage|loads|reserve)")
+_HANDS_WITH_A_VALUE = ("party_limit", "frequency", "telephone", "charge", "import")
 
 
 class Amount:
@@ -41,13 +47,14 @@ class Amount:
 
 
 class Action(Section, frozen=True, kw_only=True):
-    """One thing that a step does or expects. It has exactly one of the first seven keys."""
+    """One thing that a step does or expects. It has exactly one of the first eight keys."""
 
     check: Check | None = None
     send: str | None = None
     restore: str | None = None
     expect: str | None = None
     note: str | None = None
+    mark: str | None = None
     hand: Hand | None = None
     disconnect: Duration | None = None
     value: Amount | None = None
@@ -56,7 +63,8 @@ class Action(Section, frozen=True, kw_only=True):
     deferred: bool = False
     at_least: Amount | None = None
     at_most: Amount | None = None
-    curve: Literal["cos_phi_of_p", "q_of_u", "p_of_f", "voltage"] | None = None
+    curve: Characteristic | None = None
+    from_mark: bool = False
     hold: Duration | None = field(default=None, name="for")
     label: Text | None = field(default=None, name="as")
 
@@ -71,7 +79,7 @@ class Action(Section, frozen=True, kw_only=True):
             raise ValueError(f"give exactly one of {', '.join(_KEYS)}")
         verb = verbs.pop()
         one_of, optional = _KEYS[verb]
-        if self.hand in ("party_limit", "frequency"):
+        if self.hand in _HANDS_WITH_A_VALUE:
             one_of = ("value",)
         if stray := given - {verb, *one_of, *optional}:
             raise ValueError(f"{min(stray)} does not go with {verb}")
@@ -81,7 +89,7 @@ class Action(Section, frozen=True, kw_only=True):
     @property
     def key(self) -> str | None:
         """The point that it is about."""
-        key = self.send or self.restore or self.expect or self.note
+        key = self.send or self.restore or self.expect or self.note or self.mark
         return key and key.strip().lower()
 
 
@@ -89,8 +97,9 @@ _KEYS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
     "check": ((), ()),
     "send": (("value", "count"), ("refused", "deferred")),
     "restore": ((), ()),
-    "expect": (("value", "at_least", "at_most", "curve"), ("for",)),
+    "expect": (("value", "at_least", "at_most", "curve"), ("for", "from_mark")),
     "note": (("as",), ()),
+    "mark": ((), ()),
     "hand": ((), ()),
     "disconnect": ((), ()),
 }
@@ -104,8 +113,8 @@ class Step(Section, frozen=True, kw_only=True):
     title: Text
     clause: Text
     least_output_percent: Percent = 10
-    only_with: Literal["storage", "no_storage"] | None = None
-    """A shipped step is left out at a plant of the other kind."""
+    only_with: Literal["storage", "no_storage", "lfsm_u_reserve", "import_cos_phi", "telephone_orders"] | None = None
+    """A shipped step is left out at a station without that."""
     actions: Annotated[tuple[Action, ...], Meta(min_length=1, max_length=100)] = field(name="do")
 
     @property
@@ -185,7 +194,14 @@ def is_storage_alone(station: Station) -> bool:
 
 
 def _applies(step: Step, station: Station) -> bool:
-    if step.only_with == ("no_storage" if station.storage_kw else "storage"):
+    has = {
+        "storage": station.storage_kw,
+        "no_storage": not station.storage_kw,
+        "lfsm_u_reserve": station.frequency.reserve_percent and station.frequency.reserve_for != "fsm",
+        "import_cos_phi": station.reactive.import_cos_phi,
+        "telephone_orders": station.profile.telephone_orders,
+    }
+    if step.only_with and not has[step.only_with]:
         return False
     if step.takes_shares_of_the_output and is_storage_alone(station):
         return False
@@ -208,6 +224,11 @@ def _check(procedure: Procedure, points: PointList) -> None:
             known = commands if action.send or action.restore else [point.key for point in points.monitored]
             where = f"step[{number}].do[{index}]"
             point = points.by_key[choose(action.key, known, where, "point")]
+            if point.control in CURVES and not (action.value and not action.value.of):
+                raise BadInputError(f"{where}: a curve takes a plain number as its value, and is put back by itself")
+            is_marked = any(each.mark and each.key == action.key for each in step.actions[: index - 1])
+            if (action.from_mark or action.curve in ("lfsm_o", "fsm")) and not is_marked:
+                raise BadInputError(f'{where}: it needs mark = "{action.key}" before it')
             if action.count is not None and not point.carries(action.count):
                 raise BadInputError(f"{where}.count: {point.type} cannot carry {action.count:g}")
             if action.restore and point.control is Control.OPEN_BREAKER:

@@ -60,6 +60,8 @@ class Rehearsal:
     def left_to_do(self) -> list[str]:
         """To have the station as it was."""
         commands = [f"Send {ioa} = {count:g}" for ioa, count in self.session.changed.items()]
+        for ioa, pairs in self.session.changed_curves.items():
+            commands.append(f"Write the curve {ioa} as {', '.join(f'({x:g}, {y:g})' for x, y in pairs)}")
         return commands + [REQUESTS[hand] for hand in self._owed]
 
     async def run(self, allowed: Allowed, tell: Callable[[Outcome | Finding], object]) -> None:

@@ -9,13 +9,14 @@ from msgspec.structs import replace
 
 from tiepoint.commissioning.manual_actions import SimulatedActions
 from tiepoint.masters.third_party import ThirdParty
+from tiepoint.runtime.bus.connection import Bus
 from tiepoint.runtime.fleet.access import digest
 from tiepoint.runtime.sockets import free_port
 from tiepoint.simulator.site import SimulatedSite
 from tiepoint.stack.data_folder import DataFolder
 from tiepoint.stack.record import prepare
 from tiepoint.stack.supervisor import Stack
-from tiepoint_proto.station import Party, Router, Station
+from tiepoint_proto.station import Party, Router, Services, Station
 from tiepoint_proto.values import Duration, Endpoint, HostPort
 from tiepoint_proto.vocabulary import Role
 
@@ -24,7 +25,10 @@ _ROUTER, _CYCLE = Router(first_reset_after=Duration(12), off_for=Duration(1)), D
 
 
 class Simulation:
-    """A simulated copy of a station: its settings, but none of its addresses, and a short cycle and router timer."""
+    """A simulated copy of a station: its settings, but none of its addresses, and a short cycle and router timer.
+
+    Its storage takes an aggregator's duties, which is how a step has it charge.
+    """
 
     def __init__(self, station: Station) -> None:
         self._token, self._http = secrets.token_urlsafe(), _loopback()
@@ -38,17 +42,21 @@ class Simulation:
             operator=replace(station.operator, listen=_loopback(), allow=(), tls=None, serial=None, goose=None),
             reporting=replace(station.reporting, cycle=station.reporting.cycle and _CYCLE),
             router=_ROUTER,
+            services=station.services or (Services() if station.storage_kw else None),
             devices=tuple(replace(device, address=moved[device.address]) for device in station.devices),
             parties=(*(replace(each, modbus=None) for each in station.parties), party),
         )
         self.site = SimulatedSite(self.station)
-        self.engineer = SimulatedActions(self.site, ThirdParty(self._http, station.id, _PARTY, self._token))
+        self._nats_url = ""
+        aggregator = ThirdParty(self._http, station.id, _PARTY, self._token)
+        self.engineer = SimulatedActions(self.site, aggregator, lambda: Bus(self._nats_url, "commission").reached())
 
     @contextlib.asynccontextmanager
     async def running(self, file: Path, folder: Path) -> AsyncIterator[None]:
         quiet = {"TIEPOINT_LOG_LEVEL": "warning"}
         stack = Stack(file, {file: self.station}, DataFolder(folder / "data"), self._http, prepare, quiet)
         async with self.site.running(), stack.running():
+            self._nats_url = stack.nats_url
             yield
 
 

@@ -7,6 +7,8 @@ from collections.abc import AsyncIterator
 from dataclasses import dataclass
 from typing import Self
 
+from tiepoint_proto.vocabulary import Pairs
+
 INTERROGATED = 20
 CONNECT_WITHIN_S, ANSWER_WITHIN_S = 5, 12
 
@@ -68,6 +70,14 @@ class Master(ABC):
 
     @abstractmethod
     async def command(self, ioa: int, count: float) -> bool: ...
+
+    async def read_curve(self, ioa: int) -> Pairs:
+        """The pairs that are in use, with the signs of the wire."""
+        raise NoAnswerError(f"{self.protocol} has no curves")
+
+    async def write_curve(self, ioa: int, pairs: Pairs) -> bool:
+        """As many pairs as the curve has now."""
+        raise NoAnswerError(f"{self.protocol} has no curves")
 
     def _hear(self, ioa: int, type: str, count: float, valid: bool, cause: int) -> None:
         self.latest[ioa] = Told(ioa, type, count, valid, cause, time.monotonic())

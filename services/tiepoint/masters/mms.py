@@ -14,6 +14,7 @@ from tiepoint.masters.base import ANSWER_WITHIN_S, CONNECT_WITHIN_S, INTERROGATE
 from tiepoint_proto.profile import Point
 from tiepoint_proto.station import Station
 from tiepoint_proto.values import HostPort
+from tiepoint_proto.vocabulary import Pairs
 
 _SPONTANEOUS = 3
 
@@ -63,6 +64,23 @@ class MmsMaster(Master):
                 self._model.ied + point.ref, iec61850.ControlModel.DIRECT_NORMAL
             )
             return bool((await control.operate(float(count) if point.is_float else bool(count))).success)
+
+    async def read_curve(self, ioa: int) -> Pairs:
+        with self._asking():
+            in_use, pairs = await self.client.read(self._model.ied + self._points[ioa].ref, FC.SP)
+        return tuple((x, y) for x, y in pairs[:in_use])
+
+    async def write_curve(self, ioa: int, pairs: Pairs) -> bool:
+        array = f"{self._model.ied}{self._points[ioa].ref}.crvPts"
+        with self._asking():
+            unused = (await self.client.read(array, FC.SP))[len(pairs) :]
+            try:
+                await self.client.write(array, FC.SP, [*([float(x), float(y)] for x, y in pairs), *unused])
+            except (iec61850.IedConnectionError, iec61850.IedTimeoutError):
+                raise
+            except iec61850.IedError:
+                return False
+        return True
 
     async def _subscribe(self, name: str, points: list[Point]) -> None:
         """To the first instance that no other client has."""
