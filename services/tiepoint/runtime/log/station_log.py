@@ -39,6 +39,7 @@ that this replica still holds the station. A replaced replica's report thus neve
 
 import asyncio
 import contextlib
+import itertools
 import logging
 import uuid
 from collections import deque
@@ -59,7 +60,7 @@ from tiepoint.runtime.bus.outbox import Outbox
 from tiepoint.runtime.clock import StationClock
 from tiepoint.runtime.log.local_copy import LocalCopy
 from tiepoint_proto import events
-from tiepoint_proto.events import ClockSynchronised, Envelope, Event, Lane, Moment
+from tiepoint_proto.events import ClockSynchronised, Envelope, Event, Lane, Moment, Sampled
 from tiepoint_proto.subjects import ANY, station_of, subject
 
 E = TypeVar("E", bound=Event)
@@ -107,6 +108,8 @@ class StationLog:
         """Goes out with the heartbeat, and so reaches the operator's equipment-fault signal."""
         self.feeds: list[Feed] = []
         self._outboxes = {Lane.LOG: Outbox(), Lane.SAMPLES: Outbox(_REPORTS_HELD)}
+        self._sample_ids = itertools.count(uuid.uuid4().int)
+        """Counted from a random start, because random ids would be a third of the packed record."""
         self._positions: dict[str, int] = {}
         """For each subject of the samples' stream, the position of the last event known there."""
 
@@ -231,7 +234,7 @@ class StationLog:
             moment.boot,
             moment.mono,
             v=events.SCHEMA_VERSION,
-            id=uuid.uuid4().hex,
+            id=f"{next(self._sample_ids):032x}" if type(event) is Sampled else uuid.uuid4().hex,
             station=self.station,
             station_at=self.clock.time_at(moment),
             cause=cause,
