@@ -98,6 +98,10 @@ def test_a_gas_plant_keeps_fcrs_range_free_and_is_convicted_if_it_does_not():
     assert (outcomes(deaf)[-1], deaf.audit.deviations[0].quantity) == ("missed", "frequency_response")
 
 
+def test_units_larger_than_the_connection_cover_the_sites_load_and_fcrs_range_is_no_larger_for_it():
+    story(PARK, GAS._replace(units_kw=(2500,), load_kw=200), Act({"limit_kw": 2000, "limit_on": 1, "fsm_on": 1}, 1800))
+
+
 def test_frequency_response_exceeds_the_set_point_and_never_an_emergency_limit():
     settings = {"limit_kw": 1100, "limit_on": 1, "limit_percent:60": 60, "fsm_droop": 2, "fsm_on": 1}
     assert story(PARK, GAS, Act(settings, 1100), Act({}, 1200, hz=49.7)).audit.verdict == "pass"

@@ -34,6 +34,7 @@ class Headroom:
     """The generation's possible output, at the units' terminals."""
 
     def __init__(self, station: Station) -> None:
+        self._max_kw = station.plant.max_power_kw
         self._rising_kw = _STILL_RISING * station.plant.max_power_kw
         self._worth_a_look_kw = _WORTH_A_LOOK * station.plant.max_power_kw
         self._depends_on_the_weather = station.depends_on_the_weather
@@ -52,6 +53,9 @@ class Headroom:
         """`delay_s` is the longest that a unit may take to answer the lifting of its cap."""
         made_kw = sum(unit.state.p_kw or 0 for unit in units)
         self._outputs.add(now, made_kw)
+        if self._rating_kw == self._max_kw:
+            # The signal stops at the plant's maximum. What the units have beyond it can cover the site's load.
+            self._rating_kw = max(self._max_kw, sum(unit.state.rated_kw for unit in units if unit.state.running))
         if any(map(_may_hide_its_power, units)):
             self._capped_at = now
         since = now - _SHOWS_WITHIN_S
