@@ -52,7 +52,7 @@ async def started(rig, file):
 
 
 @pytest.mark.timeout(600)
-@pytest.mark.slow(250)
+@pytest.mark.slow(290)
 def test_every_step_passes_on_the_demo_station(file):
     html = file.with_suffix(".html")
     done = tiepoint("commission", file, "--simulate", "--html", html, "--json", timeout=580)
