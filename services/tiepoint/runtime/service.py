@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from tiepoint.runtime.bus.connection import Bus
+from tiepoint.runtime.fleet.health import HealthFile
 from tiepoint.runtime.fleet.heartbeats import Membership
 from tiepoint.runtime.log.station_log import Kinds, StationLog
 from tiepoint_proto.station import Station
@@ -38,6 +39,7 @@ class Context:
     settings_known: asyncio.Event = field(default_factory=asyncio.Event)
     membership: Membership = field(default_factory=Membership)
     """The replicas that have been heard from, if the service has it listen."""
+    health_file: HealthFile = field(default_factory=HealthFile.from_environment)
 
 
 class Health(Protocol):
