@@ -33,14 +33,21 @@ def apply(
     changed: Annotated[
         bool, typer.Option("--changed", help="Only files that have changed since they were last applied, as `up` does.")
     ] = False,
+    example: Annotated[
+        str | None, typer.Option(metavar="ID", help="With --changed: a station that gives way to any other.")
+    ] = None,
     dry_run: DryRun = False,
 ) -> None:
     """Add and change stations while the others run on."""
+    if example and not changed:
+        raise BadInputError("--example goes only with --changed")
     files = load_station_files(path)
     warn_about(files.values())
 
     def changes(history: "History") -> "list[Change]":
-        return history.starting(path, files, prune=prune) if changed else history.applying(files, prune=prune)
+        if changed:
+            return history.starting(path, files, prune=prune, example=example)
+        return history.applying(files, prune=prune)
 
     finish(_revise(data, nats, changes, "apply", dry_run))
 
@@ -126,21 +133,32 @@ def replicas(data: Data = None, nats: Nats = None, as_json: AsJson = False) -> N
 
 
 def health(service: Annotated[str, typer.Argument(help="As for `tiepoint run`.")], nats: Nats = None) -> None:
-    """Exit with 0 if a replica of the service on this host has a lease, and with 1 if not. For containers."""
+    """Exit with 0 if a replica of the service on this host has a lease and serves its stations, and with 1 if not."""
     from tiepoint.runtime.bus.connection import Bus
+    from tiepoint.runtime.fleet.health import why_unhealthy
     from tiepoint.runtime.fleet.heartbeats import EVERY_SERVICE, host_name, leases
+    from tiepoint.runtime.fleet.settings import History
 
     name = choose(service, EVERY_SERVICE, "", "service")
     if not nats:
         raise BadInputError("give --nats or TIEPOINT_NATS")
 
-    async def is_alive(bus: Bus) -> bool:
+    async def reasons_against(bus: Bus) -> list[str]:
         with contextlib.suppress(TimeoutError):
             async with bus.running(), asyncio.timeout(4):
-                return any(each.replica.startswith(f"{host_name()}_") for each in await leases(bus, name))
-        return False
+                found = await leases(bus, name)
+                here = [each for each in found if each.replica.startswith(f"{host_name()}_")]
+                if not here:
+                    return ["no replica on this host has a lease"]
+                fleet = (await History.read(bus)).fleet()
+                reasons = (why_unhealthy(me, [each for each in found if each is not me], fleet) for me in here)
+                return [reason for reason in reasons if reason]
+        return ["the bus does not answer"]
 
-    raise typer.Exit(0 if asyncio.run(is_alive(Bus(nats, name))) else 1)
+    against = asyncio.run(reasons_against(Bus(nats, name)))
+    for reason in against:
+        say(f"{name}: {reason}")
+    raise typer.Exit(1 if against else 0)
 
 
 async def _revise(

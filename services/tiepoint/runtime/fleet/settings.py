@@ -84,13 +84,23 @@ class History:
         wanted: dict[str, Station | None] = dict.fromkeys(self.fleet() if prune else ())
         return self._changes(wanted | {station.id: station for station in files.values()}, files)
 
-    def starting(self, path: Path, files: Mapping[Path, Station], *, prune: bool) -> list[Change]:
-        """Only what has happened to the files since they were last read, so that a reboot undoes no later change."""
+    def starting(
+        self, path: Path, files: Mapping[Path, Station], *, prune: bool, example: str | None = None
+    ) -> list[Change]:
+        """Only what has happened to the files since they were last read, so that a reboot undoes no later change.
+
+        The station `example` gives way to any other: files without it remove it, and alone it joins no fleet.
+        """
         folder = _full(path)
         filed = [version for version in self.versions if version.file]
         read = {(version.file, version.id): version for version in filed}
         wanted: dict[str, Station | None] = {}
         names = {station.id for station in files.values()}
+        fleet = self.fleet()
+        if names == {example} and fleet and example not in fleet:
+            return []
+        if example in fleet and example not in names:
+            wanted[example] = None
         if prune:
             last_filed = {version.id: version for version in filed}
             for name, version in last_filed.items():

@@ -133,6 +133,8 @@ class Replica:
         self._others = list({each.replica: each for each in (*presumed, *others)}.values())
         if self._revision is not None:
             self._share_out(self._heartbeat(began))
+        stations = None if self._revision is None else self._context.stations
+        self._context.health_file.renewed(heartbeat, self._others, stations)
 
     def _heartbeat(self, now: float) -> Heartbeat:
         runners = {name: each.runner for name, each in self._held.items()}
