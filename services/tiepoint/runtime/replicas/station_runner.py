@@ -5,8 +5,11 @@
 | waiting       | the replica's lease names the station                        | taking over                          |
 | taking over   | its `…TookOver` event is stored, and becomes the log's fence | serving                              |
 |               | the predecessor's lease or the bus shows another to have it  | ended                                |
-| serving       | the work fails or returns, or its settings change            | starting over                        |
-| starting over | the work has stopped; unless it was cancelled, 1 s more      | serving, under the same fence        |
+| serving       | the work fails or returns                                    | pausing                              |
+|               | its settings change, and the work has stopped                | serving, under the same fence        |
+| pausing       | 1, 2, 4 and from then on 8 s are up, or its settings change  | serving, under the same fence        |
+
+A failure that repeats is logged once, and stays in the replica's heartbeat until the station is ready again.
 
 In any state it ends when the log is overtaken, or when the replica cancels it. A station that was held before a restart
 is served after 2 s even if it has not been taken over by then, so that the work goes on without the bus.
@@ -14,9 +17,11 @@ is served after 2 s even if it has not been taken over by then, so that the work
 
 import asyncio
 import contextlib
+import traceback
 from collections.abc import Callable, Coroutine, Iterator
 from typing import Any
 
+from tiepoint.runtime import clock
 from tiepoint.runtime.bus.connection import Fence, FencedError
 from tiepoint.runtime.bus.consumer import Message
 from tiepoint.runtime.fleet.heartbeats import still_holds
@@ -28,7 +33,9 @@ from tiepoint_proto.events import TOOK_OVER
 from tiepoint_proto.station import Station
 from tiepoint_proto.subjects import subject
 
-_RESTART_AFTER_S = 1.0
+_FIRST_PAUSE_S, _LONGEST_PAUSE_S = 1.0, 8.0
+"""Kept short, as the grid operator cannot command a station meanwhile."""
+_RECOVERED_AFTER_S = 60.0
 _RESUME_AFTER_S = 2.0
 
 
@@ -60,13 +67,16 @@ class StationRunner:
         self._fence: asyncio.Future[Fence] = asyncio.get_running_loop().create_future()
         self._log = logs.open(station.id, self._fence)
         self._serving: asyncio.Task[None] | None = None
-        self._starting_over = False
-        """`Task.cancelling` cannot tell: each `asyncio.timeout` that runs out sets it for a moment."""
+        self._starting_over = asyncio.Event()
+        """Set by new settings. `Task.cancelling` cannot tell: a timeout sets that too, and so does a failed group."""
         self._failure: str | None = None
+        self._reported: set[str] = set()
+        """The failures that have been logged since the work last went well."""
+        self._pause_s = 0.0
 
     @property
     def ready(self) -> bool:
-        return self._log.ready and not self._starting_over
+        return self._log.ready and not self._starting_over.is_set()
 
     @property
     def problems(self) -> dict[str, str]:
@@ -79,7 +89,7 @@ class StationRunner:
         before, self.station = self.station, station
         if self._serving and self._service.depends_on(station) != self._service.depends_on(before):
             self._log.logger.info("starting over with new settings")
-            self._starting_over = True
+            self._starting_over.set()
             self._serving.cancel()
 
     async def run(self, leased: asyncio.Event) -> None:
@@ -129,24 +139,44 @@ class StationRunner:
     async def _keep_serving(self) -> None:
         await asyncio.wait([self._fence], timeout=_RESUME_AFTER_S if self._resumed else None)
         while True:
+            began = clock.monotonic()
             async with asyncio.TaskGroup() as tasks:
                 self._serving = tasks.create_task(self._serve())
-            self._log.ready = self._starting_over = False
+            self._log.ready = False
+            if not self._starting_over.is_set():
+                await self._pause(served_s=clock.monotonic() - began)
+            if self._starting_over.is_set():
+                self._starting_over.clear()
+                self._reported, self._pause_s = set(), 0
 
     async def _serve(self) -> None:
         assert self._service.serve
+        began = clock.monotonic()
         try:
             await self._service.serve(self.station, self._log)
         except Exception as failure:
             cause = next(leaves(failure))
-            known = isinstance(cause, BadInputError | FencedError)
-            is_a_repeat = known and str(cause) == self._failure
-            if not is_a_repeat:
-                self._log.logger.error("starting over: %s", cause, exc_info=not known)
-            self._failure, self._log.ready = str(cause), False
-        is_cancelled = self._serving and self._serving.cancelling()
-        if not is_cancelled:
-            await asyncio.sleep(_RESTART_AFTER_S)
+            if self._log.ready and clock.monotonic() - began > _RECOVERED_AFTER_S:
+                self._reported.clear()
+            self._report(cause)
+
+    def _report(self, cause: BaseException) -> None:
+        """Logs a failure once. The words of an unforeseen one may differ each time, so it is told by its place."""
+        is_foreseen = isinstance(cause, BadInputError | FencedError)
+        kind = str(cause) if is_foreseen else repr(traceback.extract_tb(cause.__traceback__)[-1])
+        self._failure = str(cause) or type(cause).__name__
+        if kind not in self._reported:
+            self._reported.add(kind)
+            self._log.logger.error("starting over: %s", self._failure, exc_info=not is_foreseen)
+
+    async def _pause(self, served_s: float) -> None:
+        """Twice as long as the last time, unless the work has lasted. New settings end it."""
+        if served_s > _RECOVERED_AFTER_S:
+            self._pause_s = 0
+        self._pause_s = min(max(2 * self._pause_s, _FIRST_PAUSE_S), _LONGEST_PAUSE_S)
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(self._pause_s):
+                await self._starting_over.wait()
 
 
 def leaves(failure: BaseException) -> Iterator[BaseException]:
