@@ -28,6 +28,11 @@ def lease_subject(service: str, replica: str) -> str:
     return f"$KV.TIEPOINT_LEASES.{service}.{replica}"
 
 
+def presence_subject(service: str, replica: str) -> str:
+    """What a replica subscribes to, so that the bus can tell the others when its connection has closed."""
+    return f"tiepoint-presence.{service}.{replica}"
+
+
 def access_subject(topic: str) -> str:
     return f"tiepoint-access.{topic}"
 

@@ -12,6 +12,7 @@ from tiepoint_proto.subjects import (
     STREAMS,
     access_subject,
     lease_subject,
+    presence_subject,
     question_subject,
     subject,
 )
@@ -60,6 +61,7 @@ _ALSO = {
 
 KEPT_AT_A_SITE = [
     *("tiepoint.>", "tiepoint-settings.>", "tiepoint-access.>", "tiepoint-plans.>", "tiepoint-ask.>", "$KV.>"),
+    presence_subject(ANY, ANY),
     *(f"$JS.*.API.STREAM.{verb}.>" for verb in ("CREATE", "UPDATE", "DELETE", "RESTORE", "MSG.DELETE")),
 ]
 """What does not cross a leaf link in either direction: the central bus reads and trims, and commands nothing."""
@@ -81,9 +83,11 @@ def _rights(user: str) -> dict[str, Any]:
     publish = [
         *(subject(ANY, kind) for kind in kinds),
         lease_subject(user, ANY),
+        presence_subject(user, ANY),
         *(f"$JS.API.{endpoint}" for endpoint in (*_READING, f"STREAM.CREATE.{STREAMS[Lane.LEASES]}")),
         *_ALSO.get(user, ()),
     ]
     subscribe = [f"_INBOX.{user}.>", "tiepoint.>", lease_subject(ANY, ANY), question_subject(user, ANY)]
+    subscribe.append(presence_subject(user, ANY))
     answers = {"max": MOST_CHUNKS, "expires": "2m"}
     return {"permissions": {"publish": publish, "subscribe": subscribe, "allow_responses": answers}}

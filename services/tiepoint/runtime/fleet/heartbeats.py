@@ -41,6 +41,8 @@ class Heartbeat(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
     stalled_s: float = 0
     revision: int = 0
     """Of the settings that it runs with."""
+    shows_presence: bool = False
+    """It subscribes to its presence subject for as long as it is connected. The first release does not."""
 
     def holds(self, station: str) -> bool:
         return station in self.ready or station in self.starting
