@@ -12,7 +12,7 @@ from tiepoint.audit.evidence.checkpoints import Key, Mark, origin, public, sign
 from tiepoint.audit.evidence.excerpt import Question
 from tiepoint.audit.evidence.reading import Reading
 from tiepoint.audit.examine import examine
-from tiepoint.audit.store import database
+from tiepoint.audit.store import database, packing
 from tiepoint.audit.store.sealer import as_row
 from tiepoint_proto import events
 from tiepoint_proto.events import Envelope, Lane, Moment, Standing, Wire
@@ -50,7 +50,7 @@ class Story:
         return Moment(self.wall, self.boot, self.mono)
 
     def wait(self, seconds):
-        self.wall, self.mono = self.wall + timedelta(seconds=seconds), self.mono + seconds
+        self.wall, self.mono = self.wall + timedelta(seconds=seconds), round(self.mono + seconds, 6)
 
     def post(self, event, cause=None):
         self._count += 1
@@ -187,6 +187,12 @@ class Story:
             self.chains[lane] = []
         await database.append(db, "checkpoints", list(map(as_row, self.signed)))
         self.signed = []
+
+    async def pack(self, db, key=KEY):
+        """As the audit service would have, some days later."""
+        await self.store(db)
+        while await packing.pack_what_is_due(db, key, self.station.id, now=self.wall + timedelta(days=2)):
+            pass
 
 
 def a_good_day(**changes):

@@ -1,6 +1,5 @@
 """The record in a database. `make test-timescale` runs these on TimescaleDB too."""
 
-import uuid
 from datetime import UTC, datetime, timedelta
 
 import asyncpg
@@ -34,10 +33,6 @@ async def through_a_file(db, path, start=None, end=None):
 
 def after(seconds):
     return START + timedelta(seconds=seconds)
-
-
-async def has_timescale(db):
-    return bool(await db.fetchval("SELECT 1 FROM pg_extension WHERE extname = 'timescaledb'"))
 
 
 async def test_the_database_gives_the_findings_of_the_story_itself(db):
@@ -121,24 +116,13 @@ async def test_what_the_recorder_stores_is_signed_once_and_waits_for_its_decisio
     assert {name: mark.n for name, mark in checkpoint.context.items()} == {"link_changed": 1, "local_mode_changed": 2}
 
 
-@pytest.fixture
-async def writer(db):
-    name = f"writer_{uuid.uuid4().hex}"
-    await db.execute(f"CREATE ROLE {name}")
-    await database.allow_appending(db, name)
-    # asyncpg looks up array types at first use, in a catalogue that PGlite hides from other roles.
-    await db.fetch("SELECT $1::int8[], $2::timestamptz[], $3::bytea[], $4::bool[], $5::float8[]", *[[]] * 5)
-    yield name
-    await db.execute(f"RESET ROLE; DROP OWNED BY {name}; DROP ROLE {name}")
-
-
 async def test_the_writer_can_append_and_do_nothing_else(db, writer):
     await db.execute(f"SET ROLE {writer}")
     assert await database.migrate(db) == []
     await (await recorder_on(db)).store([message(1)])
     await sealer.seal_all(db, KEY)
-    for table in ("events", "samples", "checkpoints"):
-        for statement in ("UPDATE {} SET body = ''", "DELETE FROM {}", "TRUNCATE {}", "DROP TABLE {} CASCADE"):
+    for table in ("events", "samples", "checkpoints", "blocks", "packed_checkpoints", "minutes"):
+        for statement in ("UPDATE {} SET station = ''", "DELETE FROM {}", "TRUNCATE {}", "DROP TABLE {} CASCADE"):
             with pytest.raises(asyncpg.InsufficientPrivilegeError):
                 await db.execute(statement.format(f"tiepoint.{table}"))
     with pytest.raises(asyncpg.InsufficientPrivilegeError):
@@ -175,22 +159,6 @@ async def test_long_charts_come_from_minutes(db):
     await a_good_day().store(db)
     rows = await stored.power(db, Question("demo", after(900), after(1200)), timedelta(minutes=5))
     assert rows == [(after(900), 395, 395, 395)]
-
-
-async def test_on_timescaledb_an_audit_reads_compressed_chunks_and_the_minutes_outlive_the_samples(db):
-    if not await has_timescale(db):
-        pytest.skip("needs TimescaleDB: `make test-timescale`")
-    await a_good_day().store(db)
-    before = await audit(db), await audit(db, after(1200), after(1400))
-    assert await db.fetch("SELECT compress_chunk(chunk) FROM show_chunks('tiepoint.samples') AS chunk")
-    assert (await audit(db), await audit(db, after(1200), after(1400))) == before
-    jobs = await db.fetch("SELECT proc_name FROM timescaledb_information.jobs")
-    assert {"policy_compression", "policy_refresh_continuous_aggregate"} <= {job[0] for job in jobs}
-    await db.execute("CALL refresh_continuous_aggregate('tiepoint.power_by_minute', NULL, NULL)")
-    await database.keep_samples(db, timedelta(days=30))
-    await sealer.remove_old_samples(db, KEY)
-    assert await db.fetchval("SELECT count(*) FROM tiepoint.samples") == 0
-    assert await db.fetchval("SELECT sum(samples) FROM tiepoint.power_by_minute") == 2000
 
 
 async def test_the_state_at_a_decision_has_it_though_a_later_event_was_stored_first():

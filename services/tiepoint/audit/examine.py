@@ -4,9 +4,11 @@ from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any
 
+import numpy as np
 from msgspec.structs import replace
 
-from tiepoint.audit.evidence.axis import SMALLEST_STEP_S, Instant, Placed, Span
+from tiepoint.audit.evidence.axis import SHORTEST_RUN, SMALLEST_STEP_S, Instant, Placed, PlacedRun, Span
+from tiepoint.audit.evidence.columns import leading
 from tiepoint.audit.evidence.reading import Reading
 from tiepoint.audit.findings import Audit, ClockStep, Energy, Holding, Replay, Settings, Stretch, name_of
 from tiepoint.audit.judge.caveats import caveats_of
@@ -30,6 +32,8 @@ from tiepoint_proto.station import Station
 from tiepoint_proto.vocabulary import Claim, Signal
 
 _SILENCE_S = 5.0
+_WHILE_BUSY = 128
+"""Samples that are taken singly before the judge is asked again."""
 _AVAILABLE = Signal.AVAILABLE_POWER
 
 
@@ -49,8 +53,11 @@ async def examine(reading: Reading, instead: Station | None = None) -> Examined:
     configured = await reading.settings()
     examination = None
     with reading.blaming_damage():
-        async for batch in reading.batches():
-            if configured:
+        async for batch in reading.batches_and_runs():
+            if isinstance(batch, PlacedRun):
+                if examination:  # A record's first sample comes singly.
+                    examination.take_a_run(batch)
+            elif configured:
                 examination = examination or _Examination(reading, configured, batch[0], instead)
                 examination.take(batch)
         if examination is None:
@@ -99,6 +106,30 @@ class _Examination:
                 if trace:
                     trace.add(t, p_kw)
         self._heard = heard
+
+    def take_a_run(self, run: PlacedRun) -> None:
+        """Most of a record is uneventful, and is passed over in arrays. All else is taken sample by sample."""
+        while len(run.t):
+            count = self._judge.uneventful(run)
+            if count >= SHORTEST_RUN:
+                count = leading(np.diff(run.t[:count], prepend=self._heard[0]) <= _SILENCE_S)
+            if count >= SHORTEST_RUN:
+                # The last is taken singly, so that whoever remembers only the last reading has it.
+                self._pass_over(run.part(0, count - 1))
+                self.take(run.part(count - 1, count).one_by_one())
+            else:
+                count = SHORTEST_RUN if self._judge.is_at_rest else _WHILE_BUSY
+                self.take(run.part(0, count).one_by_one())
+            run = run.part(count)
+
+    def _pass_over(self, run: PlacedRun) -> None:
+        judge, p_kw = self._judge, run.samples.signal(Signal.ACTIVE_POWER)
+        judge.pass_over(run)
+        claims, max_kw = judge.claims.current.value, judge.in_force.station.plant.max_power_kw
+        self._energy.read_all(run.t, p_kw, run.samples.signal(_AVAILABLE), claims, max_kw)
+        if self._trace:
+            self._trace.add_all(run.t, p_kw)
+        (self._heard,) = run.part(-1).one_by_one()
 
     def result(self) -> Examined:
         reading, judge, question = self._reading, self._judge, self._reading.question

@@ -2,21 +2,27 @@
 
 import math
 from collections import deque
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from typing import Any, Generic, NamedTuple, TypeVar
 
+import numpy as np
+
+from tiepoint.audit.evidence.columns import Floats, Run, leading
 from tiepoint.audit.evidence.excerpt import BATCH
 from tiepoint.audit.findings import ClockStep
 from tiepoint_proto.events import Envelope, Moment, Sampled
 
 T = TypeVar("T")
 Batches = AsyncIterator[list[Envelope[Any]]]
+BatchesAndRuns = AsyncIterator[list[Envelope[Any]] | Run]
 Placed = tuple[float, Envelope[Any]]
 
 SMALLEST_STEP_S = 1.0
 _DISORDER_S = 60.0
+SHORTEST_RUN = 16
+"""Fewer samples are sooner taken one by one."""
 
 
 class Instant(NamedTuple):
@@ -31,6 +37,19 @@ class Instant(NamedTuple):
         return Instant(self.t + seconds, self.at + timedelta(seconds=seconds))
 
 
+class PlacedRun(NamedTuple):
+    """Samples in the order of their times, with no event and no step of the clock between them."""
+
+    t: Floats
+    samples: Run
+
+    def part(self, start: int, stop: int | None = None) -> "PlacedRun":
+        return PlacedRun(self.t[start:stop], self.samples[start:stop])
+
+    def one_by_one(self) -> list[Placed]:
+        return list(zip(self.t.tolist(), self.samples.envelopes(), strict=True))
+
+
 class Axis:
     """Within one boot, time is the monotonic clock. From one boot to the next only the time of day can tell."""
 
@@ -39,6 +58,7 @@ class Axis:
         self._skews: dict[str, float] = {}
         self._skew = 0.0
         self._latest = -math.inf
+        self._sampled_boot: str | None = None
         self.steps: list[tuple[float, ClockStep]] = []
         self.disorder: list[Instant] = []
         """Restarts after which the clock was behind, so that the order of events around them is not known."""
@@ -60,7 +80,7 @@ class Axis:
                 self._skews[boot] = self._skew = skew
         return t
 
-    async def merge(self, log: Batches, samples: Batches) -> AsyncIterator[list[Placed]]:
+    async def merge(self, log: Batches, samples: BatchesAndRuns) -> AsyncIterator[list[Placed] | PlacedRun]:
         """An event goes before the first sample that was taken after it.
 
         That holds for the reports among the samples too, as they overtake samples that have waited for the bus.
@@ -69,7 +89,6 @@ class Axis:
         head = await anext(waiting, None)
         reports: deque[Placed] = deque()
         placed: list[Placed] = []
-        boot = None
 
         async def catch_up(t: float) -> None:
             """With the log and the reports up to `t`, or for as long as a batch has room."""
@@ -87,7 +106,10 @@ class Axis:
         def next_t() -> float:
             return min(self._peek(head) if head else math.inf, reports[0][0] if reports else math.inf)
 
-        async for batch in samples:
+        async for batch in self._placing_runs(samples, next_t):
+            if isinstance(batch, PlacedRun):
+                yield batch
+                continue
             due = next_t()
             for sample in batch:
                 t, is_a_report = self._peek(sample), type(sample.event) is not Sampled
@@ -102,9 +124,9 @@ class Axis:
                         placed = []
                 if is_a_report:
                     continue
-                if sample.boot != boot and boot and t < self._latest - _DISORDER_S:
+                if self._sampled_boot not in (sample.boot, None) and t < self._latest - _DISORDER_S:
                     self.disorder.append(Instant(self._latest, sample.at))
-                boot = sample.boot
+                self._sampled_boot = sample.boot
                 placed.append((self.place(sample), sample))
             yield placed
             placed = []
@@ -112,6 +134,33 @@ class Axis:
             await catch_up(math.inf)
             yield placed
             placed = []
+
+    async def _placing_runs(
+        self, samples: BatchesAndRuns, next_event_t: Callable[[], float]
+    ) -> AsyncIterator[list[Envelope[Any]] | PlacedRun]:
+        """A run is placed as a whole as far as nothing happens in it. Around anything else, its samples come singly."""
+        async for batch in samples:
+            if not isinstance(batch, Run):
+                yield batch
+                continue
+            run = batch
+            while len(run):
+                t = self._steady_times(run, next_event_t())
+                if len(t) >= SHORTEST_RUN:
+                    self._latest = float(t[-1])
+                    yield PlacedRun(t, run[: len(t)])
+                else:
+                    yield run[:SHORTEST_RUN].envelopes()
+                run = run[max(len(t), SHORTEST_RUN) :]
+
+    def _steady_times(self, run: Run, before_t: float) -> Floats:
+        """Of as many samples from the first as `place` would only note the time of."""
+        if run.boot != self._sampled_boot or len(run) < SHORTEST_RUN:
+            return np.empty(0)
+        t = run.mono + self._offsets[run.boot]
+        in_order = np.diff(t, prepend=self._latest) >= 0
+        without_a_step = abs(self._skews[run.boot] - (t - run.at_s)) <= SMALLEST_STEP_S
+        return t[: leading(in_order & without_a_step & (t < before_t))]
 
     def _peek(self, moment: Moment) -> float:
         offset = self._offsets.get(moment.boot)

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from datetime import UTC, datetime
 from hashlib import sha256
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import msgspec
 from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
@@ -53,7 +53,7 @@ class Mark(msgspec.Struct, frozen=True, array_like=True):
         return Head(self.n, bytes.fromhex(self.hash))
 
 
-class Checkpoint(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
+class Statement(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
     """The heads of a station's two chains at one moment. It names the checkpoint before it by its hash."""
 
     v: int
@@ -67,13 +67,18 @@ class Checkpoint(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
     samples: Mark
     samples_removed: Mark | None = None
     """The retention may have removed the samples up to here."""
+
+    def head(self, lane: Lane) -> Head:
+        return (self.events if lane is Lane.LOG else self.samples).head
+
+
+class Checkpoint(Statement, frozen=True, kw_only=True):
+    """A statement, with what an audit needs to start at it."""
+
     context: dict[str, Mark] = {}
     """The events that still held, each with the hash of its body, so that an audit can start here."""
     undecided: str | None = None
     """The id of an input that the arbiter had not answered yet. An audit cannot start at such a checkpoint."""
-
-    def head(self, lane: Lane) -> Head:
-        return (self.events if lane is Lane.LOG else self.samples).head
 
     def after(self, rows: Iterable[Row]) -> "Checkpoint":
         """With the context that these further rows of the log leave."""
@@ -104,10 +109,11 @@ class Signed(NamedTuple):
 
     def read(self) -> Checkpoint:
         """Raises `msgspec.DecodeError`."""
-        checkpoint = _decode(self.body)
-        if checkpoint.v != 1:
-            raise msgspec.DecodeError(f"version {checkpoint.v} is not known to this release")
-        return checkpoint
+        return _if_known(_decode(self.body))
+
+    def statement(self) -> Statement:
+        """The same without the context, which is most of it."""
+        return _if_known(_decode_statement(self.body))
 
     @property
     def whole(self) -> bytes:
@@ -126,7 +132,14 @@ class Signed(NamedTuple):
         return True
 
 
-_decode = msgspec.json.Decoder(Checkpoint).decode
+_decode, _decode_statement = msgspec.json.Decoder(Checkpoint).decode, msgspec.json.Decoder(Statement).decode
+S = TypeVar("S", bound=Statement)
+
+
+def _if_known(statement: S) -> S:
+    if statement.v != 1:
+        raise msgspec.DecodeError(f"version {statement.v} is not known to this release")
+    return statement
 
 
 def origin(station: str) -> Checkpoint:

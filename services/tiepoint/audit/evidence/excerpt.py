@@ -6,6 +6,7 @@ from typing import Annotated, Protocol
 
 from msgspec import Meta, Struct
 
+from tiepoint.audit.evidence.block import Block
 from tiepoint.audit.evidence.chain import Row
 from tiepoint.audit.evidence.checkpoints import Signed
 from tiepoint_proto.events import Lane
@@ -49,4 +50,11 @@ class Excerpt(Protocol):
     def checkpoints(self) -> AsyncIterator[list[Signed]]:
         """Those after the opening."""
 
-    def rows(self, lane: Lane) -> AsyncIterator[list[Row]]: ...
+    def rows(self, lane: Lane) -> AsyncIterator[list[Row] | Block]:
+        """Only samples come in blocks."""
+
+
+async def spelt_out(excerpt: Excerpt, lane: Lane) -> AsyncIterator[list[Row]]:
+    """Its rows, with those of each block."""
+    async for rows in excerpt.rows(lane):
+        yield rows.rows() if isinstance(rows, Block) else rows

@@ -14,7 +14,7 @@ import msgspec
 
 from tiepoint.audit.evidence.chain import TABLES, Row
 from tiepoint.audit.evidence.checkpoints import Signed
-from tiepoint.audit.evidence.excerpt import BATCH, Excerpt, Question
+from tiepoint.audit.evidence.excerpt import BATCH, Excerpt, Question, spelt_out
 from tiepoint.audit.findings import Verdict
 from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.events import Lane
@@ -53,7 +53,7 @@ async def write(plain: IO[bytes], excerpt: Excerpt, header: Header, *, compresse
         async for checkpoints in excerpt.checkpoints():
             file.write(b"".join(signed_line(b"checkpoint", signed) for signed in checkpoints))
         for lane, table in TABLES.items():
-            async for rows in excerpt.rows(lane):
+            async for rows in spelt_out(excerpt, lane):
                 line = table.encode() + b" %d %s %s\n"
                 file.write(b"".join(line % (n, digest.hex().encode(), body) for n, body, digest in rows))
 

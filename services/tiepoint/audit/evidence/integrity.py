@@ -1,6 +1,5 @@
 """Checks an excerpt against its hashes and signatures as it is read, and says where it is damaged."""
 
-import math
 from collections.abc import AsyncIterator, Collection
 from datetime import datetime
 from hashlib import sha256
@@ -8,8 +7,11 @@ from typing import Any
 
 import msgspec
 
+from tiepoint.audit.evidence.block import Block
 from tiepoint.audit.evidence.chain import TABLES, Head
-from tiepoint.audit.evidence.checkpoints import Checkpoint, Signed, origin
+from tiepoint.audit.evidence.chain_check import ChainCheck
+from tiepoint.audit.evidence.checkpoints import Checkpoint, Signed, Statement, origin
+from tiepoint.audit.evidence.columns import Run
 from tiepoint.audit.evidence.excerpt import Excerpt
 from tiepoint.audit.evidence.stamps import Authorities, Stamps
 from tiepoint.audit.findings import Chain
@@ -55,9 +57,13 @@ class Integrity:
     async def check_signatures(self) -> None:
         expected = self._opened.number + 1
         async for batch in self._excerpt.checkpoints():
-            linked = _linked(batch)
-            for signed in batch:
-                checkpoint = self._believe(signed, f"checkpoint {expected}", vouched=linked)
+            statements = list(map(_statement_in, batch))
+            are_linked = _are_linked(batch, list(filter(None, statements)))
+            for signed, statement in zip(batch, statements, strict=True):
+                name = f"checkpoint {expected}"
+                if statement:
+                    self._check_the_signer(signed, statement, name, vouched=are_linked)
+                checkpoint = statement or self._believe(signed, name)
                 if checkpoint and checkpoint.number != expected:
                     self._damaged(f"checkpoint {expected} is missing or out of place")
                 elif checkpoint:
@@ -67,42 +73,32 @@ class Integrity:
         if expected <= self._excerpt.closing_number:
             self._damaged(f"checkpoints {expected} to {self._excerpt.closing_number} are cut off")
 
-    async def read(self, lane: Lane) -> AsyncIterator[list[Envelope[Any]]]:
-        noun, (last, digest) = _NOUNS[lane], self._starts[lane]
-        marks, signed, broken = self._marks(lane), last, False
-        mark = await anext(marks, None)
-        due = mark.n if mark else math.inf
-        async for rows in self._excerpt.rows(lane):
-            for n, body, stated in rows:
-                digest = sha256(digest + body).digest()
-                if digest != stated or n != last + 1:
-                    self._damaged(_break(noun, last + 1, n))
-                    digest, broken = stated, True
-                last = n
-                while n >= due and mark:
-                    if (n, digest) != mark and not broken:
-                        self._damaged(f"{noun}s {signed + 1} to {mark.n} are not those that were signed")
-                        broken = True
-                    signed, mark = mark.n, await anext(marks, None)
-                    due = mark.n if mark else math.inf
+    async def read(self, lane: Lane) -> AsyncIterator[list[Envelope[Any]] | Run]:
+        """The signatures must have been checked. A sealed block's samples come as runs."""
+        chain = ChainCheck(_NOUNS[lane], self._starts[lane], self._marks(lane), self._damaged)
+        await chain.open()
+        async for batch in self._excerpt.rows(lane):
+            if isinstance(batch, Block) and (parts := self._sealed_parts(batch, chain.head)):
+                await chain.pass_over(Head(batch.last_n, batch.hash_after))
+                self.found.rows += batch.size
+                for part in parts:
+                    yield part if isinstance(part, Run) else self._decoded(lane, [part])
+                continue
+            rows = batch.rows() if isinstance(batch, Block) else batch
+            await chain.follow(rows)
             self.found.rows += len(rows)
             yield self._decoded(lane, rows)
-        if mark:
-            final = max([mark.n, *[later.n async for later in marks]])
-            self._damaged(f"{noun}s {last + 1} to {final} are cut off")
-        elif last > signed and self._excerpt.must_be_signed:
-            self._damaged(f"{noun}s {signed + 1} to {last} are under no signature")
-        self.found.unsigned += max(0, last - signed)
+        self.found.unsigned += await chain.close(must_be_signed=self._excerpt.must_be_signed)
 
-    async def _marks(self, lane: Lane) -> AsyncIterator[Head]:
+    def _sealed_parts(self, block: Block, head: Head) -> list[Run | tuple[int, bytes]] | None:
+        goes_on = (block.first_n - 1, block.hash_before) == head and block.station == self._station
+        return block.parts() if goes_on and block.is_sealed_by(self.found.keys) else None
+
+    async def _marks(self, lane: Lane) -> AsyncIterator[list[Head]]:
+        """The heads that the checkpoints sign."""
         async for batch in self._excerpt.checkpoints():
-            for signed in batch:
-                try:
-                    head = signed.read().head(lane)
-                except _UNREADABLE:
-                    continue  # The check of the signatures names it.
-                if head.n > self._starts[lane].n:
-                    yield head
+            statements = filter(None, map(_statement_in, batch))  # The check of the signatures names the others.
+            yield [head for each in statements if (head := each.head(lane)).n > self._starts[lane].n]
 
     def _decoded(self, lane: Lane, rows: Collection[tuple[Any, ...]]) -> list[Envelope[Any]]:
         envelopes = []
@@ -113,12 +109,16 @@ class Integrity:
                 self._damaged(f"{_NOUNS[lane]} {row[0]} cannot be read by this release: {error}")
         return envelopes
 
-    def _believe(self, signed: Signed, name: str, *, vouched: bool = False) -> Checkpoint | None:
+    def _believe(self, signed: Signed, name: str) -> Checkpoint | None:
         try:
             checkpoint = signed.read()
         except _UNREADABLE as error:
             self._damaged(f"{name} cannot be read: {error}")
             return None
+        self._check_the_signer(signed, checkpoint, name, vouched=False)
+        return checkpoint
+
+    def _check_the_signer(self, signed: Signed, checkpoint: Statement, name: str, *, vouched: bool) -> None:
         if not vouched and not signed.is_by(checkpoint.key):
             self._damaged(f"{name} does not match its signature")
         elif checkpoint.station != self._station:
@@ -127,27 +127,24 @@ class Integrity:
             self.found.keys.append(checkpoint.key)
             if self._trusted and checkpoint.key not in self._trusted:
                 self._damaged(f"{name} is signed by {checkpoint.key}, which is not a trusted key")
-        return checkpoint
 
     def _damaged(self, what: str) -> None:
         if len(self.found.damage) < _MOST_NAMED:
             self.found.damage.append(what)
 
 
-def _linked(batch: list[Signed]) -> bool:
-    """Whether the last one's signature covers them all. Checking each would take longer than reading the samples."""
+def _statement_in(signed: Signed) -> Statement | None:
     try:
-        checkpoints = [signed.read() for signed in batch]
+        return signed.statement()
     except _UNREADABLE:
-        return False
+        return None
+
+
+def _are_linked(batch: list[Signed], statements: list[Statement]) -> bool:
+    """Whether the last one's signature covers them all. Checking each would take longer than reading the samples."""
     return (
-        len({checkpoint.key for checkpoint in checkpoints}) == 1
-        and all(later.previous == signed.digest for signed, later in zip(batch, checkpoints[1:], strict=False))
-        and batch[-1].is_by(checkpoints[-1].key)
+        len(statements) == len(batch)
+        and len({each.key for each in statements}) == 1
+        and all(later.previous == signed.digest for signed, later in zip(batch, statements[1:], strict=False))
+        and batch[-1].is_by(statements[-1].key)
     )
-
-
-def _break(noun: str, expected: int, found: int) -> str:
-    if found == expected:
-        return f"{noun} {found} was changed"
-    return f"{noun} {expected} is missing or out of place: {found} stands there"

@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 
 import msgspec
 
-from tiepoint.audit.evidence.axis import Axis, Instant, Placed, Span
-from tiepoint.audit.evidence.excerpt import LEAD_IN, Excerpt, Question
+from tiepoint.audit.evidence.axis import Axis, Instant, Placed, PlacedRun, Span
+from tiepoint.audit.evidence.excerpt import LEAD_IN, Excerpt, Question, spelt_out
 from tiepoint.audit.evidence.integrity import Integrity
 from tiepoint.audit.evidence.stamps import Authorities
 from tiepoint.audit.findings import Doubt
@@ -77,7 +77,7 @@ class Reading:
         """Those at the opening. A new station's first command can come just before its first settings."""
         if held := self.held(StationConfigured):
             return held
-        async for rows in self._excerpt.rows(Lane.LOG):
+        async for rows in spelt_out(self._excerpt, Lane.LOG):
             for _, body, _ in rows:
                 try:
                     if isinstance((envelope := events.decode(body)).event, StationConfigured):
@@ -87,16 +87,24 @@ class Reading:
         return None
 
     async def batches(self) -> AsyncIterator[list[Placed]]:
+        async for batch in self.batches_and_runs():
+            yield batch.one_by_one() if isinstance(batch, PlacedRun) else batch
+
+    async def batches_and_runs(self) -> AsyncIterator[list[Placed] | PlacedRun]:
         """No batch straddles the period's start. What follows its end is still checked, for the closing signature."""
         integrity, question = self.integrity, self.question
         last: Placed | None = None
         await integrity.check_signatures()
-        async for batch in self.axis.merge(self._log(), integrity.read(Lane.SAMPLES)):
+        async for merged in self.axis.merge(self._log(), integrity.read(Lane.SAMPLES)):
             if self._progress:
                 self._progress(integrity.found.rows)
             if self.end:
                 continue
-            beyond = None
+            if isinstance(merged, PlacedRun) and self._holds_no_boundary(merged):
+                (last,) = merged.part(-1).one_by_one()
+                yield merged
+                continue
+            batch, beyond = merged.one_by_one() if isinstance(merged, PlacedRun) else merged, None
             if question.end and (index := _first(batch, question.end, after=True)) < len(batch):
                 batch, beyond = batch[:index], batch[index]
             if not self.start:
@@ -117,8 +125,16 @@ class Reading:
             if question.end and question.end > self.end.at and not self._excerpt.must_be_signed:
                 self.end = self.end.plus((question.end - self.end.at).total_seconds())
 
+    def _holds_no_boundary(self, run: PlacedRun) -> bool:
+        """Whether it lies in the lead-in or in the period as a whole."""
+        boundary = self.question.end if self.start else self._from
+        if boundary is None:
+            return self.start is not None
+        return bool(run.samples.at_s.max() < min(boundary, self.question.end or boundary).timestamp())
+
     async def _log(self) -> AsyncIterator[list[Envelope[Any]]]:
         async for batch in self.integrity.read(Lane.LOG):
+            assert isinstance(batch, list)
             for envelope in batch:
                 if isinstance(event := envelope.event, RecordInterrupted | SigningKeyChanged):
                     self._interrupted.append((self._lost_since(event, envelope.at), envelope))

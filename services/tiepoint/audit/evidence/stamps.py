@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from cryptography import x509
 
-from tiepoint.audit.evidence.checkpoints import Checkpoint, Signed
+from tiepoint.audit.evidence.checkpoints import Signed, Statement
 from tiepoint.audit.findings import Chain, Doubt
 from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.events import CheckpointWitnessed
@@ -53,7 +53,7 @@ class Stamps:
         self._checkpoints: dict[int, tuple[datetime, str]] = {}
         self._stamps: list[_Stamp] = []
 
-    def see(self, signed: Signed, checkpoint: Checkpoint) -> None:
+    def see(self, signed: Signed, checkpoint: Statement) -> None:
         if self._authorities:
             self._checkpoints[checkpoint.number] = checkpoint.at, signed.digest
 

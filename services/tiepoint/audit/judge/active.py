@@ -9,14 +9,17 @@ import math
 from dataclasses import dataclass
 from datetime import datetime
 
+import numpy as np
 from msgspec.structs import replace
+from numpy.typing import NDArray
 
-from tiepoint.audit.evidence.axis import Instant, Span
+from tiepoint.audit.evidence.axis import Instant, PlacedRun, Span
+from tiepoint.audit.evidence.columns import Floats
 from tiepoint.audit.findings import Breach, Gap, name_of
 from tiepoint.audit.judge.corridor import Band, Corridor
 from tiepoint.audit.judge.in_force import InForce, Key
 from tiepoint.audit.judge.noise import Noise
-from tiepoint_proto.vocabulary import CONTRACTED_MAXIMUM, OUTSIDE, Claim, Control
+from tiepoint_proto.vocabulary import CONTRACTED_MAXIMUM, OUTSIDE, Claim, Control, Signal
 
 _RESTS_WITHIN, _RESTS_FOR_S = 0.03, 5.0
 """A plant that stays this near under a limit, as a share of its maximum, is held by it and not by a passing cloud."""
@@ -123,6 +126,20 @@ class ActivePowerWatch:
         self.samples += 1
         if self._excess or p_kw > self._ceiling_kw:
             self._note_an_excess(Instant(t, at))
+
+    def are_in_order(self, t: Floats, p_kw: Floats) -> NDArray[np.bool_]:
+        """Which of these readings in a row would start nothing and end nothing. A missing one is NaN, and is not."""
+        if self._coming or self._excess:
+            return np.zeros(len(t), bool)
+        return (p_kw <= self._ceiling_kw) & (np.diff(t, prepend=self._last_t) <= self._silence_s)
+
+    def pass_over(self, run: PlacedRun) -> None:
+        """Readings that are all in order. The next must be read singly."""
+        p_kw, units_kw = run.samples.signal(Signal.ACTIVE_POWER), float(run.samples.signal(Signal.GROSS_POWER)[-1])
+        self._last_t, self._last_at, self.p_kw = float(run.t[-1]), run.samples.at(-1), float(p_kw[-1])
+        self._units_kw = None if math.isnan(units_kw) else units_kw
+        self._noise.add_all(run.t, p_kw)
+        self.samples += len(p_kw)
 
     def respond(self, t: float, response_kw: float) -> None:
         """The frequency calls for this much more than a set-point, or with a minus sign for less."""

@@ -32,14 +32,18 @@ the other end.
    stands unless the units' own readings contradict it. `verdict` then gives one word.
 
 The record is read once, in order, from a *lead-in* before the period, which only sets the state. No reading is kept for
-longer than a deadline.
+longer than a deadline. Readings that are plainly in order, while nothing else is under way, are *uneventful*: they are
+only counted, many at a time. No finding is ever made that way, so each rule is written once, for a single reading.
 """
 
 from collections.abc import Collection
 from datetime import datetime
 from typing import Any, NamedTuple, TypeVar
 
-from tiepoint.audit.evidence.axis import Axis, Instant, Span, Spans, is_within
+import numpy as np
+
+from tiepoint.audit.evidence.axis import Axis, Instant, PlacedRun, Span, Spans, is_within
+from tiepoint.audit.evidence.columns import leading
 from tiepoint.audit.evidence.excerpt import Question
 from tiepoint.audit.findings import Breach, CommandFinding, Deviation, Distrust, Divergence, Doubt, Gap
 from tiepoint.audit.judge.active import ActivePowerWatch
@@ -167,6 +171,26 @@ class Judge:
         if self._outcomes.are_open:
             self._outcomes.read(Instant(t, at), {**signals, **others})
         return p_kw
+
+    @property
+    def is_at_rest(self) -> bool:
+        """Whether a reading would concern the watch of active power alone."""
+        watches = self._reactive, self._frequency, self._dispatch, self._storage, self._shedding
+        is_under_way = self._outcomes.are_open or self._distrust.is_open or self._breaker.is_concerned
+        has_more_to_watch = self.timetable.is_needed or self._parts or self.in_force.station.services
+        return not (is_under_way or has_more_to_watch or any(watch.is_owed for watch in watches))
+
+    def uneventful(self, run: PlacedRun) -> int:
+        """How many of its samples from the first could lead to no finding."""
+        if not self.is_at_rest:
+            return 0
+        signal = run.samples.signal
+        is_closed = (np.nan_to_num(signal(_OPEN)) == 0) & (signal(_CLOSED) != 0)
+        return leading(is_closed & self.active.are_in_order(run.t, signal(_P)))
+
+    def pass_over(self, run: PlacedRun) -> None:
+        """In place of reading each of these uneventful samples."""
+        self.active.pass_over(run)
 
     def hear(self, now: Instant, envelope: Envelope[Any]) -> None:
         """Any event but a sample."""

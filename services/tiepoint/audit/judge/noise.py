@@ -9,6 +9,10 @@ from collections import deque
 from itertools import islice
 from statistics import fmean, median
 
+import numpy as np
+
+from tiepoint.audit.evidence.columns import Floats
+
 _KEPT, _ENOUGH = 40, 3
 _RENEWED_WITHIN_S = 12.0
 """Until then, the same value again may be the same reading."""
@@ -28,6 +32,13 @@ class Noise:
         if value != self._last or t > self._renewed_by:
             self._last, self._renewed_by = value, t + _RENEWED_WITHIN_S
             self._readings.append((t, value))
+
+    def add_all(self, times: Floats, values: Floats) -> None:
+        """Each change is kept, so those before the last few would be pushed out anyway."""
+        changes = np.flatnonzero(np.diff(values)) + 1
+        start = changes[-_KEPT] - 1 if len(changes) >= _KEPT else 0
+        for t, value in zip(times[start:].tolist(), values[start:].tolist(), strict=True):
+            self.add(t, value)
 
     def explains(self, ceiling: float, since_t: float, accuracy: float) -> bool:
         """Whether the last reading, and the mean of those since `since_t`, are above `ceiling` only by chance."""

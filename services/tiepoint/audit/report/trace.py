@@ -1,5 +1,9 @@
 """P over a period of any length, in a fixed amount of memory, with every peak kept."""
 
+import numpy as np
+
+from tiepoint.audit.evidence.columns import Floats
+
 _MOST_BUCKETS = 1600
 
 
@@ -23,6 +27,15 @@ class PowerTrace:
             bucket[0] = p_kw
         elif p_kw > bucket[1]:
             bucket[1] = p_kw
+
+    def add_all(self, t: Floats, p_kw: Floats) -> None:
+        """Readings in the order of their times. Only each bucket's lowest and highest count."""
+        self.add(float(t[-1]), float(p_kw[-1]))  # First, so that the buckets are as wide as they will be.
+        indexes = ((t - self.start_t) / self.width_s).astype(int)
+        starts = np.flatnonzero(np.diff(indexes, prepend=indexes[0] - 1))
+        for extreme in np.minimum, np.maximum:
+            for each_t, each_kw in zip(t[starts].tolist(), extreme.reduceat(p_kw, starts).tolist(), strict=True):
+                self.add(each_t, each_kw)
 
     def _halve(self) -> None:
         merged: dict[int, list[float]] = {}

@@ -22,6 +22,8 @@ ERRORS = (OSError, asyncpg.PostgresError, asyncpg.InterfaceError, asyncpg.Intern
 _MIGRATIONS = {file.name.removesuffix(".sql"): file for file in (resources.files(__package__) / "migrations").iterdir()}
 _TIMESCALE = "timescale_"
 _MIGRATION_LOCK = 0x7469_6570
+BACKUP_LOCK = 1953064305
+"""While it is shared, `tiepoint.drop_empty_chunks` does nothing."""
 SHORTEST_RETENTION = timedelta(days=30)
 _COLUMN_TYPES = {
     "events": "text int8 timestamptz text text text bytea",
@@ -37,7 +39,7 @@ _APPEND_ONLY = """
     GRANT INSERT ON tiepoint.events, tiepoint.samples, tiepoint.checkpoints, tiepoint.stations, tiepoint.set_aside,
         tiepoint.positions TO {role};
     GRANT UPDATE ON tiepoint.positions TO {role};
-    GRANT EXECUTE ON FUNCTION tiepoint.remove_old_samples TO {role}
+    GRANT EXECUTE ON ALL FUNCTIONS IN SCHEMA tiepoint TO {role}
 """
 
 

@@ -50,9 +50,7 @@ async def seal_to_the_end(connection: Connection, key: Key, station: str) -> Non
 async def remove_old_samples(connection: Connection, key: Key) -> None:
     """A checkpoint says first which samples go, so that their absence is not taken for tampering."""
     keep: timedelta | None = await connection.fetchval("SELECT keep_samples FROM tiepoint.retention")
-    if keep is None:
-        return
-    for station in await stored.stations(connection):
+    for station in await stored.stations(connection) if keep else ():
         # Only an unbroken run of old checkpoints, so that one made under a wrong clock releases nothing newer.
         row = await connection.fetchrow(
             "SELECT body, signature FROM tiepoint.checkpoints WHERE station = $1 AND number < coalesce(("
@@ -63,7 +61,8 @@ async def remove_old_samples(connection: Connection, key: Key) -> None:
         )
         if row:
             await seal(connection, key, station, {}, removed=Signed(row[0].encode(), row[1]).read().samples)
-    await connection.execute("SELECT tiepoint.remove_old_samples()")
+    await connection.execute("SELECT tiepoint.remove_released()")
+    await connection.execute("SELECT tiepoint.drop_empty_chunks()")
 
 
 def as_row(signed: Signed) -> tuple[object, ...]:

@@ -9,10 +9,11 @@ from typing import cast
 
 import msgspec
 
+from tiepoint.audit.evidence.block import Block
 from tiepoint.audit.evidence.chain import TABLES, Row
 from tiepoint.audit.evidence.checkpoints import Checkpoint, Signed, origin
 from tiepoint.audit.evidence.excerpt import BATCH, LEAD_IN, Question
-from tiepoint.audit.store import database
+from tiepoint.audit.store import database, packed
 from tiepoint.audit.store.database import Connection
 from tiepoint_proto import events
 from tiepoint_proto.errors import BadInputError
@@ -23,6 +24,7 @@ _NEAR = timedelta(days=1)
 _OF_THE_PAST = (events.RecordInterrupted, events.SigningKeyChanged, events.CheckpointWitnessed)
 _LOOKS_AHEAD = 2000
 _NEVER = 2**62
+_CHECKPOINTS_AT_ONCE = 360
 _CHECKPOINTS = "SELECT body, signature FROM tiepoint.checkpoints WHERE station = $1 AND "
 
 
@@ -45,13 +47,18 @@ class StoredExcerpt:
         self.size = sum(map(len, self.spans.values()))
 
     async def checkpoints(self) -> AsyncIterator[list[Signed]]:
-        for first in self.numbers[:: BATCH // 10]:
-            stop = min(first + BATCH // 10, self.numbers.stop)
-            query = _CHECKPOINTS + "number >= $2 AND number < $3 ORDER BY number"
-            rows = await self.connection.fetch(query, self.station, first, stop)
-            yield [Signed(body.encode(), signature) for body, signature in rows]
+        for first in self.numbers[::_CHECKPOINTS_AT_ONCE]:
+            stop = min(first + _CHECKPOINTS_AT_ONCE, self.numbers.stop)
+            query = "SELECT number, body, signature FROM tiepoint.checkpoints WHERE station = $1"
+            rows = await self.connection.fetch(f"{query} AND number >= $2 AND number < $3", self.station, first, stop)
+            found = {number: Signed(body.encode(), signature) for number, body, signature in rows}
+            if len(found) < stop - first:
+                found |= await packed.checkpoints_in(self.connection, self.station, range(first, stop))
+            yield [found[number] for number in sorted(found)]
 
-    def rows(self, lane: Lane) -> AsyncIterator[list[Row]]:
+    def rows(self, lane: Lane) -> AsyncIterator[list[Row] | Block]:
+        if lane is Lane.SAMPLES:
+            return _samples_of(self.connection, self.station, self.spans[lane], self.near)
         return rows_of(self.connection, self.station, lane, self.spans[lane], self.near)
 
 
@@ -70,7 +77,7 @@ async def station_named(connection: Connection, typed: str) -> str:
 async def rows_of(
     connection: Connection, station: str, lane: Lane, span: range, near: datetime | None = None
 ) -> AsyncIterator[list[Row]]:
-    """Looks first around the time `near`, which spares a hypertable its other chunks."""
+    """Those that are not packed. It looks first around the time `near`, which spares a hypertable its other chunks."""
     select = f"SELECT n, convert_to(body, 'UTF8'), hash FROM tiepoint.{TABLES[lane]} WHERE station = $1"
     select += " AND n >= $2 AND n < $3"
     for first in span[::BATCH]:
@@ -84,6 +91,31 @@ async def rows_of(
             rows.sort(key=itemgetter(0))
             near = _time_of(rows[-1][1])
             yield cast(list[Row], rows)  # A record unpacks like the tuple, and copying costs a tenth of an audit.
+
+
+async def _samples_of(
+    connection: Connection, station: str, span: range, near: datetime | None
+) -> AsyncIterator[list[Row] | Block]:
+    """Rows and blocks as they come. Rows that are packed while it reads are found in their block."""
+    n, block = span.start, None
+    while n < span.stop:
+        if block is None or block.last_n < n:
+            block = await packed.block_from(connection, station, n)
+        if block and block.first_n <= n:
+            is_all_wanted = block.first_n == n and block.last_n < span.stop
+            yield block if is_all_wanted else [row for row in block.rows() if n <= row[0] < span.stop]
+            n = block.last_n + 1
+            continue
+        wanted = range(n, min(n + BATCH, block.first_n if block else _NEVER, span.stop))
+        rows = [row async for batch in rows_of(connection, station, Lane.SAMPLES, wanted, near) for row in batch]
+        if len(rows) < len(wanted):
+            block = await packed.block_from(connection, station, n)
+            if block and block.first_n < wanted.stop:
+                continue
+        if rows:
+            near = _time_of(rows[-1][1])
+            yield rows
+        n = wanted.stop
 
 
 async def latest_checkpoint(connection: Connection, station: str) -> tuple[Checkpoint, Signed | None]:
@@ -172,20 +204,29 @@ async def _with_what_follows(connection: Connection, station: str, final: int, e
 async def _positions(
     connection: Connection, station: str, lane: Lane, start: datetime | None, end: datetime | None
 ) -> tuple[int, int]:
-    """The first position in or after the period, and the last in or before it."""
-    source = f"FROM tiepoint.{TABLES[lane]} WHERE station = $1"
-    first = final = None
+    """The first position in or after the period, and the last in or before it. A block counts as a whole.
+
+    Rows are asked before blocks, so that one which is packed meanwhile is not missed.
+    """
+    source, has_blocks = f"FROM tiepoint.{TABLES[lane]} WHERE station = $1", lane is Lane.SAMPLES
     if start and end:
         # OFFSET keeps the planner from walking the whole chain in order of n, in the hope of an early match.
-        inside = f"SELECT min(n), max(n) FROM (SELECT n {source} AND at BETWEEN $2 AND $3 OFFSET 0) AS inside"
-        ((first, final),) = await connection.fetch(inside, station, start, end)
-    if start and not first:
-        first = await connection.fetchval(f"SELECT n {source} AND at >= $2 ORDER BY at LIMIT 1", station, start)
-    if end and not final:
-        final = await connection.fetchval(f"SELECT n {source} AND at <= $2 ORDER BY at DESC LIMIT 1", station, end)
-    if not end:
-        final = await connection.fetchval(f"SELECT max(n) {source}", station)
-    return (first or _NEVER) if start else 0, final or 0
+        query = f"SELECT min(n), max(n) FROM (SELECT n {source} AND at BETWEEN $2 AND $3 OFFSET 0) AS inside"
+        inside = [n for n in (await connection.fetch(query, station, start, end))[0] if n]
+        inside += await packed.positions_within(connection, station, start, end) if has_blocks else []
+        if inside:
+            return min(inside), max(inside)
+    first = 0
+    if start:
+        row = await connection.fetchrow(f"SELECT at, n {source} AND at >= $2 ORDER BY at LIMIT 1", station, start)
+        block = await packed.first_from(connection, station, start) if has_blocks else None
+        _, first = min(((each[0], int(each[1])) for each in (row, block) if each), default=(start, _NEVER))
+    if end:
+        row = await connection.fetchrow(f"SELECT at, n {source} AND at <= $2 ORDER BY at DESC LIMIT 1", station, end)
+        block = await packed.last_until(connection, station, end) if has_blocks else None
+        return first, max(((each[0], int(each[1])) for each in (row, block) if each), default=(end, 0))[1]
+    final = await connection.fetchval(f"SELECT max(n) {source}", station) or 0
+    return first, max(final, await packed.last_n(connection, station) if has_blocks else 0)
 
 
 async def _checkpoint(connection: Connection, station: str, condition: str, *values: object) -> Signed | None:

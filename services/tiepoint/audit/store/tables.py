@@ -28,7 +28,7 @@ class Contents(msgspec.Struct):
 
 async def save(connection: Connection, open_table: Open) -> Contents:
     """As of one instant, while the audit goes on writing."""
-    async with connection.transaction(isolation="repeatable_read", readonly=True):
+    async with _keeping_chunks(connection), connection.transaction(isolation="repeatable_read", readonly=True):
         if not (migrations := await database.applied_migrations(connection)):
             raise BadInputError("that database holds no record")
         await connection.execute("SET LOCAL DateStyle = ISO; SET LOCAL IntervalStyle = postgres")
@@ -38,6 +38,17 @@ async def save(connection: Connection, open_table: Open) -> Contents:
                 # A hypertable's own rows are in its chunks, which only a query sees.
                 await connection.copy_from_query(f"SELECT * FROM tiepoint.{table}", output=cast(BinaryIO, file))
     return contents
+
+
+@contextlib.asynccontextmanager
+async def _keeping_chunks(connection: Connection) -> AsyncIterator[None]:
+    """A snapshot keeps the rows that are deleted after it, but not a chunk that is dropped."""
+    await connection.execute("SELECT pg_advisory_lock_shared($1)", database.BACKUP_LOCK)
+    try:
+        yield
+    finally:
+        with contextlib.suppress(*database.ERRORS):
+            await connection.execute("SELECT pg_advisory_unlock_shared($1)", database.BACKUP_LOCK)
 
 
 @contextlib.asynccontextmanager
