@@ -55,6 +55,36 @@ class Acknowledge(Question, frozen=True):
     by: str
 
 
+class ShowState(Question, frozen=True):
+    """Asks for the station's `State` as it is now."""
+
+
+class ShowChart(Question, frozen=True):
+    """Asks for the station's time, power and limit, for each second of the last ten minutes."""
+
+
+# To every console, or to a site's
+
+
+class ShowRows(Question, frozen=True):
+    """Asks for rows of the fleet's table: of those of these stations that the replica holds, or of all of a site's."""
+
+    stations: tuple[str, ...] = ()
+
+
+# To a site's console
+
+
+class ShowDetail(Question, frozen=True):
+    """Asks for what the station's own page shows."""
+
+
+class ShowStates(Question, frozen=True):
+    """Asks for the `State` of each of these stations that the site has."""
+
+    stations: tuple[str, ...]
+
+
 # To the gateway
 
 
@@ -196,4 +226,5 @@ class Activate(OfThePortfolio, frozen=True):
 AnyQuestion = (
     HandIn | Schedule | Withdraw | Acknowledge | Points | Traffic | Devices | Period | Timeline | StateAt
     | ShowPortfolio | SetManualPlan | TakeControl | Activate | ClearOutsideLimit | OrderByTelephone
+    | ShowState | ShowChart | ShowRows | ShowDetail | ShowStates
 )  # fmt: skip

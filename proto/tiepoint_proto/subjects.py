@@ -13,11 +13,18 @@ STREAMS = {
 ANY = "*"
 PORTFOLIO = "portfolio"
 """In place of a station, in a question to the aggregator."""
+SEVERAL = "@several"
+"""In place of a station, in a question about more than one. No station can have this id."""
 PLANS_SUBJECT = "tiepoint-plans.portfolio"
 
 
 def subject(station: str, kind: type[Event]) -> str:
     return f"tiepoint.{station}.{kind.kind()}"
+
+
+def events_subject(station: str) -> str:
+    """Every kind of event."""
+    return f"tiepoint.{station}.{ANY}"
 
 
 def settings_subject(station: str) -> str:
@@ -40,6 +47,16 @@ def access_subject(topic: str) -> str:
 def question_subject(service: str, station: str) -> str:
     """Where the replica that holds the station answers a console."""
     return f"tiepoint-ask.{service}.{station}"
+
+
+def site_question_subject(site: str, asker: str, station: str) -> str:
+    """Where a site's console answers the service `asker` of its centre."""
+    return f"tiepoint-ask-site.{site}.{asker}.{station}"
+
+
+def site_answer_subject(site: str, asker: str, question: str) -> str:
+    """Apart from the centre's inboxes, so that a site cannot answer in the name of the centre's bus."""
+    return f"tiepoint-site-answer.{site}.{asker}.{question}"
 
 
 _WHOLE = {

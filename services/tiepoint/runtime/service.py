@@ -28,7 +28,7 @@ class Context:
     https: ssl.SSLContext | None = None
     webhook: str | None = None
     sites: tuple[str, ...] = ()
-    """Those whose record the audit collects."""
+    """At a centre: those whose record the audit collects, which the console shows, and the aggregator reaches."""
     recorded_elsewhere: bool = False
     state: Path | None = None
     """This replica's own folder."""
@@ -37,6 +37,10 @@ class Context:
     stations: dict[str, Station] = field(default_factory=dict)
     """The whole fleet, kept up to date."""
     settings_known: asyncio.Event = field(default_factory=asyncio.Event)
+    site: str | None = None
+    """The name of the site that this runs at."""
+    centre_parties: frozenset[str] = frozenset()
+    """At a site: the parties in whose name the centre's aggregator may hand in duties."""
     membership: Membership = field(default_factory=Membership)
     """The replicas that have been heard from, if the service has it listen."""
     health_file: HealthFile = field(default_factory=HealthFile.from_environment)
