@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from tiepoint.cli.connections import record_at, source
 from tiepoint.cli.event_loop import finish
 from tiepoint.cli.options import AsJson, Data, Db, From, To, Zone
-from tiepoint.cli.output import print_json, progress_bar, warn, writing
+from tiepoint.cli.output import prepare_output, print_json, progress_bar, reading, warn, writing
 from tiepoint.cli.parsing import period
 from tiepoint.stack.data_folder import DataFolder
 from tiepoint_proto.errors import BadInputError
@@ -27,8 +27,8 @@ Keys = Annotated[
     list[str] | None,
     typer.Option("--key", metavar="HEX", help="Trust only checkpoints by this public key. Repeatable."),
 ]
-Html = Annotated[Path | None, typer.Option(metavar="FILE", help="Write the report, as one page.")]
-Csv = Annotated[Path | None, typer.Option(metavar="FILE", help="Write the findings as a table.")]
+Html = Annotated[Path | None, typer.Option(metavar="FILE", readable=False, help="Write the report, as one page.")]
+Csv = Annotated[Path | None, typer.Option(metavar="FILE", readable=False, help="Write the findings as a table.")]
 Tolerance = Annotated[
     float | None, typer.Option(metavar="PERCENT", help="Of the maximum, above a limit.", show_default="0.5")
 ]
@@ -47,7 +47,9 @@ def audit(
     tolerance: Tolerance = None,
     reactive_tolerance: ReactiveTolerance = None,
     keys: Keys = None,
-    export: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the evidence; .gz compresses it.")] = None,
+    export: Annotated[
+        Path | None, typer.Option(metavar="FILE", readable=False, help="Write the evidence; .gz compresses it.")
+    ] = None,
     html: Html = None,
     csv: Csv = None,
     as_json: AsJson = False,
@@ -64,6 +66,9 @@ def audit(
     question = _with_tolerances(Question("", first, last), tolerance, reactive_tolerance)
     if export and not station:
         raise BadInputError("--export: an evidence file is one station's; name the station")
+    prepare_output(export, "--export", for_a_terminal=False)
+    prepare_output(html, "--html")
+    prepare_output(csv, "--csv")
 
     async def one(name: str) -> "Examined":
         async with record_at(data, db) as connection:
@@ -84,7 +89,9 @@ def audit(
 
 
 def verify(
-    file: Annotated[Path, typer.Argument(help="An evidence file from `tiepoint audit --export`.")],
+    file: Annotated[
+        Path, typer.Argument(readable=False, help="An evidence file from `tiepoint audit --export`, or -.")
+    ],
     keys: Keys = None,
     authorities: Annotated[
         list[Path] | None,
@@ -101,12 +108,15 @@ def verify(
     from tiepoint.audit.evidence.file import EvidenceFile
     from tiepoint.audit.evidence.stamps import load_authorities
 
-    evidence = EvidenceFile(file)
-    stated = evidence.header
-    # The header is not signed, so its tolerances are only the sender's wish.
-    asked = Question(stated.question.station, stated.question.start, stated.question.end)
-    question = _with_tolerances(asked, tolerance, reactive_tolerance)
-    examined = finish(_examine(evidence, question, _trusted_keys(keys), load_authorities(authorities or ())))
+    prepare_output(html, "--html")
+    prepare_output(csv, "--csv")
+    with reading(file) as readable:
+        evidence = EvidenceFile(readable)
+        stated = evidence.header
+        # The header is not signed, so its tolerances are only the sender's wish.
+        asked = Question(stated.question.station, stated.question.start, stated.question.end)
+        question = _with_tolerances(asked, tolerance, reactive_tolerance)
+        examined = finish(_examine(evidence, question, _trusted_keys(keys), load_authorities(authorities or ())))
     if question != stated.question:
         warn("the file's header asks for other tolerances than those that it is judged by here")
     if examined.audit.verdict != stated.verdict:

@@ -8,7 +8,7 @@ import typer
 from tiepoint.cli.connections import source
 from tiepoint.cli.event_loop import finish
 from tiepoint.cli.options import Data, Db, Nats
-from tiepoint.cli.output import warn, writing
+from tiepoint.cli.output import name_of, prepare_output, reading, warn, writing
 from tiepoint_proto.errors import BadInputError
 
 if TYPE_CHECKING:
@@ -20,7 +20,7 @@ SigningKey = Annotated[
 
 
 def backup(
-    file: Annotated[Path, typer.Argument(help="The file to write. It holds the signing key, so keep it safe.")],
+    file: Annotated[Path, typer.Argument(readable=False, help="The file to write, or -. It holds the signing key.")],
     data: Data = None,
     nats: Nats = None,
     db: Db = None,
@@ -29,13 +29,14 @@ def backup(
     """Write the settings, the standing limits, the record and the signing key to one file, while all runs on."""
     from tiepoint.stack import backup as backups
 
+    prepare_output(file, "backup", for_a_terminal=False)
     with writing(file, "backup") as draft, backups.new_archive(draft) as archive:
         saved = finish(backups.save(_deployment(data, nats, db, signing_key), archive))
-        print(f"{file} holds {saved.in_words()}.")
+    print(f"{name_of(file)} holds {saved.in_words()}.")
 
 
 def restore(
-    file: Annotated[Path, typer.Argument(help="From `tiepoint backup`.")],
+    file: Annotated[Path, typer.Argument(readable=False, help="From `tiepoint backup`, or - for standard input.")],
     data: Annotated[Path | None, typer.Option(metavar="DIR", envvar="TIEPOINT_DATA", help="A new folder.")] = None,
     nats: Nats = None,
     db: Db = None,
@@ -44,7 +45,7 @@ def restore(
     """Put a backup into a new data folder, or into an empty bus and database. It overwrites nothing."""
     from tiepoint.stack import backup as backups
 
-    with backups.opened(file) as whole:
+    with reading(file) as readable, backups.opened(readable) as whole:
         restored = finish(backups.restore(whole, _deployment(data, nats, db, signing_key)))
     print(f"Restored {restored.in_words()}, as of {whole.manifest.at:%F %T} UTC.")
     if restored.bus:

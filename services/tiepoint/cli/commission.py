@@ -12,7 +12,7 @@ import typer
 from tiepoint.cli.connections import bus_at
 from tiepoint.cli.event_loop import finish
 from tiepoint.cli.options import AsJson, Connect, Faults, OpenBreaker, TestedFile
-from tiepoint.cli.output import print_json, print_table, require_writable, say
+from tiepoint.cli.output import name_of, prepare_output, print_json, print_table, say, writing
 from tiepoint.cli.parsing import command_in, load_one
 from tiepoint.commissioning.procedure import Step, load_procedure
 from tiepoint.masters import master_for
@@ -44,7 +44,8 @@ def commission(
     only: Annotated[list[str] | None, typer.Option(metavar="STEP", help="Only this step. Repeatable.")] = None,
     show: Annotated[bool, typer.Option("--list", help="List the steps, and run none.")] = False,
     html: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="The protocol.", show_default="STATION-protocol-TIME.html")
+        Path | None,
+        typer.Option(metavar="FILE", readable=False, help="The protocol.", show_default="STATION-protocol-TIME.html"),
     ] = None,
     as_json: AsJson = False,
 ) -> None:
@@ -67,7 +68,7 @@ def commission(
     if (simulate and (connect or data or earlier)) or (faults and not simulate):
         raise BadInputError("--fault goes only with --simulate, and --connect, --data and --earlier only without it")
     html = html or Path(f"{station.id}-protocol-{datetime.now(UTC):%Y%m%dT%H%M%S}.html")
-    require_writable(html, "--html")
+    prepare_output(html, "--html")
 
     simulation = Simulation(station) if simulate else None
     station = simulation.station if simulation else station
@@ -99,7 +100,8 @@ def commission(
         run_until_stopped(rehearse())
     finally:
         if any(outcome.at for outcome in rehearsal.outcomes):
-            html.write_text(protocol_page(rehearsal, procedure, simulated=simulate), encoding="utf-8")
+            with writing(html, "--html") as draft:
+                draft.write_text(protocol_page(rehearsal, procedure, simulated=simulate), encoding="utf-8")
     _conclude(rehearsal, html, as_json)
 
 
@@ -159,7 +161,7 @@ def _conclude(rehearsal: "Rehearsal", html: Path, as_json: bool) -> None:
             }
         )
     elif written:
-        say(f"Verdict: {rehearsal.verdict}. The protocol is {html}")
+        say(f"Verdict: {rehearsal.verdict}. The protocol is {name_of(html)}")
     else:
         say(f"Verdict: {rehearsal.verdict}.")
     raise typer.Exit(0 if rehearsal.verdict == "pass" else 1)

@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from tiepoint.cli.connections import record_at
 from tiepoint.cli.event_loop import finish
 from tiepoint.cli.options import AsJson, Data, Db, Zone
-from tiepoint.cli.output import print_json, print_table, progress_bar, require_writable, say, warn, writing
+from tiepoint.cli.output import prepare_output, print_json, print_table, progress_bar, say, warn, writing
 from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.values import Duration
 
@@ -23,7 +23,7 @@ Prices = Annotated[Path | None, typer.Option(metavar="FILE", help="In place of t
 Forecasts = Annotated[
     list[str] | None, typer.Option("--forecast", metavar="[RESOURCE=]FILE", help="A file of quantiles. Repeatable.")
 ]
-Html = Annotated[Path | None, typer.Option(metavar="FILE", help="Write a page with charts.")]
+Html = Annotated[Path | None, typer.Option(metavar="FILE", readable=False, help="Write a page with charts.")]
 
 
 def plan(
@@ -43,8 +43,7 @@ def plan(
     from tiepoint.aggregator.portfolio import load_portfolio, naming
 
     portfolio = with_files(load_portfolio(file), prices, forecasts)
-    if html:
-        require_writable(html, "--html")
+    prepare_output(html, "--html")
     if manual:
         with naming(manual):
             made = read_manual_plan(manual, portfolio, None, {})
@@ -80,7 +79,9 @@ def forecast(
         str, typer.Argument(help="A file with the columns start and kw; or with --data or --db a station.")
     ],
     power_kw: Annotated[float, typer.Option(min=0.001, max=1e9, help="The installed power.")],
-    output: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the 48 h after the history here.")] = None,
+    output: Annotated[
+        Path | None, typer.Option(metavar="FILE", readable=False, help="Write the 48 h after the history here.")
+    ] = None,
     weather: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Weather forecasts, past and coming: start, and any numbers.")
     ] = None,
@@ -96,6 +97,7 @@ def forecast(
     from tiepoint.aggregator.portfolio import naming
     from tiepoint.runtime.typed_times import zone_named
 
+    prepare_output(output, "--output")
     if (data or db) and not Path(history).is_file():
         past = finish(_recorded(history, data, db))
     else:
@@ -150,8 +152,7 @@ def backtest(
         raise BadInputError(f"--every: {error}") from None
     if not portfolio.prices:
         raise BadInputError("give --prices")
-    if html:
-        require_writable(html, "--html")
+    prepare_output(html, "--html")
     tester, recording = set_up(portfolio, Path(portfolio.prices), series, frequency, stations, every_s)
     with progress_bar("Backtest", 1000) as progress:
         found = tester.compare(lambda share: progress(round(1000 * share)))

@@ -12,7 +12,7 @@ from msgspec.structs import replace
 from tiepoint.cli.connections import record_at
 from tiepoint.cli.event_loop import finish
 from tiepoint.cli.options import AsJson, Data, Db, From, To, Zone
-from tiepoint.cli.output import print_json, print_table, say, warn
+from tiepoint.cli.output import print_json, print_table, reading, say, warn
 from tiepoint.cli.parsing import duration, load_one, period
 from tiepoint_proto import events
 from tiepoint_proto.errors import BadInputError
@@ -84,7 +84,7 @@ async def _readings(
     excerpt: Excerpt
     async with contextlib.AsyncExitStack() as stack:
         if file:
-            excerpt = evidence = EvidenceFile(file)
+            excerpt = evidence = EvidenceFile(stack.enter_context(reading(file)))
             stated = evidence.header.question
             if question.station.lower() not in ("", stated.station.lower()):
                 raise BadInputError(f"{file} is the record of {stated.station}, not of {question.station}")

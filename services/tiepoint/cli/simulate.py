@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from tiepoint.cli.options import Faults
-from tiepoint.cli.output import require_writable
+from tiepoint.cli.output import name_of, prepare_output, writing
 from tiepoint.cli.parsing import load_one
 
 
@@ -21,7 +21,8 @@ def demo(
     portfolio: Annotated[bool, typer.Option("--portfolio", help="The aggregator's story instead.")] = False,
     pause: Annotated[float, typer.Option(min=0, max=600, help="Seconds between scenes.")] = 4,
     report: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Where to write the report. By default a temporary file.")
+        Path | None,
+        typer.Option(metavar="FILE", readable=False, help="Where to write the report. By default a temporary file."),
     ] = None,
 ) -> None:
     """Act out a short story with the whole stack, a simulated plant and a test master."""
@@ -30,14 +31,16 @@ def demo(
     from tiepoint.simulator.demo.portfolio import PortfolioDemo
     from tiepoint.simulator.demo.station import Demo, StoryError
 
-    if report:
-        require_writable(report, "--report")
+    prepare_output(report, "--report")
 
     async def act(folder: Path) -> None:
         story = PortfolioDemo(folder, pause) if portfolio else Demo(folder, profile, pause)
         async with story.running():
             await story.tell()
-            if (await story.judge(report or _new_report())).verdict != "pass":
+            page = report or _new_report()
+            with writing(page, "--report") as draft:
+                audit = await story.judge(draft, name_of(page))
+            if audit.verdict != "pass":
                 raise StoryError("the audit did not pass it")
             if stay:
                 print(f"Still running; Ctrl-C ends it. Its file is {story.file}. Try:")

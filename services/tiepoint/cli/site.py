@@ -11,7 +11,7 @@ import typer
 
 from tiepoint.cli.event_loop import finish
 from tiepoint.cli.options import AsJson
-from tiepoint.cli.output import print_json, print_table, say, warn
+from tiepoint.cli.output import is_a_stream, print_json, print_table, say, warn, writing
 from tiepoint.cli.parsing import load_one
 from tiepoint_proto import events
 from tiepoint_proto.errors import BadInputError
@@ -24,7 +24,9 @@ _UNITS = {str(name): unit for name, unit in UNITS.items()} | {f"phase_voltage_{p
 
 
 def init(
-    file: Annotated[Path, typer.Argument(help="Its name becomes the station's id.")] = Path("station.toml"),
+    file: Annotated[Path, typer.Argument(readable=False, help="Its name becomes the station's id.")] = Path(
+        "station.toml"
+    ),
     portfolio: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Write the reference portfolio into a new folder instead.")
     ] = None,
@@ -35,6 +37,10 @@ def init(
         return
     name = file.stem if re.match(ID_PATTERN, file.stem) else "station"
     text = (resources.files(__package__) / "new_station.toml").read_text(encoding="utf-8")
+    if is_a_stream(file):
+        with writing(file, "init") as draft:
+            draft.write_text(text, encoding="utf-8")
+        return
     try:
         with file.open("x", encoding="utf-8") as output:
             output.write(text.replace('id = "station"', f'id = "{name}"', 1))

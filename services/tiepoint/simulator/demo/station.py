@@ -96,8 +96,8 @@ class Story(ABC):
             await access.post(bus, made)
         return token
 
-    async def judge(self, report: Path) -> Audit:
-        """As `tiepoint audit STATION --data DIR --html FILE` would."""
+    async def judge(self, report: Path, name: str) -> Audit:
+        """As `tiepoint audit STATION --data DIR --html FILE` would. `name` is what the reader is told of the file."""
         question = Question(self.station.id)
         async with record_in(self.stack.folder) as connection:
             examined = await examine(Reading(await excerpt_for(connection, question), question))
@@ -105,7 +105,7 @@ class Story(ABC):
         audit = examined.audit
         self._say(f"The audit checks the record's signatures and replays {audit.replay.events} events.")
         print("".join(f"{'':8}{line}\n" for line in self._findings(audit)), end="")
-        self._say(f"Verdict: {' '.join([audit.verdict + '.', *audit.reasons])} The report is {report}")
+        self._say(f"Verdict: {' '.join([audit.verdict + '.', *audit.reasons])} The report is {name}")
         return audit
 
     def _say(self, line: str) -> None:
