@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install run test test-timescale lint bench soak scenarios station-scenarios grid-code-scenarios campaign sabotage fuzz lock
+.PHONY: install run test test-timescale test-image lint bench soak scenarios station-scenarios grid-code-scenarios campaign sabotage fuzz lock
 
 install: .venv/installed
 
@@ -20,6 +20,10 @@ test: install
 test-timescale: install
 	npm ci --silent --ignore-scripts --prefix tests/timescale
 	$(BIN)/python -m tests.timescale
+
+# As root, with bubblewrap: does the Dockerfile's steps, and runs compose.yaml from the result. It takes minutes.
+test-image: install
+	$(BIN)/pytest -s tests/system/in_the_image.py
 
 bench: install
 	missed=0; for name in start speed fleet takeover plants audit portfolio; do \

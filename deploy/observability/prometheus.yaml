@@ -1,4 +1,6 @@
-global: {scrape_interval: 15s}
+global: {scrape_interval: 15s, evaluation_interval: 15s}
+
+rule_files: [alerts.yaml]
 
 scrape_configs:
   - job_name: collector
