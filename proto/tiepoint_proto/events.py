@@ -494,6 +494,8 @@ class HealthChanged(Event, frozen=True):
     """What is wrong with the station's services now, by service."""
 
     problems: dict[str, str]
+    warnings: dict[str, str] = {}
+    """What will go wrong if nobody acts, by the id of its alarm. Unlike a problem, it is no equipment fault."""
 
 
 class TookOver(Event, frozen=True):

@@ -51,6 +51,7 @@ class State(Struct, kw_only=True):
     meter_fault: MeterFault | None = None
     """Why the meter is not trusted."""
     service_problems: dict[str, str] = {}
+    warnings: dict[str, str] = {}
     mishaps: dict[str, Mishap] = {}
     """The last of each kind."""
     alarms: tuple[Alarm, ...] = ()
@@ -85,8 +86,8 @@ class State(Struct, kw_only=True):
                 self.device_problems.pop(device, None)
                 if problem:
                     self.device_problems[device] = problem
-            case events.HealthChanged(problems=problems):
-                self.service_problems = problems
+            case events.HealthChanged(problems=problems, warnings=warnings):
+                self.service_problems, self.warnings = problems, warnings
             case events.TripPulsed(stage="failed", reason=reason):
                 self.mishaps["trip-failed"] = Mishap(f"The breaker was not opened: {reason}", at)
             case events.CommandRefused(party=party, reason=reason) if party == OPERATOR:

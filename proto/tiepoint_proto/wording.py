@@ -175,8 +175,9 @@ def event_in_words(event: Any) -> str:
             return f"{len(writes)} devices within {max(write.after_s for write in writes):.3f} s" + "".join(failed)
         case events.DeviceChanged(device=device, problem=problem):
             return f"{device}: {problem or 'in order'}"
-        case events.HealthChanged(problems=problems):
-            return "; ".join(f"{name} {problem}" for name, problem in problems.items()) or "in order"
+        case events.HealthChanged(problems=problems, warnings=warnings):
+            told = [*(f"{name} {problem}" for name, problem in problems.items()), *warnings.values()]
+            return "; ".join(told) or "in order"
         case events.SamplesDropped(count=count, since=since, reason=reason):
             return f"{count} since {time_in_words(since.at)}: {reason}"
         case events.LinkChanged(up=up, reason=reason):

@@ -4,9 +4,11 @@ from datetime import UTC, datetime
 import pytest
 
 from tests.iec104 import until
-from tiepoint.audit.service import catch_up
+from tiepoint.audit.evidence.chain import TABLES
+from tiepoint.audit.evidence.checkpoints import origin
 from tiepoint.audit.store import database
-from tiepoint.audit.store.recorder import OvertakenError, Recorder
+from tiepoint.audit.store.follower import catch_up
+from tiepoint.audit.store.recorder import Recorder
 from tiepoint.runtime.bus.consumer import Message
 from tiepoint_proto import events
 from tiepoint_proto.errors import BadInputError
@@ -40,28 +42,55 @@ async def bodies(db):
     return [row["body"].encode() for row in await db.fetch("SELECT body FROM tiepoint.events ORDER BY n")]
 
 
+async def chained(db, station, lane=Lane.LOG):
+    """The bodies of the station's rows, which must be one unbroken chain."""
+    rows = await db.fetch(f"SELECT n, hash, body FROM tiepoint.{TABLES[lane]} WHERE station = $1 ORDER BY n", station)
+    head = origin(station).head(lane)
+    for n, stated, body in rows:
+        head = head.after(body.encode())
+        assert head == (n, stated)
+    return [row["body"].encode() for row in rows]
+
+
 async def test_a_restarted_recorder_goes_on_from_its_position(db):
-    first, second = message(1), message(2)
-    await (await recorder_on(db)).store([first])
+    first, second, before = message(1), message(2), await recorder_on(db)
+    await before.store([first])
+    await before.save_positions()
     recorder = await recorder_on(db)
-    assert recorder.position == 1
+    assert await recorder.positions(["s", "t"]) == {"s": 1}
     await recorder.store([second])
-    assert await bodies(db) == [first.body, second.body]
+    assert await chained(db, "s") == [first.body, second.body]
 
 
 async def test_of_two_recorders_only_one_stores_a_batch(db):
-    one, other, batch = await recorder_on(db), await recorder_on(db), [message(1)]
+    one, other, batch = await recorder_on(db), await recorder_on(db), [message(1), message(2, b"noise")]
     await one.store(batch)
-    with pytest.raises(OvertakenError):
-        await other.store(batch)
-    assert len(await bodies(db)) == 1
+    assert await other.store(batch) == []
+    assert (len(await bodies(db)), await db.fetchval("SELECT count(*) FROM tiepoint.set_aside")) == (1, 1)
+
+
+async def test_a_recorder_that_was_replaced_does_not_fork_the_chain(db):
+    """The second event is one that it never sees, as when a crash has cost the stream its end."""
+    frozen, successor, story = await recorder_on(db), await recorder_on(db), [message(n) for n in (1, 2, 3, 4)]
+    for recorder, event in zip((frozen, successor, frozen, successor), story, strict=True):
+        await recorder.store([event])
+    assert await chained(db, "s") == [each.body for each in story]
+
+
+async def test_the_position_of_an_earlier_release_holds_for_every_station_and_its_recorder_is_stopped(db):
+    await db.execute("INSERT INTO tiepoint.positions VALUES ('stream', 7)")
+    await recorder_on(db)
+    assert await (await recorder_on(db)).positions(["*", "s"]) == {"*": 7}
+    its_next_move = "UPDATE tiepoint.positions SET seq = 8 WHERE stream = 'stream' AND seq = 7 RETURNING seq"
+    assert await db.fetchval(its_next_move) is None
 
 
 async def test_an_event_that_the_bus_holds_twice_is_stored_once(db):
     recorder, first, second = await recorder_on(db), message(1), message(3)
     await recorder.store([first])
     await recorder.store([first._replace(seq=2), second, second._replace(seq=4)])
-    assert (await bodies(db), recorder.position) == ([first.body, second.body], 4)
+    await recorder.save_positions()
+    assert (await bodies(db), await recorder.positions(["s"])) == ([first.body, second.body], {"s": 4})
 
 
 async def test_what_is_no_event_is_set_aside_and_the_rest_is_stored(db):

@@ -1,6 +1,7 @@
 import asyncio
 import contextlib
 import json
+import shutil
 import subprocess
 
 import pytest
@@ -20,6 +21,14 @@ def small_disk(tmp_path):
     subprocess.run(["umount", "--lazy", folder], check=True)
 
 
+def fill(disk, leave_bytes):
+    with contextlib.suppress(OSError), (disk / "filler").open("ab", 0) as filler:
+        for _ in range(150 * 256):
+            if leave_bytes and shutil.disk_usage(disk).free <= leave_bytes:
+                break
+            filler.write(bytes(4096))
+
+
 async def test_on_a_full_disk_the_limit_holds_the_master_is_told_and_all_comes_back_by_itself(file, small_disk):
     (station,) = load_stations(file)
     async with SimulatedSite(station).running() as site, Up(file, small_disk / "data") as up:
@@ -27,11 +36,14 @@ async def test_on_a_full_disk_the_limit_holds_the_master_is_told_and_all_comes_b
         assert await master.request(set_point(301, 1000))
         await until(lambda: site.plant.p_kw < 1000)
         site.history.clear()
-        with contextlib.suppress(OSError), (small_disk / "filler").open("wb", 0) as filler:
-            for _ in range(150 * 256):
-                filler.write(bytes(4096))
-        confirmed = [1000]
-        for kw in range(999, 900, -1):  # The last block of a file has room for a few more.
+        fill(small_disk, leave_bytes=10 << 20)
+        await until(lambda: master.latest(118).value == 1)  # The audit has been stopped, and control has the reserve.
+        assert shutil.disk_usage(small_disk).free > 15 << 20
+        assert "The disk is nearly full" in up.output.read_text()
+        assert await master.request(set_point(301, 999))
+        fill(small_disk, leave_bytes=0)
+        confirmed = [1000, 999]
+        for kw in range(998, 900, -1):  # The last block of a file has room for a few more.
             if not await master.request(set_point(301, kw)):
                 break
             confirmed.append(kw)

@@ -6,9 +6,9 @@ import logging
 from collections.abc import AsyncIterator
 
 from tiepoint.audit.evidence.checkpoints import load_key
-from tiepoint.audit.service import catch_up
-from tiepoint.audit.store import database, sealer, witness
+from tiepoint.audit.store import database, sealer, stored, witness
 from tiepoint.audit.store.database import Connection
+from tiepoint.audit.store.follower import catch_up
 from tiepoint.runtime.bus.connection import Bus
 from tiepoint.stack import embedded
 from tiepoint.stack.data_folder import DataFolder
@@ -50,8 +50,9 @@ async def record_in(folder: DataFolder) -> AsyncIterator[Connection]:
             except TimeoutError:
                 logger.warning("the bus does not answer, so events that are only there are left out")
             else:
-                await witness.recall_lost_decisions(connection, bus, has_sites=False)
-                await witness.tell_of_a_new_key(connection, bus, key)
+                stations = await stored.stations(connection)
+                await witness.recall_lost_decisions(connection, bus, stations, has_sites=False)
+                await witness.tell_of_a_new_key(connection, bus, stations, key)
                 await catch_up(connection, bus)
         await sealer.seal_all(connection, key)
         yield connection

@@ -28,6 +28,7 @@ from tiepoint.runtime.fleet.heartbeats import EVERY_SERVICE, FLEET, SERVICES, Me
 from tiepoint.runtime.sockets import listening_socket
 from tiepoint.stack import embedded
 from tiepoint.stack.data_folder import DataFolder, Process, Running, Servers
+from tiepoint.stack.reserve import Reserve
 from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.station import Station
 from tiepoint_proto.station_file import listeners
@@ -71,6 +72,7 @@ class Stack:
         self._ready = False
         self._membership = Membership()
         self._advice = ""
+        self._reserve = Reserve(folder)
 
     @contextlib.asynccontextmanager
     async def running(self, given: Servers | None = None) -> AsyncIterator["Stack"]:
@@ -96,6 +98,8 @@ class Stack:
                         tasks.create_task(self._restart_a_stalled_bus()),
                         tasks.create_task(self._keep_trying_to_record(given)),
                     ]
+                    if not given.nats_url:
+                        supervising.append(tasks.create_task(self._reserve.keep(bus)))
                     self.stations = await applying
                     supervising.append(tasks.create_task(self._follow_settings(bus)))
                     await self._wait_until_ready(bus)
@@ -163,10 +167,19 @@ class Stack:
         self._advice = advice
 
     async def _keep_trying_to_record(self, given: Servers) -> None:
+        recorded_at = time.monotonic()
         while not given.site:
-            await asyncio.sleep(_TRY_TO_RECORD_EVERY_S)
-            if "audit" not in self.children:
+            await asyncio.sleep(1)
+            has_no_room = self._reserve.is_short and not given.db_url
+            if has_no_room and "audit" in self.children:
+                self._cannot_record("the disk is nearly full. Make room, and recording goes on by itself")
+                await self.children.pop("audit").stop()
+                self._announce()
+            elif "audit" in self.children:
+                recorded_at = time.monotonic()
+            elif not has_no_room and time.monotonic() - recorded_at > _TRY_TO_RECORD_EVERY_S:
                 await self._start_recording(given, is_optional=True)
+                recorded_at = time.monotonic()
                 self._announce()
 
     async def _wait_for_the_audit(self, bus: Bus) -> None:

@@ -7,6 +7,7 @@ from tiepoint.runtime.fleet.heartbeats import SERVICES, Membership
 from tiepoint.runtime.log.own_claims import OwnClaims
 from tiepoint.runtime.log.station_log import Feed, Kinds, StationLog, Stored
 from tiepoint.runtime.service import Context, Service
+from tiepoint.watchdog import disk
 from tiepoint.watchdog.automation import Automation
 from tiepoint.watchdog.router_reset import Outage, after_link_change
 from tiepoint_proto.events import (
@@ -38,15 +39,21 @@ _LOSSES = {
 def service(context: Context) -> Service:
     # At a site, a cut line to the central audit is no fault of the plant's.
     services = [name for name in SERVICES if not (name == "audit" and context.recorded_elsewhere)]
+    forecast = disk.Forecast()
+
+    async def shared() -> None:
+        await context.membership.listen(context.bus)
+        if context.state:
+            await disk.watch(context.state, forecast)
 
     async def serve(station: Station, log: StationLog) -> None:
         async with log.follow(RecordInterrupted) as losses, asyncio.TaskGroup() as tasks:
-            tasks.create_task(_watch_services(services, context.membership, log, losses))
+            tasks.create_task(_watch_services(services, context.membership, forecast, log, losses))
             tasks.create_task(_run_rules(station, log))
             if station.wired(Output.ROUTER_POWER_OFF):
                 tasks.create_task(_watch_link(station, log))
 
-    return Service(serve, (*_RECALLED, RecordInterrupted), lambda: context.membership.listen(context.bus))
+    return Service(serve, (*_RECALLED, RecordInterrupted), shared)
 
 
 async def _watch_link(station: Station, log: StationLog) -> None:
@@ -100,10 +107,12 @@ async def _run_rules(station: Station, log: StationLog) -> None:
             arrived = [*await feed.take(_RULES_EVERY_S if station.all_rules or recorded.limits else None)]
 
 
-async def _watch_services(services: list[str], membership: Membership, log: StationLog, losses: Feed) -> None:
-    """What it reports reaches the grid operator as an equipment fault, and the console as an alarm."""
+async def _watch_services(
+    services: list[str], membership: Membership, forecast: disk.Forecast, log: StationLog, losses: Feed
+) -> None:
+    """A problem reaches the grid operator as a fault, and the console as an alarm. A warning only alarms."""
     last, loss = await log.latest(HealthChanged), await losses.latest(RecordInterrupted)
-    told, started = last.event.problems if last else None, log.clock.now()
+    told, started = last.event if last else None, log.clock.now()
     while True:
         starting = log.clock.age_s(started) < _STARTING_S
         problems = {}
@@ -115,11 +124,14 @@ async def _watch_services(services: list[str], membership: Membership, log: Stat
             problems["bus"] = _LOSSES[loss.event.why]
         if not log.bus.connected:
             problems = {"bus": "does not answer"}
-        if problems != told:
+        health = HealthChanged(problems, forecast.warnings)
+        if health != told:
             for name, problem in problems.items():
                 log.logger.warning("%s %s", name, problem)
-            told = problems
-            await log.post(HealthChanged(problems)).stored
+            for warning in health.warnings.values():
+                log.logger.warning("%s", warning)
+            told = health
+            await log.post(health).stored
         log.ready = True
         for stored in await losses.take(0.5):
             loss = stored

@@ -25,6 +25,7 @@ from tiepoint_proto.vocabulary import PROTECTION, Signal
 
 _CLEARS_AFTER_S = 3.0
 _MISHAP_LASTS_S = 60.0
+_URGENT_WARNINGS = ("disk", "disk:1d", "disk:3d")
 
 
 class Condition(NamedTuple):
@@ -64,6 +65,8 @@ def conditions(station: Station, state: State) -> Iterator[Condition]:
         yield Condition(f"protection:{signal}", "high", f"Protection: {signal.replace('_', ' ')}")
     for name, problem in state.service_problems.items():
         yield Condition(f"service:{name}", "low" if name == "audit" else "high", f"Service {name} {problem}", 5)
+    for name, warning in state.warnings.items():
+        yield Condition(name, "high" if name in _URGENT_WARNINGS else "low", warning)
     for name, problem in state.device_problems.items():
         if name != meter:
             yield Condition(f"device:{name}", "low", f"Device {name}: {problem}", 5)

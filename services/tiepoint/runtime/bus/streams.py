@@ -1,4 +1,4 @@
-"""The streams that Tiepoint keeps on the bus. None has an age or size limit but the leases' and the plans'."""
+"""The streams that Tiepoint keeps on the bus. The server removes nothing from them but leases and plans."""
 
 import uuid
 from collections.abc import Awaitable, Callable, Sequence
@@ -13,6 +13,9 @@ Api = Callable[[str, dict[str, Any], Sequence[int]], Awaitable[dict[str, Any]]]
 LEASE_S = 5
 STREAM_ID = "tiepoint.id"
 """A stream that is set up anew counts from 1 again, so each gets a random id under this key of its metadata."""
+MOST_BYTES = "tiepoint.most_bytes"
+"""The key in its metadata that bounds the samples' stream. `audit.store.bus_retention` holds it to that."""
+_USUAL_MOST_BYTES = 16 * 10**9
 
 _NAME_IN_USE, NO_STREAM, _NOT_CLUSTERED = 10058, 10059, 10074
 _SECOND = 10**9
@@ -48,6 +51,19 @@ async def ensure(api: Api, lane: Lane) -> None:
                 return
     elif not set(subjects) <= set(config["subjects"]):
         await api(f"STREAM.UPDATE.{name}", config | {"subjects": sorted({*subjects, *config["subjects"]})}, [])
+
+
+def most_bytes(config: dict[str, Any]) -> int:
+    stated = config["metadata"].get(MOST_BYTES, "")
+    return int(stated) if stated.isdecimal() else _USUAL_MOST_BYTES
+
+
+async def bound_the_samples(api: Api, size_bytes: int) -> None:
+    name = STREAMS[Lane.SAMPLES]
+    config = (await api(f"STREAM.INFO.{name}", {}, []))["config"]
+    if most_bytes(config) != size_bytes:
+        config["metadata"][MOST_BYTES] = str(size_bytes)
+        await api(f"STREAM.UPDATE.{name}", config, [])
 
 
 def _configs(lane: Lane) -> list[dict[str, Any]]:
