@@ -5,6 +5,7 @@ import logging
 import math
 import time
 from collections import deque
+from collections.abc import Sequence
 from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
@@ -19,7 +20,7 @@ from tiepoint.aggregator.state import StateStore
 from tiepoint.runtime.bus.calls import RefusalError, answering
 from tiepoint.runtime.bus.connection import Bus, FencedError
 from tiepoint.runtime.fleet.heartbeats import FLEET
-from tiepoint.runtime.fleet.live_states import LiveStates
+from tiepoint.runtime.fleet.sites import StationsInReach
 from tiepoint.runtime.service import Context, Health, Service
 from tiepoint_proto import questions
 from tiepoint_proto.errors import BadInputError
@@ -44,7 +45,7 @@ def service(context: Context) -> Service:
     async def work(health: Health) -> None:
         while True:
             try:
-                await Aggregator(context.bus, portfolio, health).run()
+                await Aggregator(context.bus, portfolio, health, context.sites).run()
             except* FencedError:
                 logger.warning("another replica has stored a plan; starting over from that")
 
@@ -54,9 +55,10 @@ def service(context: Context) -> Service:
 class Aggregator:
     """The running service for one portfolio: it joins the stations' states, the planner and the dispatcher."""
 
-    def __init__(self, bus: Bus, portfolio: Portfolio, health: Health) -> None:
+    def __init__(self, bus: Bus, portfolio: Portfolio, health: Health, sites: Sequence[str]) -> None:
         self._bus, self._portfolio, self._health = bus, portfolio, health
-        self._stations, self._store, self._dispatcher = LiveStates(bus), StateStore(bus), Dispatcher(portfolio)
+        self._stations = StationsInReach(bus, portfolio.sites, sites)
+        self._store, self._dispatcher = StateStore(bus), Dispatcher(portfolio)
         self._duty_commands = {each.id: self._standing_command(each.site, each) for each in portfolio.resources}
         self._voltage_commands = {site: self._standing_command(site) for site in portfolio.sites}
         self._views: dict[str, View] = {}
@@ -72,7 +74,7 @@ class Aggregator:
         is_load = resource and resource.asset is Asset.LOADS
         lasts_s = portfolio.loads_stay_shed_for if is_load else portfolio.services_stop_after
         same_kw = 0.01 * resource.power_kw if resource else 0
-        return StandingCommand(self._bus, site, lasts_s, same_kw, lambda: self._stations.state(site).ahead_s)
+        return StandingCommand(self._stations, site, lasts_s, same_kw)
 
     async def run(self) -> None:
         await self._store.recall()

@@ -7,6 +7,7 @@ import logging
 import os
 import re
 import ssl
+from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
 from typing import Annotated
@@ -21,8 +22,10 @@ from tiepoint.runtime.sockets import free_port
 from tiepoint.stack.data_folder import DataFolder, Servers, Site
 from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.files.toml_file import choose
+from tiepoint_proto.station import Station
 from tiepoint_proto.station_file import load_station_files
 from tiepoint_proto.values import HostPort
+from tiepoint_proto.vocabulary import NO_PARTIES, Role
 
 _USUAL_HTTP = HostPort("127.0.0.1", 8480)
 
@@ -36,6 +39,15 @@ SigningKey = Annotated[
 ]
 SiteName = Annotated[
     str | None, typer.Option(metavar="NAME", envvar="TIEPOINT_SITE", help="This is a site: a central audit records it.")
+]
+CentreParties = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--centre-party",
+        metavar="PARTY",
+        envvar="TIEPOINT_CENTRE_PARTIES",
+        help="At a site: the centre's aggregator may hand in duties as this party. Repeatable.",
+    ),
 ]
 Certificate = Annotated[
     Path | None, typer.Option("--tls-certificate", metavar="PEM", envvar="TIEPOINT_TLS_CERTIFICATE", help="For HTTPS.")
@@ -69,6 +81,7 @@ def up(
     hub: Annotated[
         str | None, typer.Option(metavar="URL", envvar="TIEPOINT_HUB", help="The central NATS's port for leaf nodes.")
     ] = None,
+    centre_parties: CentreParties = None,
 ) -> None:
     """Run every service, with embedded NATS and PostgreSQL unless URLs are given."""
     from tiepoint.runtime.replicas.process import run_until_stopped, start_logging
@@ -80,10 +93,12 @@ def up(
     own_site = Site(site_name(site), hub) if site and hub else None
     given = Servers(_with_absolute_paths(nats), _with_absolute_paths(db), own_site)
     environment = _environment(webhook, time_stamper, portfolio, certificate, key)
+    environment["TIEPOINT_CENTRE_PARTIES"] = " ".join(_centre_parties(centre_parties, site))
     # Several stacks may run side by side without being told their ports.
     address = _address(http) if http else HostPort(_USUAL_HTTP.host, free_port(_USUAL_HTTP.port))
     stack = Stack(path, load_station_files(path), DataFolder(data), address, prepare, environment)
     warn_about(stack.files.values())
+    _require_aggregators(centre_parties or (), stack.files.values())
 
     async def stay_up() -> None:
         async with stack.running(given):
@@ -120,10 +135,13 @@ def run(
     collect: Annotated[
         list[str] | None,
         typer.Option(
-            metavar="SITE", envvar="TIEPOINT_COLLECT", help="A site whose record the audit stores. Repeatable."
+            metavar="SITE",
+            envvar="TIEPOINT_COLLECT",
+            help="A site of this centre, for its audit, console and aggregator. Repeatable.",
         ),
     ] = None,
     site: SiteName = None,
+    centre_parties: CentreParties = None,
     http: Http = None,
     certificate: Certificate = None,
     key: Key = None,
@@ -161,6 +179,8 @@ def run(
             state=folder,
             spool_mb=spool_mb,
             portfolio=portfolio,
+            site=site_name(site) if site else None,
+            centre_parties=_centre_parties(centre_parties, site),
         )
         module = importlib.import_module(f"tiepoint.{name}.service")
         replica = Replica(name, module.service(context), context)
@@ -194,6 +214,22 @@ def _environment(
         environment["TIEPOINT_TLS_CERTIFICATE"] = str(certificate.absolute())
         environment["TIEPOINT_TLS_KEY"] = str(key.absolute())
     return environment
+
+
+def _centre_parties(parties: list[str] | None, site: str | None) -> frozenset[str]:
+    if parties and not site:
+        raise BadInputError("--centre-party is for a site: give --site too")
+    for party in parties or ():
+        if party.lower() in NO_PARTIES:
+            raise BadInputError(f"--centre-party: {party} is no third party, and no centre may command in its name")
+    return frozenset(site_name(party, "--centre-party") for party in parties or ())
+
+
+def _require_aggregators(parties: Iterable[str], stations: Iterable[Station]) -> None:
+    known = {party.id for station in stations for party in station.parties if party.role is Role.AGGREGATOR}
+    for party in parties:
+        if party not in known:
+            raise BadInputError(f"--centre-party: no station file has a party {party} with role aggregator")
 
 
 def _address(text: str) -> HostPort:

@@ -3,6 +3,10 @@
     service.py         starts the web server, and the work for each station that this replica holds
     app.py             the web application; `page/` has the files that it serves
     api/               the routes under /api/v1
+    centre.py          at a site: what its centre may ask of it
+    holders.py         gets a station's state from the replica that holds it
+    sites.py           at a centre: what its sites last said of their stations
+    event_streams.py   bounds and feeds the open streams of events
     routing.py         takes a request to the replica that holds its station
     held_station.py    carries it out there, and keeps the schedule and the alarms
     alarms/            what is an alarm, and the webhook

@@ -1,13 +1,9 @@
 """Copies sign-ins and changes of tokens into the log of each station that the token reaches, where they are signed."""
 
-import asyncio
-
 from tiepoint.runtime.fleet.access import Access
 from tiepoint.runtime.log.station_log import StationLog
 from tiepoint_proto.events import AccessChanged
 from tiepoint_proto.subjects import ANY
-
-_EVERY_S = 1.0
 
 
 async def record_access(access: Access, log: StationLog) -> None:
@@ -20,4 +16,5 @@ async def record_access(access: Access, log: StationLog) -> None:
             is_new = not last or change.position > last.event.position or change.changed_at > last.event.changed_at
             if is_new and {ANY, log.station} & set(token.stations):
                 await log.post(change).stored
-        await asyncio.sleep(_EVERY_S)
+        if looked_at == len(access.changes):
+            await access.changed.wait()

@@ -25,7 +25,7 @@ _HEADERS = {
 }
 _ABOUT = """A refusal has its reason in `detail`. 400: a bad value. 401: no token, or an unknown one. 403: not this \
 token's station, party or role. 404: it is not there. 413: a body over 4,096 bytes, or a plan over \
-512 KiB. 429: too many requests. \
+512 KiB. 429: too many requests or streams. \
 503: it was not carried out, and will not be. 504: it may or may not be; send it again."""
 
 

@@ -47,6 +47,10 @@ class Grant:
         listed = station.id in self.parties or ANY in self.parties
         return listed and (party is None or any(each.id == party for each in station.parties))
 
+    def covers_at_a_site(self, station: str) -> bool:
+        """A party is one of a station file, and a centre has none of its sites'."""
+        return self.role != "party" and (station in self.parties or ANY in self.parties)
+
 
 def of_token(sha256: str, access: Access, stations: Mapping[str, Station]) -> Grant | None:
     """One from `tiepoint token`, or a party's from the station files."""

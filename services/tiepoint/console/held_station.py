@@ -15,16 +15,33 @@ from tiepoint.runtime.fleet.live_states import LiveStates
 from tiepoint.runtime.log.command_intake import NOT_STORED, STORE_WITHIN_S, CommandIntake, InDoubtError
 from tiepoint.runtime.log.station_log import StationLog
 from tiepoint_proto.events import AlarmsChanged, Event, Moment, RequestReceived, ScheduleChanged, Scheduled
-from tiepoint_proto.questions import Acknowledge, HandIn, OrderByTelephone, Schedule, Withdraw
+from tiepoint_proto.questions import Acknowledge, HandIn, OrderByTelephone, Schedule, ShowChart, ShowState, Withdraw
 from tiepoint_proto.station import Station
 from tiepoint_proto.vocabulary import BY_TELEPHONE, NO_PARTIES, OPERATOR, Command, Control, Role
 
 Request = HandIn | OrderByTelephone | Schedule | Withdraw | Acknowledge
+Look = ShowState | ShowChart
 
 MOST_SCHEDULED = 200
 """For each party at each station."""
 _EVERY_S = 1.0
 _IN_DOUBT = "it may or may not be carried out; send it again"
+
+
+class Ticker:
+    """One timer for all of a replica's stations, so that the process wakes once a second and not once for each."""
+
+    def __init__(self) -> None:
+        self._tick = asyncio.Event()
+
+    async def wait(self) -> None:
+        await self._tick.wait()
+
+    async def run(self) -> None:
+        while True:
+            await asyncio.sleep(_EVERY_S)
+            self._tick.set()
+            self._tick.clear()
 
 
 class HeldStation:
@@ -44,19 +61,29 @@ class HeldStation:
         if schedule := await self._log.latest(ScheduleChanged):
             self._schedule = {each.command.slot: each for each in schedule.event.schedule}
 
-    async def run(self) -> None:
+    async def run(self, ticker: Ticker) -> None:
         log = self._log
         while True:
-            if self._live_states.is_current:
+            if self._live_states.knows(log.station):
                 found = list(conditions(self._station, self._live_states.state(log.station)))
                 for changed in self._alarms.observe(found, log.clock.now()):
                     log.post(changed)
-            async with self._scheduling:
-                with contextlib.suppress(RefusalError):
-                    await self._keep_the_schedule()
-            await asyncio.sleep(_EVERY_S)
+            if self._schedule:
+                async with self._scheduling:
+                    with contextlib.suppress(RefusalError):
+                        await self._keep_the_schedule()
+            await ticker.wait()
 
-    async def answer(self, _: str, request: Request) -> None:
+    async def answer(self, station: str, question: Request | Look) -> object:
+        if not isinstance(question, Look):
+            await self.carry_out(question)
+            return None
+        states = self._live_states
+        if not states.knows(station):
+            raise RefusalError(503, f"the state of {station} is not known yet")
+        return states.state(station) if isinstance(question, ShowState) else states.chart(station)
+
+    async def carry_out(self, request: Request) -> None:
         match request:
             case HandIn(command, arrived, by):
                 self._require_allowed(command)

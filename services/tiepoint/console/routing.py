@@ -42,4 +42,4 @@ class CommandRouting:
                 await asyncio.sleep(_RETRY_S)
             else:
                 return
-        await self._here[station].answer(station, request)
+        await self._here[station].carry_out(request)

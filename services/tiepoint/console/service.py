@@ -13,8 +13,12 @@ from tiepoint.console.access_record import record_access
 from tiepoint.console.alarms.webhook import Webhook
 from tiepoint.console.api.guard import Console
 from tiepoint.console.app import application
-from tiepoint.console.held_station import HeldStation
+from tiepoint.console.centre import AnswersToTheCentre
+from tiepoint.console.event_streams import EventStreams
+from tiepoint.console.held_station import HeldStation, Ticker
+from tiepoint.console.holders import Holders
 from tiepoint.console.routing import CommandRouting
+from tiepoint.console.sites import Sites
 from tiepoint.console.traders.server import TraderServer
 from tiepoint.runtime.fleet.live_states import LiveStates
 from tiepoint.runtime.log.station_log import StationLog, Stored
@@ -25,12 +29,19 @@ from tiepoint_proto.station import Station
 
 
 def service(context: Context) -> Service:
-    console = Console(context.bus, context.stations, CommandRouting(context.bus), LiveStates(context.bus))
+    bus, stations = context.bus, context.stations
+    live_states, ticker = LiveStates(bus, ()), Ticker()
+    holders = Holders(bus, stations, live_states)
+    console = Console(bus, stations, CommandRouting(bus), holders, Sites(bus, context.sites), EventStreams(bus))
     webhook = Webhook(context.webhook) if context.webhook else None
     listener = listening_socket(context.http, "--http")
 
     async def serve(station: Station, log: StationLog) -> None:
-        held = HeldStation(station, log, console.live_states)
+        with live_states.following(station.id):
+            await hold(station, log)
+
+    async def hold(station: Station, log: StationLog) -> None:
+        held = HeldStation(station, log, live_states)
         traders = [TraderServer(station, p.id, p.modbus, held.intake, log) for p in station.parties if p.modbus]
         for_traders = [Sampled] if traders else []
         async with log.follow(TargetDecided, *for_traders) as feed, asyncio.TaskGroup() as tasks:
@@ -41,7 +52,7 @@ def service(context: Context) -> Service:
                 tasks.create_task(webhook.notify(log))
             for trader in traders:
                 tasks.create_task(trader.run())
-            tasks.create_task(held.run())
+            tasks.create_task(held.run(ticker))
             tasks.create_task(held.intake.undecided.forget_the_decided())
             tasks.create_task(record_access(console.access, log))
             async with console.routing.holding(station.id, held):
@@ -56,9 +67,14 @@ def service(context: Context) -> Service:
         config.load()
         config.ssl = context.https
         async with asyncio.TaskGroup() as tasks:
-            tasks.create_task(console.live_states.run())
-            tasks.create_task(console.access.follow(context.bus))
+            for work in (live_states, ticker, console.sites, console.streams):
+                tasks.create_task(work.run())
+            tasks.create_task(console.access.follow(bus))
+            tasks.create_task(holders.keep_answering())
             await context.settings_known.wait()  # Until then a good token would be answered with 401.
+            if context.site:
+                answers = AnswersToTheCentre(bus, stations, holders, console.routing, context.centre_parties)
+                tasks.create_task(answers.run(context.site))
             await _Server(config).serve([listener])
 
     return Service(serve, (TargetDecided, AlarmsChanged), serve_http, can_serve=_has_its_addresses)

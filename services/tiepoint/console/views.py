@@ -52,6 +52,17 @@ class Summary(Struct, kw_only=True):
     alarms: int
     unacknowledged: int
     worst_alarm: Alarm | None
+    site: str | None = None
+    """At a centre, the site that the station runs at. It can only be looked at."""
+    cut_off: bool = False
+    """Its site does not answer, so all this is as it was last heard."""
+
+
+class Row(Struct):
+    """What the lists of stations and of alarms need of one station. It names every party."""
+
+    summary: Summary
+    alarms: tuple[Alarm, ...]
 
 
 class ClaimView(Struct):
@@ -120,6 +131,15 @@ def summary(station: Station, state: State, party: str | None = None) -> Summary
         unacknowledged=sum(not alarm.acknowledged_by for alarm in state.alarms),
         worst_alarm=min(state.alarms, key=urgency, default=None),
     )
+
+
+def row(station: Station, state: State) -> Row:
+    return Row(summary(station, state), state.alarms)
+
+
+def as_seen_by(party: str | None, whole: Summary) -> Summary:
+    """The same as `summary` gives for that `party`."""
+    return replace(whole, set_by=_named(whole.set_by, party)) if party and whole.set_by else whole
 
 
 def detail(station: Station, state: State, party: str | None = None) -> Detail:

@@ -12,14 +12,14 @@ import asyncio
 import contextlib
 import logging
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from datetime import UTC, datetime, timedelta
 
 from msgspec.structs import astuple, replace
 
 from tiepoint.runtime import clock
 from tiepoint.runtime.bus import calls
-from tiepoint.runtime.bus.connection import Bus
+from tiepoint.runtime.fleet.sites import StationsInReach
 from tiepoint_proto.market import Duties
 from tiepoint_proto.questions import HandIn
 from tiepoint_proto.vocabulary import Command
@@ -32,11 +32,9 @@ _ANSWER_WITHIN_S, _RETRY_S, _AFTER_A_NO_S, _RENEW_WITHIN_S = 3.0, 1.0, 60.0, 600
 class StandingCommand:
     """The command that the aggregator wants in one slot of a station, and the task that sends and renews it."""
 
-    def __init__(
-        self, bus: Bus, station: str, lasts_s: float, same_kw: float, ahead_s: Callable[[], float] = lambda: 0
-    ) -> None:
-        """Duties that differ by less than `same_kw` wait for a renewal. The station's time is `ahead_s` of ours."""
-        self._bus, self._station, self._lasts_s, self._same_kw, self._ahead_s = bus, station, lasts_s, same_kw, ahead_s
+    def __init__(self, stations: StationsInReach, station: str, lasts_s: float, same_kw: float) -> None:
+        """Duties that differ by less than `same_kw` wait for a renewal."""
+        self._stations, self._station, self._lasts_s, self._same_kw = stations, station, lasts_s, same_kw
         self._wanted: Command | None = None
         self._sent: Command | None = None
         self._changed = asyncio.Event()
@@ -56,10 +54,11 @@ class StandingCommand:
         while self._wanted:
             self._changed.clear()
             command, began = self._wanted, time.monotonic()
-            until = datetime.now(UTC) + timedelta(seconds=self._lasts_s + self._ahead_s())
+            ahead_s = self._stations.state(self._station).ahead_s
+            until = datetime.now(UTC) + timedelta(seconds=self._lasts_s + ahead_s)
             asked = HandIn(replace(command, until=until if command.value else None), clock.now(), "aggregator")
             try:
-                await calls.ask(self._bus, "console", self._station, asked, _ANSWER_WITHIN_S)
+                await self._stations.hand_in(self._station, asked, _ANSWER_WITHIN_S)
             except calls.RefusalError as refusal:
                 if str(refusal) != self.refusal:
                     logger.warning("%s does not take a command: %s", self._station, refusal)

@@ -3,6 +3,6 @@
 Each module has the `router` of one group of routes, apart from `guard` and `paging`, which they share. A new router is
 listed in the console's `app.py`, and every route needs a `right`. A route's docstring is published in openapi.json.
 
-A route checks its request and passes it on: it reads the live state, or goes through `routing`, or asks another
-service over the bus. It may import the console's `routing`, `views`, `grants` and `rates`, but not `app` or `service`.
+A route checks its request and passes it on: to `holders` or `sites` for a state, to `routing` for a command, or to
+another service over the bus. It may import the rest of the console, but not `app` or `service`.
 """

@@ -54,7 +54,7 @@ class ReactiveFunction(Struct, forbid_unknown_fields=True, omit_defaults=True):
 
 @get("/parties", summary="The parties that this token may command for")
 async def parties(request: ApiRequest, station: FromPath[str]) -> list[str]:
-    return _parties(request, station)
+    return await _parties(request, station)
 
 
 @put("/limits/{party:str}", summary="Set a party's limit")
@@ -78,7 +78,7 @@ async def schedule(
     command = Command(party, *await _level(request, data), secrets.token_hex(4), data.until)
     if data.until <= data.start:
         raise ValidationException("until is not after from")
-    _require_party(request, station, party)
+    await _require_party(request, station, party)
     await console_of(request).routing.submit(station, Schedule(Scheduled(command, data.start, request.user.name)))
     return scheduled_limit(command, data.start, request.user.name)
 
@@ -128,22 +128,27 @@ async def _one_of(
 
 
 async def _submit(request: ApiRequest, station: str, command: Command) -> None:
-    _require_party(request, station, command.party)
+    await _require_party(request, station, command.party)
     await console_of(request).routing.submit(station, HandIn(command, clock.now(), request.user.name))
 
 
-def _require_party(request: ApiRequest, station: str, party: str) -> None:
-    if party not in _parties(request, station):
+async def _require_party(request: ApiRequest, station: str, party: str) -> None:
+    """A party of the station file needs no look at the station's state."""
+    is_in_the_file = any(each.id == party for each in console_of(request).stations[station].parties)
+    if not is_in_the_file and party not in await _parties(request, station):
         raise NotFoundException(f"station {station} has no third party {party}")
 
 
-def _parties(request: ApiRequest, station: str) -> list[str]:
+async def _parties(request: ApiRequest, station: str) -> list[str]:
     """An administrator's include a party that was taken out of the file with its limit standing."""
     if own := request.user.party_at(station):
         return [own]
     console = console_of(request)
-    standing = (command.party for command in console.live_states.state(station).standing.in_force)
-    return sorted({*(party.id for party in console.stations[station].parties), *standing}.difference(NO_PARTIES))
+    if console.site_of(station):
+        return []
+    in_the_file = [party.id for party in console.stations[station].parties]
+    standing = (command.party for command in (await console.holders.state(station)).standing.in_force)
+    return sorted({*in_the_file, *standing}.difference(NO_PARTIES))
 
 
 router = Router(

@@ -1,7 +1,6 @@
 """What every route has: the console that it serves, and a guard that lets no request pass without a credential."""
 
 import time
-from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -17,12 +16,14 @@ from litestar.exceptions import (
 from litestar.handlers import BaseRouteHandler
 
 from tiepoint.console import grants
+from tiepoint.console.event_streams import EventStreams
 from tiepoint.console.grants import RIGHTS, Grant
+from tiepoint.console.holders import Holders
 from tiepoint.console.rates import Rate
 from tiepoint.console.routing import CommandRouting
+from tiepoint.console.sites import Site, Sites
 from tiepoint.runtime.bus.connection import Bus
 from tiepoint.runtime.fleet.access import Access, digest
-from tiepoint.runtime.fleet.live_states import LiveStates
 from tiepoint_proto.station import Station
 from tiepoint_proto.subjects import ANY
 
@@ -40,14 +41,19 @@ class Console:
     bus: Bus
     stations: dict[str, Station]
     routing: CommandRouting
-    live_states: LiveStates
+    holders: Holders
+    sites: Sites
+    streams: EventStreams
     access: Access = field(default_factory=Access)
     by_credential: Rate = field(default_factory=lambda: Rate(per_second=50, burst=2000))
     without_one: Rate = field(default_factory=lambda: Rate(per_second=1, burst=60))
-    streams: Counter[str] = field(default_factory=Counter)
 
     def stations_of(self, grant: Grant) -> list[Station]:
         return [station for station in self.stations.values() if grant.covers(station)]
+
+    def site_of(self, station: str) -> Site | None:
+        """No site can pass for a station of this console's own bus."""
+        return None if station in self.stations else self.sites.of(station)
 
 
 def console_of(connection: Connection) -> Console:
@@ -93,12 +99,16 @@ async def guard(connection: Connection, handler: BaseRouteHandler) -> None:
         raise PermissionDeniedException(f"a {grant.role} may not {right}")
     if (name := connection.path_params.get("station")) is not None:
         require_station(console, grant, name)
+        if (site := console.site_of(name)) and connection.scope.get("method") != "GET":
+            raise PermissionDeniedException(f"station {name} is read-only here; use the console of site {site.name}")
         party = grant.party_at(name)
         if party and connection.path_params.get("party", party) != party:
             raise PermissionDeniedException("this token is not that party's at that station")
 
 
 def require_station(console: Console, grant: Grant, name: str) -> None:
+    if console.site_of(name) and grant.covers_at_a_site(name):
+        return
     if name not in console.stations and grant.role != "party" and grant.parties.keys() & {name, ANY}:
         raise NotFoundException(f"there is no station {name}")
     if name not in console.stations or not grant.covers(console.stations[name]):

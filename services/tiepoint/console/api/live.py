@@ -1,24 +1,41 @@
 """The routes that show the fleet, a station and the alarms as they are now."""
 
-import math
-from typing import Annotated
+from typing import Annotated, TypeVar
 
 import msgspec
 from litestar import Router, get, post
-from litestar.exceptions import ServiceUnavailableException
 from litestar.params import FromPath, JSONBody, QueryParameter
 from msgspec import Meta, Struct
+from msgspec.structs import replace
 
 from tiepoint.console import views
-from tiepoint.console.api.guard import ApiRequest, Console, console_of
+from tiepoint.console.api.guard import ApiRequest, console_of
 from tiepoint.console.api.paging import Limit, Offset, Page, page
 from tiepoint.console.grants import Right
+from tiepoint.console.sites import SiteView
 from tiepoint.runtime.bus import calls
+from tiepoint.runtime.fleet.live_states import ChartPoint
 from tiepoint_proto.events import Alarm
-from tiepoint_proto.questions import Acknowledge, DeviceReading, Devices, Frame, Points, PointValue, Traffic
+from tiepoint_proto.questions import (
+    Acknowledge,
+    DeviceReading,
+    Devices,
+    Frame,
+    Points,
+    PointValue,
+    Question,
+    ShowChart,
+    ShowDetail,
+    Traffic,
+)
+from tiepoint_proto.subjects import ANY
+
+T = TypeVar("T")
 
 _ANSWER_WITHIN_S = 2
-Search = Annotated[str, QueryParameter(max_length=200, description="Words in the id, the holder or an alarm.")]
+Search = Annotated[
+    str, QueryParameter(max_length=200, description="Words in the id, the site, the holder or an alarm.")
+]
 
 
 class Fleet(Page[views.Summary]):
@@ -28,6 +45,8 @@ class Fleet(Page[views.Summary]):
     """The sum of the fresh readings of all stations that match, as are the two counts."""
     limited: int
     alarmed: int
+    sites: list[SiteView]
+    """At a centre, for a viewer or an administrator of all stations."""
 
 
 class StationAlarm(Struct):
@@ -35,6 +54,8 @@ class StationAlarm(Struct):
 
     station: str
     alarm: Alarm
+    site: str | None = None
+    """An alarm of a site is acknowledged there."""
 
 
 class Alarms(Page[StationAlarm]):
@@ -60,29 +81,29 @@ class PowerPoint(Struct):
 
 @get("/stations", summary="The fleet, problems first")
 async def fleet(request: ApiRequest, search: Search = "", offset: Offset = 0, limit: Limit = 100) -> Fleet:
-    console, grant, found = _current(request), request.user, []
-    for station in console.stations_of(grant):
-        state = console.live_states.state(station.id)
-        summary = views.summary(station, state, grant.party_at(station.id))
-        alarm_texts = [alarm.text for alarm in state.alarms]
-        text = " ".join((station.id, summary.set_by or "", summary.limit_name or "", *alarm_texts)).lower()
+    grant, found = request.user, []
+    for row in await _rows(request):
+        summary = views.as_seen_by(grant.party_at(row.summary.id), row.summary)
+        names = filter(None, (summary.id, summary.site, summary.set_by, summary.limit_name))
+        text = " ".join((*names, *(alarm.text for alarm in row.alarms))).lower()
         if all(word in text for word in search.lower().split()):
             found.append(summary)
+    sees_every_site = grant.covers_at_a_site(ANY)
     return Fleet(
         page(sorted(found, key=views.problems_first), offset, limit).items,
         total=len(found),
         power_kw=round(sum(each.power.value for each in found if each.power and not each.power.stale), 1),
         limited=sum(each.limit_kw is not None for each in found),
         alarmed=sum(bool(each.alarms) for each in found),
+        sites=[site.view() for site in console_of(request).sites.all if sees_every_site],
     )
 
 
 @get("/alarms", summary="The alarms, the most urgent first")
 async def alarms(request: ApiRequest, offset: Offset = 0, limit: Limit = 100) -> Alarms:
-    console = _current(request)
-    states = (console.live_states.state(station.id) for station in console.stations_of(request.user))
-    found = [StationAlarm(state.station, alarm) for state in states for alarm in state.alarms]
-    found.sort(key=lambda each: views.urgency(each.alarm))
+    rows = await _rows(request)
+    found = [StationAlarm(row.summary.id, alarm, row.summary.site) for row in rows for alarm in row.alarms]
+    found.sort(key=lambda each: (views.urgency(each.alarm), each.station))
     return Alarms(page(found, offset, limit).items, len(found), sum(not each.alarm.acknowledged_by for each in found))
 
 
@@ -95,23 +116,29 @@ async def acknowledge(request: ApiRequest, station: FromPath[str], data: JSONBod
 
 @get("/stations/{station:str}", summary="One station")
 async def one_station(request: ApiRequest, station: FromPath[str]) -> views.Detail:
-    console = _current(request)
-    return views.detail(console.stations[station], console.live_states.state(station), request.user.party_at(station))
+    console = console_of(request)
+    if site := console.site_of(station):
+        return replace(await site.ask(station, ShowDetail(), views.Detail), site=site.name)
+    settings = console.stations[station]
+    return views.detail(settings, await console.holders.state(station), request.user.party_at(station))
 
 
 @get("/stations/{station:str}/power", summary="Power and limit in the last ten minutes")
 async def power(request: ApiRequest, station: FromPath[str]) -> list[PowerPoint]:
-    """A point a second, since this console started."""
-    chart = _current(request).live_states.chart(station)
-    return [PowerPoint(t, power_kw, None if math.isnan(limit_kw) else limit_kw) for t, power_kw, limit_kw in chart]
+    """A point a second, since the console that holds the station took it."""
+    console = console_of(request)
+    if site := console.site_of(station):
+        chart = await site.ask(station, ShowChart(), list[ChartPoint])
+    else:
+        chart = await console.holders.chart(station)
+    return [PowerPoint(*point) for point in chart]
 
 
 @get("/stations/{station:str}/devices", summary="The devices, those with a problem first")
 async def devices(
     request: ApiRequest, station: FromPath[str], offset: Offset = 0, limit: Limit = 100
 ) -> Page[DeviceReading]:
-    answer = await calls.ask(console_of(request).bus, "devices", station, Devices(), _ANSWER_WITHIN_S)
-    found = msgspec.json.decode(answer, type=list[DeviceReading])
+    found = await _ask(request, "devices", station, Devices(), list[DeviceReading])
     return page(sorted(found, key=lambda each: not each.problem), offset, limit)
 
 
@@ -119,20 +146,27 @@ async def devices(
 async def points(
     request: ApiRequest, station: FromPath[str], offset: Offset = 0, limit: Limit = 1000
 ) -> Page[PointValue]:
-    answer = await calls.ask(console_of(request).bus, "gateway", station, Points(), _ANSWER_WITHIN_S)
-    return page(msgspec.json.decode(answer, type=list[PointValue]), offset, limit)
+    return page(await _ask(request, "gateway", station, Points(), list[PointValue]), offset, limit)
 
 
 @get("/stations/{station:str}/traffic", summary="The link's last 200 frames, the newest first", right=Right.RECORD)
 async def traffic(request: ApiRequest, station: FromPath[str], offset: Offset = 0, limit: Limit = 200) -> Page[Frame]:
-    answer = await calls.ask(console_of(request).bus, "gateway", station, Traffic(), _ANSWER_WITHIN_S)
-    return page(msgspec.json.decode(answer, type=list[Frame]), offset, limit)
+    return page(await _ask(request, "gateway", station, Traffic(), list[Frame]), offset, limit)
 
 
-def _current(request: ApiRequest) -> Console:
-    if not console_of(request).live_states.is_current:
-        raise ServiceUnavailableException("the bus does not answer, so the stations' state is not known")
-    return console_of(request)
+async def _rows(request: ApiRequest) -> list[views.Row]:
+    """Of all stations that the token reaches, here and at the sites."""
+    console, grant = console_of(request), request.user
+    rows = await console.holders.rows(console.stations_of(grant))
+    at_sites = (row for row in console.sites.rows() if row.summary.id not in console.stations)
+    return rows + [row for row in at_sites if grant.covers_at_a_site(row.summary.id)]
+
+
+async def _ask(request: ApiRequest, service: str, station: str, question: Question, answer: type[T]) -> T:
+    console = console_of(request)
+    if site := console.site_of(station):
+        return await site.ask(station, question, answer)
+    return msgspec.json.decode(await calls.ask(console.bus, service, station, question, _ANSWER_WITHIN_S), type=answer)
 
 
 router = Router(

@@ -12,7 +12,6 @@ from litestar import Response, Router, get
 from litestar.exceptions import (
     NotFoundException,
     ServiceUnavailableException,
-    TooManyRequestsException,
     ValidationException,
 )
 from litestar.params import FromPath, HeaderParameter, QueryParameter
@@ -25,15 +24,12 @@ from tiepoint.console.api.paging import Limit, Offset, Page
 from tiepoint.console.grants import Right
 from tiepoint.runtime.bus import calls
 from tiepoint.runtime.fleet.access import Downloaded
-from tiepoint_proto.events import KINDS, Lane
 from tiepoint_proto.questions import Happening, Period, Question, StateAt, Timeline
 from tiepoint_proto.state import State
-from tiepoint_proto.subjects import ANY, station_of, subject
+from tiepoint_proto.subjects import ANY, station_of
 from tiepoint_proto.values import from_text
 
-MOST_STREAMS = 8
-"""For each credential."""
-_ANSWER_WITHIN_S, _LOOK_EVERY_S, _KEEP_ALIVE_S = 90, 0.25, 15
+_ANSWER_WITHIN_S, _KEEP_ALIVE_S = 90, 15
 
 From = Annotated[str, QueryParameter(name="from", description="ISO 8601, with a zone.")]
 Time = Annotated[str, QueryParameter(description="ISO 8601, with a zone.")]
@@ -83,33 +79,31 @@ async def stream(
     console, key = console_of(request), request.user.token_sha256
     if only is not None:
         require_station(console, request.user, only)
-    if console.streams[key] >= MOST_STREAMS:
-        raise TooManyRequestsException(f"a token can have {MOST_STREAMS} streams open")
+        if site := console.site_of(only):
+            raise NotFoundException(f"the events of station {only} are streamed by the console of site {site.name}")
+    # The server gives each request a task, which ends with the response, even one whose body was never begun.
+    task = asyncio.current_task()
+    assert task
+    console.streams.admit(key)
+    task.add_done_callback(lambda _: console.streams.release(key))
     try:
         head = await asyncio.wait_for(console.bus.head(), 5)
     except TimeoutError:
         raise ServiceUnavailableException("the bus does not answer") from None
-    subjects = [subject(only or ANY, kind) for kind in KINDS if kind.lane is Lane.LOG]
 
     async def lines() -> AsyncIterator[bytes]:
-        console.streams[key] += 1
-        sent_at, start = float("-inf"), head if after is None else min(after, head)
-        try:
-            async with contextlib.aclosing(console.bus.tail(Lane.LOG, subjects, start, _LOOK_EVERY_S)) as batches:
-                async for batch in batches:
-                    if not (grant := identify(request)):
-                        return
-                    own = {station.id for station in console.stations_of(grant)} if batch else set()
-                    text = b"".join(
-                        b"id: %d\ndata: %s\n\n" % (each.seq, b" ".join(each.body.splitlines()))
-                        for each in batch
-                        if station_of(each.subject) in own
-                    )
-                    if text or time.monotonic() - sent_at > _KEEP_ALIVE_S:
-                        sent_at = time.monotonic()
-                        yield text or b":\n\n"
-        finally:
-            console.streams[key] -= 1
+        sent_at = float("-inf")
+        async for batch in console.streams.read(only or ANY, head if after is None else min(after, head)):
+            if not (grant := identify(request)):
+                return
+            text = b"".join(
+                b"id: %d\ndata: %s\n\n" % (each.seq, b" ".join(each.body.splitlines()))
+                for each in batch
+                if (station := console.stations.get(station_of(each.subject))) and grant.covers(station)
+            )
+            if text or time.monotonic() - sent_at > _KEEP_ALIVE_S:
+                sent_at = time.monotonic()
+                yield text or b":\n\n"
 
     return Stream(lines(), media_type="text/event-stream")
 

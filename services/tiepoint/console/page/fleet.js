@@ -2,7 +2,7 @@
 
 import { get } from "./api.js";
 import { h } from "./dom.js";
-import { PAGE, alarmTable, alarmText, amount, deadline, field, flag, gauge, holder, href, kw, link, pager, reading, table } from "./parts.js";
+import { PAGE, alarmTable, alarmText, amount, deadline, field, flag, gauge, holder, href, kw, link, pager, reading, table, time, why } from "./parts.js";
 
 export const fleet = {
   load: ({ query }) => get(["stations"], { search: query.search, offset: query.offset, limit: PAGE }),
@@ -15,8 +15,11 @@ export const fleet = {
         type: "search", id: "search", value: place.query.search ?? "", maxlength: 200, placeholder: "Station, holder or alarm",
         oninput: (event) => place.replace({ search: event.target.value }),
       }))),
+    h("div", found.sites.filter((site) => site.cut_off).map((site) =>
+      why(`site ${site.name} is cut off. ${site.heard_at ? `It last answered at ${time(site.heard_at)} UTC` : "Its stations are not known"}`))),
     table("Stations", found.items, {
       Station: (each) => h("a", { href: href(["stations", each.id]) }, each.id),
+      ...(found.items.some((each) => each.site) && { Site: (each) => [each.site, each.cut_off && [" ", flag("high", "cut off")]] }),
       Link: (each) => link(each.link),
       "Power#": (each) => [each.over_limit && [flag("high", "over"), " "], reading(each.power)],
       "": (each) => gauge(each.power && !each.power.stale ? each.power.value : 0, each.max_power_kw, each.limit_kw),

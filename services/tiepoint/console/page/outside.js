@@ -4,9 +4,9 @@ import { send } from "./api.js";
 import { confirm } from "./confirm.js";
 import { h } from "./dom.js";
 
-/** For one device, or without one for all of the station's. Only an administrator gets a button. */
-export function clearButton(place, station, device) {
-  if (!place?.may("clear")) return null;
+/** For one device, or without one for all of the station's. Only an administrator gets a button, and not at a centre. */
+export function clearButton(place, { id: station, site }, device) {
+  if (!place?.may("clear") || site) return null;
   const where = device ? `${device} at ${station}` : `every inverter at ${station}`;
   const ask = () => confirm(place, `Clear the outside limit of ${where}?`, [
     "Do this only if you know that nobody else has set it. The plant may then produce more, up to the other limits.",

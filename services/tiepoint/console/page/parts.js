@@ -75,6 +75,7 @@ export function alarmTable(rows, place, withStation) {
     place.act(() => send("POST", ["stations", station, "acknowledgements"], { body: { ids: [alarm.id] } }));
   const acknowledged = (row) => {
     if (row.alarm.acknowledged_by) return `by ${row.alarm.acknowledged_by}`;
+    if (row.site) return `not yet, at site ${row.site}`;
     const label = `Acknowledge: ${row.station}, ${row.alarm.text}`;
     return place.may("acknowledge") ? h("button", { onclick: acknowledge(row), "aria-label": label }, "Acknowledge") : "no";
   };

@@ -35,7 +35,7 @@ export const claims = (state, place) => panel("Claims",
     Party: (each) => holder(each.party, each.name),
     Asked: (each) => [
       each.words, each.until && ` until ${time(each.until, 16)} UTC`,
-      each.party === "outside" && [" ", clearButton(place, state.id)],
+      each.party === "outside" && [" ", clearButton(place, state)],
     ],
     "": (each) => gauge(each.kw, state.max_power_kw),
     "Limit#": (each) => kw(each.kw),
@@ -55,13 +55,14 @@ export const overview = {
     return { state, power, devices, parties };
   },
   draw: ({ state, power, devices, parties }, place) => [
-    heading(place, h("p.aside", `${kw(state.max_power_kw)}, ${state.profile}, deadline ${amount(state.deadline_s, "s")}`)),
+    heading(place, h("p.aside", `${kw(state.max_power_kw)}, ${state.profile}, deadline ${amount(state.deadline_s, "s")}`,
+      state.site && `. At site ${state.site}: read-only here.`)),
     keyFacts(state),
     state.listed_alarms.length > 0 &&
-      panel("Alarms", alarmTable(state.listed_alarms.map((alarm) => ({ station: state.id, alarm })), place)),
+      panel("Alarms", alarmTable(state.listed_alarms.map((alarm) => ({ station: state.id, site: state.site, alarm })), place)),
     panel("Power", liveChart(state, power)),
     h("div.columns", claims(state, place), parties.length > 0 ? limitPanel(state, parties, place) : scheduled(state)),
-    panel("Devices", devices.refusal ? why(devices.refusal) : [deviceTable(devices.items, state.id, place), pager(devices.total, place)]),
+    panel("Devices", devices.refusal ? why(devices.refusal) : [deviceTable(devices.items, state, place), pager(devices.total, place)]),
   ],
 };
 

@@ -14,6 +14,8 @@ from tiepoint_proto.subjects import (
     lease_subject,
     presence_subject,
     question_subject,
+    site_answer_subject,
+    site_question_subject,
     subject,
 )
 
@@ -59,12 +61,15 @@ _ALSO = {
     "aggregator": [question_subject("console", ANY), PLANS_SUBJECT],
 }
 
+_ASK_SITES = ("console", "aggregator")
+"""The services of a centre that may ask its sites. Each has its own subjects, by which a site tells them apart."""
+
 KEPT_AT_A_SITE = [
     *("tiepoint.>", "tiepoint-settings.>", "tiepoint-access.>", "tiepoint-plans.>", "tiepoint-ask.>", "$KV.>"),
     presence_subject(ANY, ANY),
     *(f"$JS.*.API.STREAM.{verb}.>" for verb in ("CREATE", "UPDATE", "DELETE", "RESTORE", "MSG.DELETE")),
 ]
-"""What does not cross a leaf link in either direction: the central bus reads and trims, and commands nothing."""
+"""What does not cross a leaf link in either direction. The centre reads and trims, and asks the site's console."""
 
 
 def users(passwords: Mapping[str, str]) -> list[dict[str, Any]]:
@@ -77,7 +82,10 @@ def _rights(user: str) -> dict[str, Any]:
         return {}
     if user.startswith(SITE):
         site = user.removeprefix(SITE)
-        allowed = {"publish": ["_INBOX.audit.>", f"_INBOX.{ADMIN}.>"], "subscribe": [f"$JS.{site}.API.>"]}
+        allowed = {
+            "publish": ["_INBOX.audit.>", f"_INBOX.{ADMIN}.>", site_answer_subject(site, ANY, ANY)],
+            "subscribe": [f"$JS.{site}.API.>", site_question_subject(site, ANY, ANY)],
+        }
         return {"permissions": allowed, "allowed_connection_types": ["LEAFNODE"]}
     kinds = [*_POSTS[user], *([TOOK_OVER[user]] if user in TOOK_OVER else [])]
     publish = [
@@ -89,5 +97,10 @@ def _rights(user: str) -> dict[str, Any]:
     ]
     subscribe = [f"_INBOX.{user}.>", "tiepoint.>", lease_subject(ANY, ANY), question_subject(user, ANY)]
     subscribe.append(presence_subject(user, ANY))
+    if user in _ASK_SITES:
+        publish.append(site_question_subject(ANY, user, ANY))
+        subscribe.append(site_answer_subject(ANY, user, ANY))
+    if user == "console":
+        subscribe.append(site_question_subject(ANY, ANY, ANY))
     answers = {"max": MOST_CHUNKS, "expires": "2m"}
     return {"permissions": {"publish": publish, "subscribe": subscribe, "allow_responses": answers}}

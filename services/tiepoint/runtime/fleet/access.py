@@ -1,5 +1,6 @@
 """Tokens and sessions, as events on the bus. Only their hashes are stored."""
 
+import asyncio
 import contextlib
 import hashlib
 import uuid
@@ -102,6 +103,8 @@ class Access:
         self.position = 0
         self.changes: list[tuple[TokenMade, AccessChanged]] = []
         """All so far, each with the token that it concerns."""
+        self.changed = asyncio.Event()
+        """Wakes those who wait when `changes` grows. It does not stay set."""
 
     async def follow(self, bus: Bus) -> None:
         head = await bus.head(Lane.ACCESS)
@@ -133,6 +136,8 @@ class Access:
         if token:
             change: Any = act.__struct_config__.tag
             self.changes.append((token, AccessChanged(change, token.name, token.role, act.by, act.at, position)))
+            self.changed.set()
+            self.changed.clear()
 
     def fold(self, act: AnyAct) -> None:
         match act:
