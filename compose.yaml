@@ -203,6 +203,7 @@ services:
       <<: *environment
       TIEPOINT_NATS: tls://console@${NATS_SERVERS:-nats:4222}?ca=/run/secrets/ca.pem&password_file=/run/secrets/nats-console.password
       TIEPOINT_HTTP: 0.0.0.0:8480
+      TIEPOINT_COLLECT: ${SITES:-}
       TIEPOINT_WEBHOOK: ${WEBHOOK:-}
       TIEPOINT_TLS_CERTIFICATE: /run/secrets/console.pem
       TIEPOINT_TLS_KEY: /run/secrets/console-key.pem
@@ -218,6 +219,7 @@ services:
     environment:
       <<: *environment
       TIEPOINT_NATS: tls://aggregator@${NATS_SERVERS:-nats:4222}?ca=/run/secrets/ca.pem&password_file=/run/secrets/nats-aggregator.password
+      TIEPOINT_COLLECT: ${SITES:-}
     secrets: [ca.pem, nats-aggregator.password]
     volumes: ["aggregator:/var/lib/tiepoint", "${PORTFOLIO:-./services/tiepoint/simulator/demo/example}:/etc/tiepoint/portfolio:ro"]
 

@@ -82,6 +82,7 @@ async def test_a_deployment_from_its_quick_start_to_its_restore(tmp_path, image)
         # Evidence and a backup come out.
         export = await compose.run("admin", "tiepoint", "audit", "mine", "--export", "-", text=False)
         checked = await compose.run("admin", "tiepoint", "verify", "-", "--json", text=False, stdin=export.stdout)
+        assert checked.stdout, (export.stderr, checked.stderr)
         found = json.loads(checked.stdout)
         assert ([each["value"] for each in found["commands"]][-1], found["chain"]["damage"]) == (500, [])
         backup = await output_of(compose, "backup")

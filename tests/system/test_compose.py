@@ -100,6 +100,14 @@ def test_each_service_has_a_volume_of_its_own_which_is_prepared_before_it_starts
         assert services[name]["depends_on"]["prepare"] == {"condition": "service_completed_successfully"}
 
 
+def test_the_services_that_reach_a_site_are_told_of_it():
+    services = model(SITES="hill dale")["services"]
+    told = {
+        name for name, each in services.items() if each.get("environment", {}).get("TIEPOINT_COLLECT") == "hill dale"
+    }
+    assert told == {"audit", "console", "aggregator"}
+
+
 def test_nothing_keeps_the_audit_and_the_console_from_being_scaled():
     services = model(CONSOLE_PORTS="8480-8482")["services"]
     assert (services["console"]["ports"], services["audit"].get("ports")) == (["127.0.0.1:8480-8482:8480"], None)
