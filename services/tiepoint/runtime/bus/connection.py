@@ -37,22 +37,31 @@ still means what it did. If the stream was set up anew, or that of commands and 
 `BusLostError`. In the samples' stream, which may lose its end in a crash, the reader finds its place again by time.
 """
 
+import asyncio
 import base64
 import copy
+import logging
+from collections import Counter
 from collections.abc import AsyncGenerator, AsyncIterator, Sequence
 from datetime import datetime, timedelta
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 from tiepoint.runtime import clock, observe
 from tiepoint.runtime.bus import streams
 from tiepoint.runtime.bus.consumer import Message, consumer_config
 from tiepoint.runtime.bus.transport import BusLostError, Stop, Transport
+from tiepoint.runtime.bus.windows import Windows
 from tiepoint_proto.events import Lane
 from tiepoint_proto.subjects import STREAMS, lane_of
 
 __all__ = ["Bus", "BusLostError", "Fence", "FencedError", "Stop"]
 
 _NO_MESSAGE, _WRONG_LAST_SEQUENCE = 10037, 10071
+_ASK_AGAIN_AFTER_S = 0.2
+_lane_of = lru_cache(1 << 16)(lane_of)
+
+logger = logging.getLogger("bus")
 
 
 class FencedError(Exception):
@@ -68,22 +77,33 @@ class Fence(NamedTuple):
     subject: str
     position: int
 
+    @property
+    def headers(self) -> dict[str, str]:
+        return {
+            "Nats-Expected-Last-Subject-Sequence-Subject": self.subject,
+            "Nats-Expected-Last-Subject-Sequence": str(self.position),
+        }
+
 
 class Bus(Transport):
     """The bus as a process uses it: streams to store messages in, to look them up in, and to follow."""
 
     def __init__(self, url: str, name: str) -> None:
         super().__init__(url, name)
-        self._storing: dict[str, float] = {}
-        """Since when each message has been waiting to be stored, by its id, the oldest first."""
+        self._windows = Windows()
+        self._storing: Counter[Lane] = Counter()
+        """How many messages wait to be stored in each stream."""
+        self._moved_at: dict[Lane, float] = {}
+        """When each stream last stored one of them, or else when they began to wait."""
 
     @property
     def stalled_s(self) -> float:
-        """How long the oldest event that is being stored has waited. With a full disk, the bus answers all else."""
-        if not self._storing:
-            return 0
-        oldest_since = next(iter(self._storing.values()))
-        return clock.monotonic() - oldest_since
+        """For how long a stream has stored none of the messages that wait for it. A long queue that moves is no stall.
+
+        With a full disk, the bus answers all else.
+        """
+        now = clock.monotonic()
+        return max((now - self._moved_at[lane] for lane, count in self._storing.items() if count), default=0)
 
     def at(self, site: str) -> "Bus":
         """For reading the streams of a site whose NATS is a leaf node of this one."""
@@ -99,17 +119,22 @@ class Bus(Transport):
         if traceparent:
             headers["traceparent"] = traceparent
         if fence:
-            headers["Nats-Expected-Last-Subject-Sequence-Subject"] = fence.subject
-            headers["Nats-Expected-Last-Subject-Sequence"] = str(fence.position)
-        self._storing[message_id] = clock.monotonic()
+            headers |= fence.headers
+        lane = _lane_of(subject)
+        if not self._storing[lane]:
+            self._moved_at[lane] = clock.monotonic()
+        self._storing[lane] += 1
         try:
-            answer = await self.ask(subject, body, headers, expected=(_WRONG_LAST_SEQUENCE,))
+            answer = await self.ask(
+                subject, body, headers, [_WRONG_LAST_SEQUENCE], self._windows.to_store(subject, lane)
+            )
         finally:
-            self._storing.pop(message_id, None)
+            self._storing[lane] -= 1
         if "error" not in answer:
+            self._moved_at[lane] = clock.monotonic()
             return int(answer["seq"])
         # A retry of a fenced publish that did succeed is refused too.
-        last = await self.last(subject, lane_of(subject))
+        last = await self.last(subject, lane)
         if last and last.body == body:
             return last.seq
         raise FencedError(f"another process has written to {fence.subject if fence else subject}")
@@ -132,7 +157,7 @@ class Bus(Transport):
         return first.seq if first else head + 1
 
     async def info(self, lane: Lane, **request: object) -> dict[str, Any]:
-        return await self.api(f"STREAM.INFO.{STREAMS[lane]}", request)
+        return await self.api(f"STREAM.INFO.{STREAMS[lane]}", request, window=self._windows.to_look_up(lane))
 
     async def head(self, lane: Lane = Lane.LOG) -> int:
         """The position of the last message that was stored, or 0."""
@@ -199,9 +224,22 @@ class Bus(Transport):
         return await self.api(f"CONSUMER.CREATE.{STREAMS[lane]}", request)
 
     async def _get(self, lane: Lane, **request: object) -> Message | None:
-        answer = await self.api(f"STREAM.MSG.GET.{STREAMS[lane]}", request, expected=(_NO_MESSAGE,))
-        found = answer.get("message")
-        if not found:
-            return None
-        body = base64.b64decode(found.get("data", ""))
-        return Message(found["seq"], datetime.fromisoformat(found["time"]), found["subject"], body)
+        """A loaded server has been seen to answer with a message that was not asked for. Then it is asked again."""
+        endpoint, window = f"STREAM.MSG.GET.{STREAMS[lane]}", self._windows.to_look_up(lane)
+        while found := (await self.api(endpoint, request, [_NO_MESSAGE], window)).get("message"):
+            body = base64.b64decode(found.get("data", ""))
+            message = Message(found["seq"], datetime.fromisoformat(found["time"]), found["subject"], body)
+            if _answers(message, request):
+                return message
+            logger.warning("asked for %s, the bus gave message %d on %s", request, message.seq, message.subject)
+            await asyncio.sleep(_ASK_AGAIN_AFTER_S)
+        return None
+
+
+def _answers(message: Message, request: dict[str, Any]) -> bool:
+    """Whether it can be the one that was asked for, by its subject or by its position."""
+    if pattern := request.get("last_by_subj") or request.get("next_by_subj"):
+        tokens = zip(pattern.split("."), message.subject.split("."), strict=False)
+        is_on_the_subject = all(wanted in (token, "*", ">") for wanted, token in tokens)
+        return is_on_the_subject and message.seq >= request.get("seq", 0)
+    return bool(message.seq == request.get("seq", message.seq))

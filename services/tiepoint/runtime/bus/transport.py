@@ -18,12 +18,14 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from typing import Any, Self
 from urllib.parse import unquote, urlsplit
 
+import msgspec
 import nats.errors
 from nats.aio.client import Client
 from nats.aio.msg import Msg
 
 from tiepoint.runtime.bus import streams
 from tiepoint.runtime.bus.consumer import Arrivals, Message, pull
+from tiepoint.runtime.bus.windows import UNBOUNDED, Window
 from tiepoint.runtime.urls import nats_urls, trusting
 from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.events import Lane
@@ -40,6 +42,7 @@ _RETRY_S = 0.2
 _REACH_WITHIN_S = 15
 _OLDEST_SERVER = 2, 12
 """An older one ignores a header or setting that it does not know, such as a fence on another subject."""
+_decode = msgspec.json.Decoder(dict[str, Any]).decode
 
 
 class BusLostError(Exception):
@@ -136,16 +139,23 @@ class Transport:
         return stop
 
     async def ask(
-        self, subject: str, body: bytes, headers: dict[str, str] | None = None, expected: Sequence[int] = ()
+        self,
+        subject: str,
+        body: bytes,
+        headers: dict[str, str] | None = None,
+        expected: Sequence[int] = (),
+        window: Window = UNBOUNDED,
     ) -> dict[str, Any]:
         """JetStream's answer, once that is a success or one of the `expected` errors."""
         await self._connected.wait()
-        return await self._ask(subject, body, headers, expected)
+        return await self._ask(subject, body, headers, expected, window)
 
-    async def api(self, endpoint: str, request: dict[str, Any], expected: Sequence[int] = ()) -> dict[str, Any]:
+    async def api(
+        self, endpoint: str, request: dict[str, Any], expected: Sequence[int] = (), window: Window = UNBOUNDED
+    ) -> dict[str, Any]:
         """`ask`, for an endpoint of JetStream's API."""
         await self._connected.wait()
-        return await self._api(endpoint, request, expected)
+        return await self._api(endpoint, request, expected, window)
 
     @contextlib.asynccontextmanager
     async def _pulling(self, consumer: dict[str, Any], every_s: float) -> AsyncIterator[AsyncIterator[list[Message]]]:
@@ -162,21 +172,24 @@ class Transport:
     def _endpoint(self, endpoint: str) -> str:
         return f"$JS.{self.site}.API.{endpoint}" if self.site else f"$JS.API.{endpoint}"
 
-    async def _api(self, endpoint: str, request: dict[str, Any], expected: Sequence[int]) -> dict[str, Any]:
-        return await self._ask(self._endpoint(endpoint), json.dumps(request).encode(), None, expected)
+    async def _api(
+        self, endpoint: str, request: dict[str, Any], expected: Sequence[int], window: Window = UNBOUNDED
+    ) -> dict[str, Any]:
+        return await self._ask(self._endpoint(endpoint), json.dumps(request).encode(), None, expected, window)
 
     async def _ask(
-        self, subject: str, body: bytes, headers: dict[str, str] | None, expected: Sequence[int]
+        self, subject: str, body: bytes, headers: dict[str, str] | None, expected: Sequence[int], window: Window
     ) -> dict[str, Any]:
         while True:
-            # Never hand a request to a client that is reconnecting: it would buffer one copy per retry.
-            if self.connected:
-                try:
-                    reply = await self.request(subject, body, _TIMEOUT_S, headers)
-                except (nats.errors.Error, OSError) as error:
-                    await self._complain(error)
-                else:
-                    answer: dict[str, Any] = json.loads(reply)
+            try:
+                async with window:
+                    # Never hand a request to a client that is reconnecting: it would buffer one copy per retry.
+                    reply = await self.request(subject, body, _TIMEOUT_S, headers) if self.connected else None
+            except (nats.errors.Error, OSError) as error:
+                await self._complain(error)
+            else:
+                if reply is not None:
+                    answer = _decode(reply)
                     if "error" not in answer or answer["error"].get("err_code") in expected:
                         self._complaint = ""
                         return answer
