@@ -21,7 +21,7 @@ from tiepoint.runtime.bus.connection import Bus
 from tiepoint.simulator.site import SimulatedSite
 from tiepoint_proto.events import Lane
 
-STATIONS, ROUNDS, BAR_S = 12, 3, 10
+STATIONS, ROUNDS, RESTART_BAR_S, TAKE_OVER_BAR_S = 12, 3, 10, 3
 IN_THE_WAY = ("gateway", "arbiter", "devices")
 
 
@@ -53,7 +53,7 @@ async def services(scratch, bars):
             for _ in range(ROUNDS):
                 await asyncio.sleep(4)
                 taken_s.append(await controlled_again_s((await up.pids())[name], stations, sites, next(limits_kw)))
-            bars.at_most(f"{name} killed and restarted, the slowest of {ROUNDS}", max(taken_s), BAR_S, " s")
+            bars.at_most(f"{name} killed and restarted, the slowest of {ROUNDS}", max(taken_s), RESTART_BAR_S, " s")
         spares = await (await stack.enter_async_context(Spares(up))).start(*IN_THE_WAY)
         for name, spare in spares.children.items():
 
@@ -68,7 +68,7 @@ async def services(scratch, bars):
                 taken_s.append(await controlled_again_s(spare.process.pid, stations, sites, next(limits_kw)))
                 await spare.wait()
                 spare.start()
-            bars.at_most(f"{name} killed and taken over, the slowest of {ROUNDS}", max(taken_s), BAR_S, " s")
+            bars.at_most(f"{name} killed and taken over, the slowest of {ROUNDS}", max(taken_s), TAKE_OVER_BAR_S, " s")
 
 
 async def cluster(scratch, bars):
@@ -86,14 +86,14 @@ async def cluster(scratch, bars):
     bars.note("A cluster's leader killed", ", ".join(f"{each:.1f}" for each in sorted(taken_s)) + " s")
 
 
-async def main(scratch):
+async def main(scratch, parts):
     bars = Bars("Controlled again")
-    await services(scratch, bars)
-    await cluster(scratch, bars)
+    for part in parts:
+        await {"services": services, "cluster": cluster}[part](scratch, bars)
     return bars.missed
 
 
 if __name__ == "__main__":
     logging.getLogger("pymodbus").setLevel(logging.CRITICAL)
     with tempfile.TemporaryDirectory() as scratch:
-        sys.exit(asyncio.run(main(Path(scratch))))
+        sys.exit(asyncio.run(main(Path(scratch), sys.argv[1:] or ["services", "cluster"])))

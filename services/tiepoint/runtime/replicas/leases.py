@@ -3,7 +3,8 @@
 Theory of operation
 -------------------
 Each replica stores a heartbeat every second, which names the stations that it holds. The bus forgets a heartbeat after
-`LEASE_S`, 5 s, so the heartbeat is the lease: one for the replica, however many stations it has.
+`LEASE_S`, 5 s, so the heartbeat is the lease: one for the replica, however many stations it has. It is
+ended sooner if the replica's connection has closed (`presence`).
 
 **Who should hold a station** (`should_hold`). There is no leader, which would itself need electing. Each replica reads
 all the heartbeats of its service, and ranks the replicas for the station by a hash, so that all come to the same
@@ -88,8 +89,12 @@ class Lease:
         """Whether the lease may have run out since its last renewal."""
         return now >= self._renewed_at + _SURE_FOR_S
 
-    def renewed(self, asked_at: float) -> None:
+    def stored(self, asked_at: float) -> None:
+        """The bus has a new heartbeat. That ends a lapse, but does not by itself let the replica write."""
         self._renewed_at = asked_at
+
+    def renewed(self, asked_at: float) -> None:
+        self.stored(asked_at)
         self._until = asked_at + _SURE_FOR_S
         self._silences = 0
 

@@ -3,7 +3,8 @@
 Every second, and sooner after a change, it goes through one round. `leases` has the rules.
 
 1. It stores its heartbeat, and reads those of the service's other replicas.
-2. If its lease had lapsed, it stops the stations that another has taken over meanwhile.
+2. If its lease had lapsed, it stops the stations that another has taken over meanwhile. For a large share, asking about
+   each may take several rounds.
 3. It lets the stations that this heartbeat named be taken over (`station_runner`).
 4. It starts each station that it should hold, and stops each that it should not.
 5. It saves which stations it holds. After a restart it begins with those, if the bus does not answer.
@@ -24,7 +25,7 @@ from tiepoint.runtime.bus.streams import LEASE_S
 from tiepoint.runtime.fleet import heartbeats, settings
 from tiepoint.runtime.fleet.heartbeats import FLEET, Heartbeat, host_name
 from tiepoint.runtime.log.station_log import StationLogs
-from tiepoint.runtime.replicas import saved_state
+from tiepoint.runtime.replicas import presence, saved_state
 from tiepoint.runtime.replicas.leases import Lease, should_hold
 from tiepoint.runtime.replicas.station_runner import FleetRunner, StationRunner
 from tiepoint.runtime.service import Context, Service
@@ -56,6 +57,9 @@ class Replica:
         follows = [*service.follows, TOOK_OVER[name]] if service.serve else []
         self._logs = StationLogs(self._bus, follows, lambda: self._lease.holds(time.monotonic()), context.state)
         self._held: dict[str, _Held] = {}
+        self._in_doubt: dict[str, _Held] = {}
+        """Those that were held when the lease lapsed, until the bus has said whether another has taken them over."""
+        self._shows_presence = False
         self._others: list[Heartbeat] = []
         self._revision: int | None = None if service.serve else 0
         """Of the settings. None until they have been read, where the service needs them."""
@@ -70,6 +74,7 @@ class Replica:
             try:
                 async with asyncio.TaskGroup() as self._tasks:
                     self._tasks.create_task(self._bus.until_closed())
+                    self._tasks.create_task(self._watch_presence())
                     if self._service.serve:
                         self._tasks.create_task(self._logs.run())
                         self._tasks.create_task(self._follow_settings(first))
@@ -80,6 +85,11 @@ class Replica:
                 with contextlib.suppress(TimeoutError):
                     async with asyncio.timeout(0.5 if self._bus.connected else 0):
                         await heartbeats.release(self._bus, self._name, self.id)
+
+    async def _watch_presence(self) -> None:
+        self._shows_presence = await presence.show(self._bus, self._name, self.id)
+        if self._shows_presence:
+            await presence.watch(self._bus, lambda: self._others, ended=self._wake.set)
 
     async def _follow_settings(self, first: Callable[[], Awaitable[object]] | None) -> None:
         if first:
@@ -120,10 +130,11 @@ class Replica:
             if self._joined_at is None and self._before_restart.replica:
                 await heartbeats.release(bus, self._name, self._before_restart.replica)
             await heartbeats.renew(bus, heartbeat)
-            others = [each for each in await heartbeats.leases(bus, self._name) if each.replica != self.id]
             if self._joined_at and self._lease.lapsed(time.monotonic()):
-                self._lapsed_at = time.monotonic()
-                await _stop_the_overtaken(held)
+                self._lapsed_at, self._in_doubt = time.monotonic(), dict(self._held)
+            self._lease.stored(began)
+            others = [each for each in await heartbeats.leases(bus, self._name) if each.replica != self.id]
+            await asyncio.gather(*map(self._stop_if_overtaken, self._in_doubt))
         self._joined_at = self._joined_at or began
         self._lease.renewed(began)
         for each in held:
@@ -136,10 +147,20 @@ class Replica:
         stations = None if self._revision is None else self._context.stations
         self._context.health_file.renewed(heartbeat, self._others, stations)
 
+    async def _stop_if_overtaken(self, name: str) -> None:
+        runner, task, _ = self._in_doubt[name]
+        if not task.done() and await runner.is_overtaken():
+            logger.warning("%s was taken over while the lease had run out", name)
+            _cancel_once(task)
+            await asyncio.wait([task])
+        del self._in_doubt[name]
+
     def _heartbeat(self, now: float) -> Heartbeat:
         runners = {name: each.runner for name, each in self._held.items()}
         ready = frozenset(name for name, runner in runners.items() if runner.ready)
         stations = self._context.stations.values() if self._others else ()
+        # The time for which this process stood still is no stall of the bus, for which `up` would restart NATS.
+        running_s = 0 if self._lease.lapsed(now) else max(0, now - self._lapsed_at)
         return Heartbeat(
             service=self._name,
             replica=self.id,
@@ -149,7 +170,8 @@ class Replica:
             starting=frozenset(runners) - ready,
             unable=frozenset(station.id for station in stations if not self._service.can_serve(station)),
             problems={name: problem for each in runners.values() for name, problem in each.problems.items()},
-            stalled_s=self._bus.stalled_s,
+            stalled_s=min(self._bus.stalled_s, running_s),
+            shows_presence=self._shows_presence,
             revision=self._revision or 0,
         )
 
@@ -200,15 +222,7 @@ class Replica:
             await asyncio.to_thread(saved_state.keep, self._context.state, self._saved)
 
 
-async def _stop_the_overtaken(held: list[_Held]) -> None:
-    overtaken = await asyncio.gather(*(each.runner.is_overtaken() for each in held))
-    lost = [each.task for each, gone in zip(held, overtaken, strict=True) if gone]
-    if lost:
-        logger.warning("%d stations were taken over while the lease had run out", len(lost))
-        stopping = [task for task in lost if _cancel_once(task)]
-        await asyncio.wait(stopping or lost)
-
-
-def _cancel_once(task: asyncio.Task[None]) -> bool:
-    """A second cancellation would cut its tidying up short. True if it has been cancelled, now or before."""
-    return bool(task.cancelling()) or task.cancel()
+def _cancel_once(task: asyncio.Task[None]) -> None:
+    """A second cancellation would cut its tidying up short."""
+    if not task.cancelling():
+        task.cancel()
