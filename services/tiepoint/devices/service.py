@@ -1,7 +1,6 @@
 """One station's cycle: read the devices, freeze the inputs, compute, write. It goes on without the bus."""
 
 import asyncio
-import contextlib
 from pathlib import Path
 from typing import Any
 
@@ -23,8 +22,9 @@ from tiepoint.devices.poll_gate import PollGate
 from tiepoint.devices.problems import Problems
 from tiepoint.devices.process_image import SetPoint, States
 from tiepoint.devices.sampler import Sampler, without
-from tiepoint.runtime import observe
+from tiepoint.runtime import clock, observe
 from tiepoint.runtime.bus.calls import answering
+from tiepoint.runtime.flag import Flag
 from tiepoint.runtime.log.spool import Spool
 from tiepoint.runtime.log.station_log import Feed, Kinds, StationLog, Stored
 from tiepoint.runtime.service import Context, Service
@@ -36,6 +36,8 @@ _QUICK_POLL_S, _QUICK_FOR_S = 0.25, 5.0
 """After a decision the plant is read more often, for the regulator and for the record."""
 _BUSY_S = 0.01
 """After a longer wait at the gate there is no such extra poll: it would hold up other stations' writes."""
+_GIVES_WAY, _CAUGHT_UP = 0.5, 0.25
+"""Shares of a period: how long a poll waits for other stations' commands, and how much of a delay the next makes up."""
 _FINDING = "is still finding its devices"
 _WAIT_FOR_READINGS_S = 0.5
 
@@ -77,7 +79,7 @@ class Controller:
         self._pulsers: list[Pulser] = []
         self._target: Target | None = None
         self._regulating = False
-        self._decided = asyncio.Event()
+        self._decided = Flag()
         self._quick_until = 0.0
         self._local: bool | None = None
 
@@ -132,6 +134,7 @@ class Controller:
         self._target = target
         self._quick_until = self._log.clock.now().mono + _QUICK_FOR_S
         self._decided.set()
+        self._gate.decided()
         return True
 
     async def _recall(self) -> None:
@@ -144,9 +147,10 @@ class Controller:
             self._note_local_mode(False)
 
     async def _cycle(self) -> None:
-        clock, every_s = self._log.clock, self._station.plant.poll_every
+        every_s = self._station.plant.poll_every
+        due_at = clock.monotonic()
         while True:
-            started = clock.now().mono
+            started = clock.monotonic()
             period_s = min(every_s, _QUICK_POLL_S) if started < self._quick_until else every_s
             self._decided.clear()
             await self._poll(min(period_s, _WAIT_FOR_READINGS_S))
@@ -154,23 +158,30 @@ class Controller:
             self._sample(states)
             self._regulate(states)
             self._report(states)
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(started + period_s - clock.now().mono):
-                    await self._decided.wait()
-                await asyncio.sleep(min(period_s, _QUICK_POLL_S) / 2)
-            is_busy = await self._gate.pass_through() > _BUSY_S
-            if is_busy and (early_s := started + min(every_s, 1) - clock.now().mono) > 0:
-                await asyncio.sleep(early_s)
-                await self._gate.pass_through()
+            due_at = await self._until_the_next_poll(max(due_at, started - _CAUGHT_UP * period_s), period_s)
+            self._gate.polled(clock.monotonic() - started, every_s)
+
+    async def _until_the_next_poll(self, last_due_at: float, period_s: float) -> float:
+        """Returns when it was due. The period counts from that, so that short waits do not add up."""
+        due_at, usual_s = last_due_at + period_s, min(self._station.plant.poll_every, 1)
+        if await self._decided.wait(due_at - clock.monotonic()):
+            await asyncio.sleep(min(period_s, _QUICK_POLL_S) / 2)
+            due_at = clock.monotonic()
+        is_busy = await self._gate.pass_through(_GIVES_WAY * usual_s) > _BUSY_S
+        if is_busy and (early_s := last_due_at + usual_s - clock.monotonic()) > 0:
+            await asyncio.sleep(early_s)
+            due_at = clock.monotonic()
+            await self._gate.pass_through(_GIVES_WAY * usual_s)
+        return due_at
 
     async def _poll(self, within_s: float) -> None:
         """A device that is slower goes on by itself, and its reading counts in a later cycle."""
         for device in self._devices.values():
             device.ask()
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(within_s):
-                for device in self._devices.values():
-                    await device.idle.wait()
+        until = clock.monotonic() + within_s
+        for device in self._devices.values():
+            if not await device.idle.wait(until - clock.monotonic()):
+                return
 
     def _states(self) -> States:
         """An inverter that has never answered is taken to be as large as it could plausibly be."""

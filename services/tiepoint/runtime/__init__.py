@@ -9,5 +9,5 @@
 
 Each of these may import only those after it: `replicas`, `service` (what a service is), `fleet`, `log`, `bus`. The
 other modules wrap the host, and import none of them: `clock`, `observe` and `otlp` (traces and metrics), `sockets`,
-`urls`, `private_files` and `children` (child processes).
+`urls`, `private_files`, `children` (child processes) and `flag` (a cheap wait).
 """

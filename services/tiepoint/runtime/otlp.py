@@ -51,6 +51,7 @@ METRICS = {
     "deadline.margin": Metric("histogram", "s", "What was left of the deadline when the meter met a limit", _MARGIN_S),
     "link.up": Metric("gauge", "", "1 while a master has started data transfer"),
     "poll.errors": Metric("counter", "", "Polls of a device that failed"),
+    "poll.stretch": Metric("gauge", "", "The time between polls, as a multiple of what is asked for"),
     "consumer.lag": Metric("gauge", "", "Messages on the bus that wait for this replica"),
     "spool.size": Metric("gauge", "By", "Samples that wait for the bus"),
     "stations.held": Metric("gauge", "", "Stations that this replica holds"),

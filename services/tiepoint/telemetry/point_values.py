@@ -2,8 +2,10 @@
 
 import math
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from itertools import pairwise
+from operator import itemgetter
 from typing import Any
 
 from tiepoint.telemetry.functions import OF_THE_DECISION, Decision
@@ -11,11 +13,15 @@ from tiepoint_proto.events import Standing, Values
 from tiepoint_proto.files.device_file import input_of
 from tiepoint_proto.profile import Point, Technology
 from tiepoint_proto.station import Station
-from tiepoint_proto.vocabulary import CHARGE_IS_PARTIAL, METERED, Pairs, Signal, Target
+from tiepoint_proto.vocabulary import CHARGE_IS_PARTIAL, METERED, Control, Pairs, Signal, Target
+
+Reader = Callable[[float], float | None]
+"""Gives a point's value at an instant."""
 
 _POSITIONS: dict[str | None, str] = {Signal.BREAKER_POSITION: "breaker", Signal.EARTHING_POSITION: "earthing"}
 _RANGE_SIGNS: dict[str | None, int] = {Signal.MOST_Q_INJECTED: 1, Signal.MOST_Q_ABSORBED: -1}
 _FUELS = {Technology.BIOMASS, Technology.SOLID_FUEL, Technology.GAS, Technology.LIQUID_FUEL}
+_VALUE = itemgetter(1)
 _NO_FLOW = 0.005
 """Below this share of the maximum a power factor is only noise, and is told as unity."""
 _ENOUGH_FOR_A_MEAN = 0.9
@@ -35,6 +41,7 @@ class PointValues:
         self._absent = _absent_sources(station)
         self.decision: Decision | None = None
         self.equipment_fault = False
+        self._readers = {point.ioa: self._reader(point) for point in station.profile.points if not point.control}
 
     def decided(self, target: Target, standing: Standing) -> None:
         self.decision = Decision(self._station, target, standing)
@@ -46,7 +53,8 @@ class PointValues:
             if source in signals:
                 samples[key] = signals[source]
         for key, value in samples.items():
-            window = self._samples.setdefault(key, deque())
+            if (window := self._samples.get(key)) is None:
+                window = self._samples[key] = deque()
             window.append((now, value))
             # A moving average, unlike an exponential filter, has wholly forgotten a step after a known time.
             length_s = self._filter_s.get(key, 0)
@@ -54,33 +62,43 @@ class PointValues:
                 window.popleft()
 
     def values(self, points: list[Point], now: float) -> Values:
-        return {point.key: self._value(point, now) for point in points if not point.receipt_of}
+        readers = self._readers
+        return {point.key: readers[point.ioa](now) for point in points if not point.receipt_of}
 
-    def _value(self, point: Point, now: float) -> float | None:
-        signal, decision = point.signal, self.decision
+    def _reader(self, point: Point) -> Reader:
+        """Which rule gives a point its value is settled once, as every point is read after every sample."""
+        signal = point.signal
         if point.echo_of:
-            return decision.setting(point.echo_of, point.slot) if decision else None
+            return partial(self._echo, point.echo_of, point.slot)
         if signal is None:
-            return self._input(point, now) if point.input else point.constant
+            return partial(self._input, point) if point.input else lambda _: point.constant
         if signal in OF_THE_DECISION:
-            return decision.signal(signal, point.slot, lambda key: self._signal(key, now)) if decision else None
+            return partial(self._of_the_decision, signal, point.slot)
         if signal is Signal.EQUIPMENT_FAULT:
-            return float(self.equipment_fault)
+            return lambda _: float(self.equipment_fault)
         if signal is Signal.POWER_FACTOR:
-            return self._power_factor(now)
+            return self._power_factor
         if signal in _POSITIONS:
-            return self._position(_POSITIONS[signal], "", now)
+            return partial(self._position, _POSITIONS[signal], "")
         if signal in _RANGE_SIGNS:
-            return self._most_kvar(_RANGE_SIGNS[signal], now)
+            return partial(self._most_kvar, _RANGE_SIGNS[signal])
         if point.key == Signal.RATING_IN_SERVICE:
-            return self._within_the_standing_limits(self._signal(point.key, now))
-        if point.mean and not self._covers(point.key, point.mean):
-            return None
+            return self._rating_within_the_standing_limits
         if point.key == Signal.GROSS_POWER and self._station.profile.follows_set_point and self._station.storage_kw:
-            return self._gross_with_the_storage(now)
-        return 0 if point.slot in self._absent else self._signal(point.key, now)
+            return self._gross_with_the_storage
+        measured: Reader = (lambda _: 0) if point.slot in self._absent else partial(self._signal, point.key)
+        if period_s := point.mean:
+            return lambda now: measured(now) if self._covers(point.key, period_s) else None
+        return measured
 
-    def _within_the_standing_limits(self, kw: float | None) -> float | None:
+    def _echo(self, control: Control, slot: str, _: float) -> float | None:
+        return self.decision.setting(control, slot) if self.decision else None
+
+    def _of_the_decision(self, signal: Signal, slot: str, now: float) -> float | None:
+        return self.decision.signal(signal, slot, lambda key: self._signal(key, now)) if self.decision else None
+
+    def _rating_within_the_standing_limits(self, now: float) -> float | None:
+        kw = self._signal(Signal.RATING_IN_SERVICE, now)
         return None if kw is None or self.decision is None else min(kw, self.decision.standing_limit_kw)
 
     def _covers(self, key: str, period_s: float) -> bool:
@@ -112,9 +130,13 @@ class PointValues:
         window = self._samples.get(key)
         if not window or now - window[-1][0] > self._stale_after_s:
             return None
-        if key == Signal.STATE_OF_CHARGE and self._signal(CHARGE_IS_PARTIAL, now):
+        if (
+            CHARGE_IS_PARTIAL in self._samples
+            and key == Signal.STATE_OF_CHARGE
+            and self._signal(CHARGE_IS_PARTIAL, now)
+        ):
             return None
-        return round(sum(value for _, value in window) / len(window), 4)
+        return round(sum(map(_VALUE, window)) / len(window), 4)
 
     def _input(self, point: Point, now: float) -> float | None:
         """A single point is on if any contact of its group is."""

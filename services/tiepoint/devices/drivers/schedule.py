@@ -162,25 +162,39 @@ class Schedule:
             job.answer.set_result(reply)
 
     def step(self, now: float) -> Actions:
-        actions = Actions(hang_up=self._expire(now))
+        actions = Actions(hang_up=bool(self._under_way) and self._expire(now))
         self._waiting = waiting = [job for job in self._waiting if not job.answer.done()]
-        if waiting and self.state is State.DOWN and now < self._retry_at:
-            for job in waiting:
-                job.fail(DeviceError(self._trouble))
-        elif waiting and self.state is State.DOWN:
-            self.state, actions.connect_within_s = State.CONNECTING, waiting[0].timing.timeout_s
         if self.state is not State.UP:
+            if waiting and self.state is State.DOWN:
+                actions.connect_within_s = self._connect_or_fail(now)
             return actions
 
-        while now >= self._free_at and (due := [job for job in waiting if self._due_at(job, now) <= now]):
-            job = min(due, key=lambda job: job.rank(now))
+        while waiting and now >= self._free_at and (job := self._next(now)):
             waiting.remove(job)
             actions.send.append(self._send(job, now))
-        times = [job.expires_at for job in self._under_way.values()]
         if waiting:
-            times.append(self._free_at if now < self._free_at else min(self._due_at(job, now) for job in waiting))
-        actions.wake_at = min(times, default=math.inf)
+            actions.wake_at = self._free_at if now < self._free_at else min(self._due_at(job, now) for job in waiting)
+        for job in self._under_way.values():
+            actions.wake_at = min(actions.wake_at, job.expires_at)
         return actions
+
+    def _connect_or_fail(self, now: float) -> float | None:
+        """Returns the time that connecting may take. During the back-off, the waiting requests fail instead."""
+        if now < self._retry_at:
+            for job in self._waiting:
+                job.fail(DeviceError(self._trouble))
+            return None
+        self.state = State.CONNECTING
+        return self._waiting[0].timing.timeout_s
+
+    def _next(self, now: float) -> _Job | None:
+        """The first by rank of those that are due."""
+        if len(self._waiting) > 1:
+            self._waiting.sort(key=lambda job: job.rank(now))
+        for job in self._waiting:
+            if self._due_at(job, now) <= now:
+                return job
+        return None
 
     def _due_at(self, job: _Job, now: float) -> float:
         unit, timing = job.request.dev_id, job.timing

@@ -1,6 +1,5 @@
 """Keeps one device read: finds its model, polls it when asked, and says once what is wrong with it."""
 
-import asyncio
 import contextlib
 from collections.abc import Callable
 
@@ -11,6 +10,7 @@ from tiepoint.devices.drivers.registers import Block
 from tiepoint.devices.drivers.schedule import Priority
 from tiepoint.devices.drivers.unit import Complain, Readings, Unit
 from tiepoint.runtime import clock, observe
+from tiepoint.runtime.flag import Flag
 from tiepoint_proto.device_model import Register
 from tiepoint_proto.events import Moment
 from tiepoint_proto.station import Device, Station
@@ -33,10 +33,10 @@ class Poller:
         self.ratings: Readings = {}
         self.read_at: Moment | None = None
         self.problem: str | None = None
-        self.idle = asyncio.Event()
+        self.idle = Flag()
         """Set once the poll that was asked for is over, well or not."""
         self._blocks: list[Block] | None = None
-        self._wake = asyncio.Event()
+        self._wake = Flag()
         self._said: set[str] = set()
         self._failures = 0
         self._retry_at = 0.0

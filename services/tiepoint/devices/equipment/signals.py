@@ -8,9 +8,12 @@ from tiepoint_proto.vocabulary import CONTACTS, METERED, REFERENCE, WEATHER, Sig
 
 _LINE_VOLTAGES = {Signal.VOLTAGE_12: (1, 2), Signal.VOLTAGE_23: (2, 3), Signal.VOLTAGE_31: (3, 1)}
 _CURRENTS = (Signal.CURRENT_1, Signal.CURRENT_2, Signal.CURRENT_3)
+_POWERS = (Signal.ACTIVE_POWER, Signal.REACTIVE_POWER)
+_OF_ANY_DEVICE = (*WEATHER, Signal.STATE_OF_CHARGE)
+_OF_A_METER = (*METERED, *_OF_ANY_DEVICE)
 # As multiples of the nominal value. A dead line reads 0, and a fault current is large.
 _PLAUSIBLE = {
-    **dict.fromkeys((Signal.ACTIVE_POWER, Signal.REACTIVE_POWER), (-5.0, 5.0)),
+    **dict.fromkeys(_POWERS, (-5.0, 5.0)),
     **dict.fromkeys(_CURRENTS, (0.0, 50.0)),
     **dict.fromkeys(_LINE_VOLTAGES, (0.0, 2.0)),
     Signal.FREQUENCY: (0.8, 1.2),
@@ -31,13 +34,13 @@ def signals_of(
     device: Device, readings: Mapping[str, float | None], station: Station, complain: Callable[[str], None]
 ) -> dict[Signal, float]:
     signals = {signal: float(bool(value)) for signal in CONTACTS if (value := readings.get(signal)) is not None}
-    for signal in (*(METERED if device.role == "meter" else ()), *WEATHER, Signal.STATE_OF_CHARGE):
-        value = _metered(signal, readings, device)
-        if value is None or (signal is Signal.FREQUENCY and not value):
+    for signal in _OF_A_METER if device.role == "meter" else _OF_ANY_DEVICE:
+        if signal not in readings and signal not in _LINE_VOLTAGES:
             continue
-        is_the_reference = device.part == REFERENCE and signal in _LINE_VOLTAGES
-        nominal = station.reference_voltage_kv if is_the_reference else station.plant.nominal(signal)
-        low, high = _PLAUSIBLE_AS_READ.get(signal) or (edge * nominal for edge in _PLAUSIBLE[signal])
+        value = _metered(signal, readings, device)
+        if value is None or (not value and signal is Signal.FREQUENCY):
+            continue
+        low, high = _PLAUSIBLE_AS_READ.get(signal) or _plausible(signal, device, station)
         if low <= value <= high:
             signals[signal] = round(value, 4) + 0.0
         else:
@@ -53,11 +56,18 @@ def pv_kw(signals: Mapping[Signal, float], plant: Plant) -> float | None:
     return max(0.0, plant.pv_peak_kw * _PERFORMANCE * warmth * signals[Signal.IRRADIANCE] / 1000)
 
 
+def _plausible(signal: Signal, device: Device, station: Station) -> tuple[float, float]:
+    is_the_reference = device.part == REFERENCE and signal in _LINE_VOLTAGES
+    nominal = station.reference_voltage_kv if is_the_reference else station.plant.nominal(signal)
+    low, high = _PLAUSIBLE[signal]
+    return low * nominal, high * nominal
+
+
 def _metered(signal: Signal, readings: Mapping[str, float | None], device: Device) -> float | None:
     value = readings.get(signal)
     if value is None and signal in _LINE_VOLTAGES:
         one, other = (readings.get(f"phase_voltage_{phase}") for phase in _LINE_VOLTAGES[signal])
         return None if one is None or other is None else math.sqrt(one**2 + other**2 + one * other)
-    if value is not None and signal in (Signal.ACTIVE_POWER, Signal.REACTIVE_POWER):
+    if value is not None and signal in _POWERS:
         return value if device.positive == "export" else -value
     return abs(value) if value is not None and signal in _CURRENTS else value

@@ -58,6 +58,7 @@ from tiepoint.runtime.bus.connection import Bus, Fence, FencedError
 from tiepoint.runtime.bus.consumer import Message
 from tiepoint.runtime.bus.outbox import Outbox
 from tiepoint.runtime.clock import StationClock
+from tiepoint.runtime.flag import Flag
 from tiepoint.runtime.log.local_copy import LocalCopy
 from tiepoint_proto import events
 from tiepoint_proto.events import ClockSynchronised, Envelope, Event, Lane, Moment, Sampled
@@ -250,7 +251,7 @@ class Feed:
         self._handed: dict[type[Event], int] = dict.fromkeys(kinds, 0)
         """For each kind that is followed, the position up to which it has been handed out."""
         self._waiting: deque[Stored[Any]] = deque()
-        self._arrived = asyncio.Event()
+        self._arrived = Flag()
 
     async def latest(self, kind: type[E]) -> Stored[E] | None:
         """The snapshot. The feed goes on after it."""
@@ -270,9 +271,7 @@ class Feed:
         """All that has arrived, or nothing once the time is up."""
         if not self._waiting:
             self._arrived.clear()
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(timeout_s):
-                    await self._arrived.wait()
+            await self._arrived.wait(timeout_s)
         fresh = []
         while self._waiting:
             stored = self._waiting.popleft()
