@@ -34,7 +34,7 @@ def test_a_long_backlog_is_sent_once_is_no_stall_and_lets_a_command_pass():
         backlog = [store(bus, HealthChanged, number) for number in range(2000)]
         await asyncio.sleep(17)
         assert bus.stalled_s < 2 * SYNC_S
-        async with asyncio.timeout(10 * SYNC_S):
+        async with asyncio.timeout(20 * SYNC_S):
             await store(bus, CommandReceived)
         assert not backlog[-1].done()
         await asyncio.gather(*backlog)

@@ -23,10 +23,11 @@ _ON_THE_WAY_TO_THE_PLANT = {
     for kind in (
         *(events.CommandReceived, events.RequestReceived, events.CommandConfirmed, events.CommandExpired),
         *(events.TargetDecided, events.CustodyChanged, events.TripRequested, events.TripPulsed),
+        *events.TOOK_OVER.values(),
     )
 }
-_COMMANDS, _LOOKUPS = 64, 32
-_OTHERS = {Lane.LOG: 4, Lane.SAMPLES: 256}
+_COMMANDS, _LOOKUPS = 64, 64
+_OTHERS = {Lane.LOG: 16, Lane.SAMPLES: 256}
 """Each event of the log costs the server a sync to disk."""
 
 
