@@ -111,6 +111,8 @@ class Membership:
         self._clock = clock
         self._ready_at: dict[tuple[str, str], float] = {}
         self._last: dict[tuple[str, str], tuple[float, Heartbeat]] = {}
+        self._troubled: set[str] = set()
+        """The services that name any problem. Each station asks about each service twice a second."""
 
     async def listen(self, bus: Bus) -> None:
         def hear(message: Msg) -> None:
@@ -123,6 +125,7 @@ class Membership:
         now = self._clock()
         self._last = {key: (at, beat) for key, (at, beat) in self._last.items() if now - at < SILENT_AFTER_S}
         self._last[heartbeat.service, heartbeat.replica] = now, heartbeat
+        self._troubled = {beat.service for _, beat in self._last.values() if beat.problems}
         self._ready_at |= {(heartbeat.service, station): now for station in heartbeat.ready}
 
     @property
@@ -134,7 +137,7 @@ class Membership:
         return (service, station) in self._ready_at or (service, FLEET) in self._ready_at
 
     def problem(self, service: str, station: str) -> str | None:
-        for heartbeat in self._recent(service):
+        for heartbeat in self._recent(service) if service in self._troubled else ():
             if problem := heartbeat.problems.get(FLEET) or heartbeat.problems.get(station):
                 return problem
         ready_at = self._ready_at.get((service, station), self._ready_at.get((service, FLEET), float("-inf")))
