@@ -9,8 +9,10 @@ from playwright.async_api import async_playwright, expect
 
 from tests.aggregator.portfolio_rig import PortfolioRig
 from tests.aggregator.portfolios import iso
+from tests.console.centre import join_a_site
 from tests.console.outside import devices_with_outside_limits
 from tests.iec104 import set_point
+from tests.rig import CONTROL
 from tests.system.stack import json_of
 from tiepoint.runtime.fleet.heartbeats import SERVICES
 from tiepoint_proto.events import CommandConfirmed, RequestReceived
@@ -180,3 +182,24 @@ async def test_an_administrator_clears_an_outside_limit_and_a_viewer_only_sees_i
     await page.get_by_role("button", name="Clear", exact=True).click()
     await expect(page.get_by_role("dialog")).to_be_hidden()
     assert asked == [ClearOutsideLimit("Ada", "inverter-2"), ClearOutsideLimit("Ada")]
+
+
+async def test_a_centre_shows_a_sites_station_without_controls_and_then_that_it_is_cut_off(rig, page, tmp_path):
+    site, cable = await join_a_site(rig, tmp_path)
+    await site.start(*CONTROL, "console", id="far")
+    await rig.start("console")
+    site.cabinet.contacts["overvoltage"] = 1
+    await page.goto("/")
+    await sign_in(page, (await rig.client("Ada", "administrator")).token)
+    await expect(page.get_by_role("row", name="far")).to_contain_text("hill")
+    await page.get_by_role("link", name="far").click()
+    await expect(page.get_by_role("main")).to_contain_text("At site hill: read-only here.")
+    await expect(page.get_by_role("table", name="Devices")).to_contain_text("inverter-2")
+    await expect(page.get_by_role("table", name="Alarms")).to_contain_text("not yet, at site hill")
+    assert await page.get_by_role("main").get_by_role("button").count() == 0
+
+    cable.cut()
+    await expect(page.locator(".messages")).to_contain_text(re.compile("Stale: .* Site hill is cut off"))
+    await page.get_by_role("link", name="Fleet").click()
+    await expect(page.get_by_role("row", name="far")).to_contain_text(re.compile("hill cut offunknown.*stale"))
+    await expect(page.get_by_role("main").get_by_role("alert")).to_contain_text("Site hill is cut off. It last")

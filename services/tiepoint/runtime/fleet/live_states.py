@@ -11,7 +11,8 @@ When the stations to follow change, each stream's reader goes through three step
 
 1. It leaves its consumer, and keeps its position.
 2. For each new station, it folds the last event of each kind up to that position.
-3. It reads on from there with a new consumer. Once that has caught up, the new stations are known.
+3. It reads on from there with a new consumer. The new stations are known once that has brought those of their last
+   events that lay beyond the position.
 """
 
 import asyncio
@@ -103,19 +104,20 @@ class LiveStates:
     async def _follow(self, lane: Lane) -> None:
         after = await self._bus.head(lane)
         while True:
-            head = await self._bus.head(lane)
             if lane is Lane.SAMPLES:
-                after = max(after, head - _MOST_SAMPLES_CAUGHT_UP)
+                after = max(after, await self._bus.head(lane) - _MOST_SAMPLES_CAUGHT_UP)
             new = self._turn_to_the_wanted(lane)
             followed = self._followed[lane]
-            self._fold([each for each in await self._last_events(lane, new) if each.seq <= after], new)
+            last_events = await self._last_events(lane, new)
+            self._fold([each for each in last_events if each.seq <= after], new)
+            caught_up_at = last_events[-1].seq if last_events else 0
             subjects = _subjects(lane, sampled=followed, otherwise=[ANY])
             async with contextlib.aclosing(self._bus.tail(lane, subjects, after, _EVERY_S)) as batches:
                 async for batch in batches:
                     self._fold(batch, followed)
                     self._heard_at[lane] = time.monotonic()
                     after = batch[-1].seq if batch else after
-                    if batch and batch[-1].pending and after < head:
+                    if after < caught_up_at:
                         continue
                     self._known[lane] = followed
                     if self._wanted != followed:
@@ -134,7 +136,8 @@ class LiveStates:
         if not stations:
             return []
         names = stations if len(stations) <= _MOST_LOOKED_UP_BY_NAME else [ANY]
-        return await self._bus.last_on_each(lane, _subjects(lane, sampled=names, otherwise=names))
+        found = await self._bus.last_on_each(lane, _subjects(lane, sampled=names, otherwise=names))
+        return [each for each in found if ANY in stations or station_of(each.subject) in stations]
 
     def _state(self, station: str) -> State:
         if station not in self._states:
