@@ -26,7 +26,7 @@ test-image: install
 	$(BIN)/pytest -s tests/system/in_the_image.py
 
 bench: install
-	missed=0; for name in start speed fleet takeover plants audit portfolio; do \
+	missed=0; for name in start speed fleet consoles takeover plants audit portfolio; do \
 		$(BIN)/python -m tests.benchmarks.$$name || missed=1; done; exit $$missed
 
 soak: install
