@@ -55,7 +55,10 @@ class AnswersToTheCentre:
     async def _keep_answering(self, site: str, asker: str, answerer: calls.Answerer) -> None:
         """The asker says where the answer goes. Unchecked, it could have this console publish on the site's bus."""
         place, replies_under = site_question_subject(site, asker, ANY), site_answer_subject(site, asker, "")
-        async with calls.answering_at(self._bus, place, f"site {site}", answerer, replies_under=replies_under):
+        who, one_of_the_replicas = f"site {site}", "console"
+        async with calls.answering_at(
+            self._bus, place, who, answerer, queue=one_of_the_replicas, replies_under=replies_under
+        ):
             await asyncio.Future()
 
     async def _answer_the_console(self, name: str, question: Question) -> object:

@@ -106,7 +106,7 @@ def answering(bus: Bus, service: str, station: str, answerer: Answerer) -> Abstr
 
 @contextlib.asynccontextmanager
 async def answering_at(
-    bus: Bus, place: str, who: str, answerer: Answerer, *, replies_under: str = ""
+    bus: Bus, place: str, who: str, answerer: Answerer, *, queue: str = "", replies_under: str = ""
 ) -> AsyncIterator[None]:
     """`answering`, on any subject. A question is dropped unless it wants its answer under `replies_under`."""
 
@@ -136,7 +136,7 @@ async def answering_at(
         tasks.add(task)
         task.add_done_callback(tasks.discard)
 
-    stop = await bus.listen(place, begin)
+    stop = await bus.listen(place, begin, queue)
     try:
         yield
     finally:

@@ -124,8 +124,11 @@ class Transport:
             if task.cancelling() > cancellations:
                 raise asyncio.CancelledError
 
-    async def listen(self, subject: str, receive: Callable[[Msg], object]) -> Stop:
-        """Hands `receive` each message from now on, stored or not. Returns what stops that."""
+    async def listen(self, subject: str, receive: Callable[[Msg], object], queue: str = "") -> Stop:
+        """Hands `receive` each message from now on, stored or not. Returns what stops that.
+
+        Of those who listen in the same `queue`, only one gets a message.
+        """
 
         async def deliver(message: Msg) -> None:
             receive(message)
@@ -135,7 +138,7 @@ class Transport:
                 await subscription.unsubscribe()
 
         await self._connected.wait()
-        subscription = await self.client.subscribe(subject, cb=deliver)
+        subscription = await self.client.subscribe(subject, queue, cb=deliver)
         return stop
 
     async def ask(
