@@ -47,6 +47,12 @@ groups:
         labels: {severity: warning}
         annotations: {summary: "Polls of {{ $labels.device }} at {{ $labels.station }} keep failing."}
 
+      - alert: PollsLate
+        expr: max(tiepoint_poll_stretch) > 1.2
+        for: 10m
+        labels: {severity: warning}
+        annotations: {summary: "The devices service is overloaded, and polls more slowly. Add a replica."}
+
       - alert: ServiceBehind
         expr: max by (job, stream) (tiepoint_consumer_lag) > 10000
         for: 5m

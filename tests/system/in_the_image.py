@@ -42,6 +42,18 @@ async def processor_ms_of(compose, name, *words):
     return sum(map(float, done.stderr.split())) / 20 * 1000
 
 
+async def verified_up_to(compose, station, limit_kw):
+    """The findings of an exported file, once it has that command. A file ends at the last signed checkpoint."""
+    export = await compose.run("admin", "tiepoint", "audit", station.id, "--export", "-", text=False)
+    if export.returncode == 2:
+        print("Not yet:", export.stderr.decode().strip())
+        return None
+    checked = await compose.run("admin", "tiepoint", "verify", "-", "--json", text=False, stdin=export.stdout)
+    assert checked.stdout, (export.stderr, checked.stderr)
+    found = json.loads(checked.stdout)
+    return limit_kw in [each["value"] for each in found["commands"]] and found
+
+
 def seeds_in(compose):
     saved = compose.folder.glob("volumes/*/*/replica-1.json")
     return {str(file.parent.relative_to(compose.folder)): json.loads(file.read_text())["seed"] for file in saved}
@@ -80,11 +92,7 @@ async def test_a_deployment_from_its_quick_start_to_its_restore(tmp_path, image)
             assert len({seed for folder, seed in seeds_in(compose).items() if service in folder}) == count
 
         # Evidence and a backup come out.
-        export = await compose.run("admin", "tiepoint", "audit", "mine", "--export", "-", text=False)
-        checked = await compose.run("admin", "tiepoint", "verify", "-", "--json", text=False, stdin=export.stdout)
-        assert checked.stdout, (export.stderr, checked.stderr)
-        found = json.loads(checked.stdout)
-        assert ([each["value"] for each in found["commands"]][-1], found["chain"]["damage"]) == (500, [])
+        assert (await until(lambda: verified_up_to(compose, station, 500), 150))["chain"]["damage"] == []
         backup = await output_of(compose, "backup")
 
         # An upgrade from one shared volume.

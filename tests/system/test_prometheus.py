@@ -26,6 +26,7 @@ ALL_IS_WELL = {
     MISSED: "0x40",
     'tiepoint_poll_errors_total{station="a",device="meter"}': "_ 1 2 3x37",
     'tiepoint_consumer_lag{job="tiepoint/audit",stream="log"}': "0 50000 10x38",
+    "tiepoint_poll_stretch": "1 3 1x38",
     "tiepoint_spool_size_bytes": "0 900 0x38",
 }
 """A value each minute, with the hiccups that are to wake nobody."""
@@ -68,6 +69,7 @@ FAULTS = [
     ("DeadlineMissed", {MISSED: "_x15 1x24"}),
     ("DeadlineMissed", {MISSED: "3x15 4x24"}),
     ("DeviceUnreachable", {'tiepoint_poll_errors_total{station="a",device="meter"}': "1+60x40"}),
+    ("PollsLate", {"tiepoint_poll_stretch": "1 2x39"}),
     ("ServiceBehind", {'tiepoint_consumer_lag{job="tiepoint/audit",stream="log"}': "0+5000x40"}),
     ("SamplesSpooled", {"tiepoint_spool_size_bytes": "0+900x40"}),
 ]
