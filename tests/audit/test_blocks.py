@@ -12,12 +12,13 @@ from tests.audit.story import KEY, START, Story, a_good_day
 from tiepoint.audit.evidence import block, series
 from tiepoint.audit.evidence.chain import genesis
 from tiepoint.audit.evidence.checkpoints import Key
-from tiepoint.audit.evidence.columns import Run
+from tiepoint.audit.evidence.runs import Run
 from tiepoint.audit.examine import examine
 from tiepoint.audit.judge.judge import Judge
+from tiepoint.audit.judge.reactive import kvar_due
 from tiepoint_proto import events
 from tiepoint_proto.events import Lane
-from tiepoint_proto.vocabulary import Control, Signal
+from tiepoint_proto.vocabulary import LINE_VOLTAGES, Control, Signal
 
 seeded = settings(derandomize=True, deadline=None, max_examples=150)
 numbers = st.integers(-series.LARGEST + 1, series.LARGEST - 1)
@@ -67,7 +68,7 @@ def test_ordinary_samples_go_into_columns_and_all_else_is_kept():
     story = Story()
     for p_kw in (1234.5678, -0.0, 7, 0.1 + 0.2, 1e300):
         story.meter(p_kw, 1)
-    story.post(events.MeasurementsReported({"active_power": 1.0}, "cyclic"))
+    story.post(events.MeasurementsReported({"active_power": 1.0}, "cycle"))
     story.post(events.Sampled({Signal.ACTIVE_POWER: 1.0}), cause="a cause")
     story.reboot(10)
     story.meter(1234.5678, 1)
@@ -115,7 +116,7 @@ def a_drawn_story(chance):
         lambda: story.reboot(30),
         lambda: story.distrusted_meter(5),
         lambda: story.post(events.LinkChanged(chance.random() < 0.5, "drawn")),
-        lambda: story.post(events.MeasurementsReported({"active_power": 1.0}, "cyclic")),
+        lambda: story.post(events.MeasurementsReported({"active_power": 1.0}, "cycle")),
         step_the_clock,
     ]
     for happening in chance.choices(happenings, k=10):
@@ -137,6 +138,42 @@ async def test_an_audit_of_blocks_finds_exactly_what_one_of_rows_does(seed):
     of_blocks.audit.chain.checkpoints -= 1  # Each reading signs one more.
     assert of_blocks.audit == of_rows.audit
     assert of_blocks.trace.buckets == of_rows.trace.buckets
+
+
+FUNCTIONS = {
+    "Q": ("hedno", {Control.Q_KVAR: -300, Control.Q_ON: 1, Control.REACTIVE_MODE: 1}),
+    "cos phi": ("hedno", {Control.COS_PHI: -0.9, Control.REACTIVE_MODE: 2}),
+    "Q(U)": ("hedno", {Control.Q_OF_U_ON: 1, Control.REACTIVE_MODE: 4}),
+    "the standard curve": ("loebau", {}),
+    "a voltage": ("loebau", {Control.U_KV: 113, Control.U_ON: 1}),
+    "the droops": ("hedno", {Control.LFSM_O_ON: 1, Control.LFSM_U_ON: 1}),
+}
+
+
+@pytest.mark.parametrize("is_missing", [False, True])
+@pytest.mark.parametrize("name", FUNCTIONS)
+async def test_the_screens_of_q_and_the_frequency_pass_over_most_and_hide_nothing(name, is_missing, read_singly):
+    (profile, commands), chance = FUNCTIONS[name], random.Random(f"{name} {is_missing}")
+    options = ["class_3"] if profile == "loebau" else []
+    story = Story(profile=profile, operator={"common_address": 1, "options": options})
+    for control, value in commands.items():
+        story.command(control, value)
+    function, base_kw = story.arbiter.target.reactive, story.station.base_kw(None)
+    for off_for_s in (4, 50, 4, 50):
+        values = {"active_power": chance.choice((-20.0, 250.0, 1300.0, 1900.0)), "frequency": 50.0}
+        values |= dict.fromkeys(LINE_VOLTAGES, chance.choice((19.0, 20.0, 21.2)))
+        is_importing = profile == "loebau" and values["active_power"] < 0
+        due_kvar = round(kvar_due(story.station, function, values, base_kw), 1) if function and not is_importing else 0
+        story.meter(0, 1000, **values, reactive_power=due_kvar)
+        off = {"reactive_power": due_kvar + chance.choice((-70, 70))} if function else {"frequency": 50.6}
+        story.meter(0, off_for_s, **values | (dict.fromkeys(off) if is_missing else off))
+    of_rows = await story.audit()
+    read_singly.clear()
+    blocks_of(story, 3600)
+    of_blocks = await story.audit()
+    of_blocks.chain.checkpoints -= 1
+    assert (of_blocks, len(read_singly) < 2800) == (of_rows, True)
+    assert of_rows.verdict != "pass"
 
 
 @pytest.fixture

@@ -1,4 +1,4 @@
-"""Blocks in a database. `make test-timescale` runs these on TimescaleDB too."""
+"""Blocks in a database. `make test-timescale` runs those of the retention on TimescaleDB too."""
 
 import json
 import random
@@ -80,6 +80,11 @@ async def test_sql_gives_the_same_readings_from_blocks_as_from_rows(db):
     )
 
 
+async def test_shrinking_gives_back_the_room_of_the_packed_rows(db):
+    await a_good_day().pack(db)
+    assert (await database.shrink(db) > 2000 * 400, (await audit(db)).verdict) == (True, "pass")
+
+
 async def test_recent_samples_stay_rows_and_a_station_that_has_stopped_is_packed_to_its_end(db):
     await a_good_day().store(db)
     assert await pack(db, after(1000)) == 0
@@ -122,12 +127,15 @@ async def test_a_week_between_two_checkpoints_makes_many_blocks(db):
     assert (await pack(db), await count(db, "blocks"), (await audit(db)).verdict) == (1, 3, "pass")
 
 
-async def test_a_sample_that_comes_again_is_recognised_in_its_block(db):
-    story = a_good_day()
-    old = events.decode(story.chains[Lane.SAMPLES][9][1])
+async def test_a_sample_or_report_that_comes_again_is_recognised_in_its_block(db):
+    story = Story(start=datetime.now(UTC))
+    story.limit(1000)
+    story.meter(1000, 5)
+    recorded = [("demo", each.at, each.id) for each in (events.decode(row[1]) for row in story.chains[Lane.SAMPLES])]
     await story.pack(db)
-    identities = [("demo", old.at, old.id), ("demo", old.at, "another"), ("other", old.at, old.id)]
-    assert await packed.among_the_packed(db, identities) == {identities[0]}
+    for station, at, name in recorded:
+        others = [(station, at, "another"), ("other", at, name)]
+        assert await packed.among_the_packed(db, [(station, at, name), *others]) == {(station, at, name)}
 
 
 def with_column(found, field, change):

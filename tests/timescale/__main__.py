@@ -7,7 +7,14 @@ from pathlib import Path
 
 from tiepoint.runtime.sockets import free_port
 
-TESTS = ("tests/audit/test_recorder.py", "tests/audit/test_stored.py", "tests/audit/test_whole_stack.py")
+TESTS = [f"tests/audit/test_{name}.py" for name in ("recorder", "stored", "timescale", "whole_stack")]
+TESTS += [
+    f"tests/audit/test_packing.py::test_{name}"
+    for name in (
+        "the_retention_removes_old_blocks_and_their_minutes_stay",
+        "one_sample_dated_2000_halts_no_retention_and_widens_no_audit",
+    )
+]
 
 port = free_port()
 with subprocess.Popen(["node", Path(__file__).with_name("serve.mjs"), str(port)], stdout=subprocess.PIPE) as server:

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from msgspec.structs import replace
 
-from tiepoint.audit.evidence.axis import SHORTEST_RUN, SMALLEST_STEP_S, Instant, Placed, PlacedRun, Span
-from tiepoint.audit.evidence.columns import leading
+from tiepoint.audit.evidence.axis import SMALLEST_STEP_S, Instant, Placed, PlacedRun, Span
 from tiepoint.audit.evidence.reading import Reading
+from tiepoint.audit.evidence.runs import leading
 from tiepoint.audit.findings import Audit, ClockStep, Energy, Holding, Replay, Settings, Stretch, name_of
 from tiepoint.audit.judge.caveats import caveats_of
 from tiepoint.audit.judge.energy import EnergyEstimate
@@ -32,8 +32,6 @@ from tiepoint_proto.station import Station
 from tiepoint_proto.vocabulary import Claim, Signal
 
 _SILENCE_S = 5.0
-_WHILE_BUSY = 128
-"""Samples that are taken singly before the judge is asked again."""
 _AVAILABLE = Signal.AVAILABLE_POWER
 
 
@@ -51,13 +49,14 @@ class Examined:
 async def examine(reading: Reading, instead: Station | None = None) -> Examined:
     """With `instead`, as if those had been the station's settings throughout."""
     configured = await reading.settings()
-    examination = None
+    examination: _Examination | None = None
+
+    def pass_over(run: PlacedRun) -> int:
+        return examination.pass_over(run) if examination else 0
+
     with reading.blaming_damage():
-        async for batch in reading.batches_and_runs():
-            if isinstance(batch, PlacedRun):
-                if examination:  # A record's first sample comes singly.
-                    examination.take_a_run(batch)
-            elif configured:
+        async for batch in reading.batches(pass_over):
+            if configured:
                 examination = examination or _Examination(reading, configured, batch[0], instead)
                 examination.take(batch)
         if examination is None:
@@ -81,7 +80,7 @@ class _Examination:
         self._trace: PowerTrace | None = None
         self._settings: list[tuple[Settings, Station]] = []
         self._steps: list[tuple[float, ClockStep]] = []
-        self._heard: Placed = first
+        self._heard = Instant(first[0], first[1].at)
         self._silence: tuple[Instant, float] | None = None
         self._configure(configured)
         for t, envelope in reading.context:
@@ -91,13 +90,13 @@ class _Examination:
     def take(self, batch: list[Placed]) -> None:
         if self._reading.start and not self._trace:
             self._begin(self._reading.start)
-        judge, trace, energy, heard = self._judge, self._trace, self._energy, self._heard
+        judge, trace, energy, (heard_t, heard_at) = self._judge, self._trace, self._energy, self._heard
         claims, max_kw = judge.claims.current.value, judge.in_force.station.plant.max_power_kw
-        for placed in batch:
-            t, envelope = placed
-            if t - heard[0] > _SILENCE_S:
-                self._silence = Instant(heard[0], heard[1].at), t
-            heard = placed if t > heard[0] else heard
+        for t, envelope in batch:
+            if t - heard_t > _SILENCE_S:
+                self._silence = Instant(heard_t, heard_at), t
+            if t > heard_t:
+                heard_t, heard_at = t, envelope.at
             if type(envelope.event) is not Sampled:
                 self._hear(Instant(t, envelope.at), envelope)
                 claims, max_kw = judge.claims.current.value, judge.in_force.station.plant.max_power_kw
@@ -105,31 +104,24 @@ class _Examination:
                 energy.read(t, p_kw, envelope.event.signals.get(_AVAILABLE), claims, max_kw)
                 if trace:
                     trace.add(t, p_kw)
-        self._heard = heard
+        self._heard = Instant(heard_t, heard_at)
 
-    def take_a_run(self, run: PlacedRun) -> None:
-        """Most of a record is uneventful, and is passed over in arrays. All else is taken sample by sample."""
-        while len(run.t):
-            count = self._judge.uneventful(run)
-            if count >= SHORTEST_RUN:
-                count = leading(np.diff(run.t[:count], prepend=self._heard[0]) <= _SILENCE_S)
-            if count >= SHORTEST_RUN:
-                # The last is taken singly, so that whoever remembers only the last reading has it.
-                self._pass_over(run.part(0, count - 1))
-                self.take(run.part(count - 1, count).one_by_one())
-            else:
-                count = SHORTEST_RUN if self._judge.is_at_rest else _WHILE_BUSY
-                self.take(run.part(0, count).one_by_one())
-            run = run.part(count)
-
-    def _pass_over(self, run: PlacedRun) -> None:
-        judge, p_kw = self._judge, run.samples.signal(Signal.ACTIVE_POWER)
+    def pass_over(self, offered: PlacedRun) -> int:
+        """Most of a record is uneventful. Deals with as many such samples as the run starts with, and says how many."""
+        judge = self._judge
+        if count := judge.uneventful(offered):
+            count = leading(np.diff(offered.t[:count], prepend=self._heard.t) <= _SILENCE_S)
+        if not count:
+            return 0
+        run = offered.first(count)
         judge.pass_over(run)
+        p_kw, available_kw = run.samples.signal(Signal.ACTIVE_POWER), run.samples.signal(_AVAILABLE)
         claims, max_kw = judge.claims.current.value, judge.in_force.station.plant.max_power_kw
-        self._energy.read_all(run.t, p_kw, run.samples.signal(_AVAILABLE), claims, max_kw)
+        self._energy.read_all(run.t, p_kw, available_kw, claims, max_kw)
         if self._trace:
             self._trace.add_all(run.t, p_kw)
-        (self._heard,) = run.part(-1).one_by_one()
+        self._heard = max(self._heard, run.end)
+        return count
 
     def result(self) -> Examined:
         reading, judge, question = self._reading, self._judge, self._reading.question

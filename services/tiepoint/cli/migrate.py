@@ -23,6 +23,9 @@ def migrate(
     keep_samples: Annotated[
         str | None, typer.Option(metavar="AGE", help='Such as 400d, or "forever". Commands are always kept.')
     ] = None,
+    shrink: Annotated[
+        bool, typer.Option("--shrink", help="Give the room of packed samples back to the disk. Recording waits for it.")
+    ] = False,
 ) -> None:
     """Bring the database up to date, as its owner, and set who may write and how long samples stay."""
     from tiepoint.audit.store import database
@@ -43,6 +46,8 @@ def migrate(
             if writer:
                 await database.allow_appending(connection, writer, password)
                 print(f"{writer} may read and append.")
+            if shrink:
+                print(f"{await database.shrink(connection) / 1e6:,.0f} MB were given back to the disk.")
             kept = await connection.fetchval("SELECT keep_samples FROM tiepoint.retention")
             how_long = f"for {kept.days} days" if kept else "for ever"
             print(f"The database is up to date. Samples are kept {how_long}.")

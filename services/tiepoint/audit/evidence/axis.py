@@ -9,8 +9,9 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from tiepoint.audit.evidence.columns import Floats, Run, leading
+from tiepoint.audit.evidence.columns import Floats
 from tiepoint.audit.evidence.excerpt import BATCH
+from tiepoint.audit.evidence.runs import Run, leading
 from tiepoint.audit.findings import ClockStep
 from tiepoint_proto.events import Envelope, Moment, Sampled
 
@@ -21,8 +22,7 @@ Placed = tuple[float, Envelope[Any]]
 
 SMALLEST_STEP_S = 1.0
 _DISORDER_S = 60.0
-SHORTEST_RUN = 16
-"""Fewer samples are sooner taken one by one."""
+_FEWEST_SINGLY, _MOST_SINGLY = 16, 512
 
 
 class Instant(NamedTuple):
@@ -43,11 +43,16 @@ class PlacedRun(NamedTuple):
     t: Floats
     samples: Run
 
-    def part(self, start: int, stop: int | None = None) -> "PlacedRun":
-        return PlacedRun(self.t[start:stop], self.samples[start:stop])
+    def first(self, count: int) -> "PlacedRun":
+        return PlacedRun(self.t[:count], self.samples[:count])
 
-    def one_by_one(self) -> list[Placed]:
-        return list(zip(self.t.tolist(), self.samples.envelopes(), strict=True))
+    @property
+    def end(self) -> Instant:
+        return Instant(float(self.t[-1]), self.samples.last_at)
+
+
+PassOver = Callable[[PlacedRun], int]
+"""Is offered a run once all before it is taken. It says how many samples from the first it has dealt with."""
 
 
 class Axis:
@@ -80,7 +85,7 @@ class Axis:
                 self._skews[boot] = self._skew = skew
         return t
 
-    async def merge(self, log: Batches, samples: BatchesAndRuns) -> AsyncIterator[list[Placed] | PlacedRun]:
+    async def merge(self, log: Batches, samples: BatchesAndRuns, pass_over: PassOver) -> AsyncIterator[list[Placed]]:
         """An event goes before the first sample that was taken after it.
 
         That holds for the reports among the samples too, as they overtake samples that have waited for the bus.
@@ -106,10 +111,7 @@ class Axis:
         def next_t() -> float:
             return min(self._peek(head) if head else math.inf, reports[0][0] if reports else math.inf)
 
-        async for batch in self._placing_runs(samples, next_t):
-            if isinstance(batch, PlacedRun):
-                yield batch
-                continue
+        async for batch in self._not_passed_over(samples, pass_over, next_t):
             due = next_t()
             for sample in batch:
                 t, is_a_report = self._peek(sample), type(sample.event) is not Sampled
@@ -135,10 +137,11 @@ class Axis:
             yield placed
             placed = []
 
-    async def _placing_runs(
-        self, samples: BatchesAndRuns, next_event_t: Callable[[], float]
-    ) -> AsyncIterator[list[Envelope[Any]] | PlacedRun]:
-        """A run is placed as a whole as far as nothing happens in it. Around anything else, its samples come singly."""
+    async def _not_passed_over(
+        self, samples: BatchesAndRuns, pass_over: PassOver, next_event_t: Callable[[], float]
+    ) -> Batches:
+        """Each run is offered as far as nothing happens in it. While that is in vain, it is tried less often."""
+        singly = _FEWEST_SINGLY
         async for batch in samples:
             if not isinstance(batch, Run):
                 yield batch
@@ -146,16 +149,14 @@ class Axis:
             run = batch
             while len(run):
                 t = self._steady_times(run, next_event_t())
-                if len(t) >= SHORTEST_RUN:
-                    self._latest = float(t[-1])
-                    yield PlacedRun(t, run[: len(t)])
-                else:
-                    yield run[:SHORTEST_RUN].envelopes()
-                run = run[max(len(t), SHORTEST_RUN) :]
+                if passed := len(t) and pass_over(PlacedRun(t, run[: len(t)])):
+                    self._latest, singly = float(t[passed - 1]), _FEWEST_SINGLY
+                yield run[passed : passed + singly].envelopes()
+                run, singly = run[passed + singly :], min(2 * singly, _MOST_SINGLY)
 
     def _steady_times(self, run: Run, before_t: float) -> Floats:
         """Of as many samples from the first as `place` would only note the time of."""
-        if run.boot != self._sampled_boot or len(run) < SHORTEST_RUN:
+        if run.boot != self._sampled_boot:
             return np.empty(0)
         t = run.mono + self._offsets[run.boot]
         in_order = np.diff(t, prepend=self._latest) >= 0

@@ -23,7 +23,8 @@ from msgspec.structs import replace
 from tiepoint.audit.evidence import series
 from tiepoint.audit.evidence.chain import Head, Row
 from tiepoint.audit.evidence.checkpoints import Key, Signed
-from tiepoint.audit.evidence.columns import Layout, Run, Table, TakenApart, take_apart
+from tiepoint.audit.evidence.columns import Layout, TakenApart, take_apart
+from tiepoint.audit.evidence.runs import Kept, Run, Table
 
 _UNREADABLE = (ValueError, LookupError, OverflowError, TypeError)
 
@@ -61,7 +62,7 @@ class Block(msgspec.Struct, frozen=True):
             rows.append((n, bodies[n], head.hash))
         return rows
 
-    def parts(self) -> list[Run | tuple[int, bytes]] | None:
+    def parts(self) -> list[Run | Kept] | None:
         """Its runs of samples and the kept events, in order. None if it has a signal of a later release."""
         layouts = self._layouts()
         try:
@@ -69,10 +70,7 @@ class Block(msgspec.Struct, frozen=True):
                 _ = layout.signals
         except ValueError:
             return None
-        parts: dict[int, Run | tuple[int, bytes]] = {n: (n, body) for n, body in self._kept().items()}
-        if layouts:
-            parts |= {run.first_n: run for run in Table(layouts).runs()}
-        return [parts[n] for n in sorted(parts)]
+        return list(Table(layouts).among(self._kept()) if layouts else self._kept().items())
 
     def sealed_by(self, key: Key) -> "Block":
         return replace(self, seal=key.sign(self._statement()))

@@ -15,10 +15,10 @@ Samples that have the same signals, in the same order and from one boot, share a
 
 import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from datetime import UTC, datetime, timedelta
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import msgspec
 import numpy as np
@@ -137,9 +137,12 @@ class Layout:
             event = Sampled(dict(zip(signals, own, strict=True)), dict(zip(others, more, strict=True)) if more else {})
             yield Envelope(at, self.boot, mono, v=1, id=name, station=station, station_at=station_at, event=event)
 
+    @property
+    def mono(self) -> Floats:
+        return (self.numbers("at") + self.numbers("mono")) / _MILLION
+
     def _headers(self, rows: slice) -> Iterator[tuple[datetime, float, str, datetime]]:
-        at_us = self.numbers("at")[rows]
-        mono = (at_us + self.numbers("mono")[rows]) / _MILLION
+        at_us, mono = self.numbers("at")[rows], self.mono[rows]
         parts = zip(*(self.numbers(f"id {part}")[rows].tolist() for part in range(3)), strict=True)
         ids = ["%011x%011x%010x" % each for each in parts]  # noqa: UP031 - Twice as fast as a format string.
         return zip(_times(at_us), mono.tolist(), ids, _times(at_us + self.numbers("station_at")[rows]), strict=True)
@@ -162,83 +165,3 @@ class Layout:
 
 def _times(microseconds: Numbers) -> list[datetime]:
     return [EPOCH + since for since in microseconds.astype("m8[us]").tolist()]
-
-
-class Table:
-    """The samples of all of a block's layouts, in the order of the chain."""
-
-    def __init__(self, layouts: Sequence[Layout]) -> None:
-        self.layouts = layouts
-        positions = [layout.numbers("n") for layout in layouts]
-        self.n = np.sort(np.concatenate(positions))
-        self.places = [np.searchsorted(self.n, each) for each in positions]
-        """Where each layout's samples stand."""
-        self.at_us = self._merged([layout.numbers("at") for layout in layouts])
-        self.mono = (self.at_us + self._merged([layout.numbers("mono") for layout in layouts])) / _MILLION
-        self._signals: dict[str, Floats] = {}
-
-    def signal(self, name: str) -> Floats:
-        if name not in self._signals:
-            self._signals[name] = self._merged([layout.signal(name) for layout in self.layouts])
-        return self._signals[name]
-
-    def runs(self) -> Iterator["Run"]:
-        """Split wherever another event stands between two samples, or the host has restarted."""
-        boots = [layout.boot for layout in self.layouts]
-        boot_of = self._merged([boots.index(boot) for boot in boots]).astype(int)
-        starts = [0, *(np.flatnonzero((np.diff(self.n) != 1) | (np.diff(boot_of) != 0)) + 1).tolist()]
-        for start, stop in zip(starts, [*starts[1:], len(self.n)], strict=True):
-            yield Run(self, boots[boot_of[start]], start, stop)
-
-    def _merged(self, columns: Sequence[Any]) -> Floats:
-        merged = np.empty(len(self.n))
-        for places, column in zip(self.places, columns, strict=True):
-            merged[places] = column
-        return merged
-
-
-class Run:
-    """Samples that follow each other in the chain, from one boot. It can be sliced like a list."""
-
-    def __init__(self, table: Table, boot: str, start: int, stop: int) -> None:
-        self._table, self.boot, self._rows = table, boot, slice(start, stop)
-
-    def __len__(self) -> int:
-        return int(self._rows.stop - self._rows.start)
-
-    def __getitem__(self, part: slice) -> "Run":
-        rows = range(self._rows.start, self._rows.stop)[part]
-        return Run(self._table, self.boot, rows.start, max(rows.start, rows.stop))
-
-    @property
-    def first_n(self) -> int:
-        return int(self._table.n[self._rows.start])
-
-    @property
-    def mono(self) -> Floats:
-        return self._table.mono[self._rows]
-
-    @property
-    def at_s(self) -> Floats:
-        """Seconds since 1970."""
-        return self._table.at_us[self._rows] / _MILLION
-
-    def at(self, index: int) -> datetime:
-        return EPOCH + int(self._table.at_us[self._rows][index]) * MICROSECOND
-
-    def signal(self, name: Signal) -> Floats:
-        """NaN where a sample does not have it."""
-        return self._table.signal(name)[self._rows]
-
-    def envelopes(self) -> list[Envelope[Any]]:
-        found: dict[int, Envelope[Any]] = {}
-        for layout, places in zip(self._table.layouts, self._table.places, strict=True):
-            rows = slice(*np.searchsorted(places, (self._rows.start, self._rows.stop)).tolist())
-            if rows.start < rows.stop:
-                found.update(zip(places[rows].tolist(), layout.envelopes(rows), strict=True))
-        return [found[place] for place in range(self._rows.start, self._rows.stop)]
-
-
-def leading(holds: NDArray[np.bool_]) -> int:
-    """For how many samples from the first something holds."""
-    return len(holds) if holds.all() else int(holds.argmin())

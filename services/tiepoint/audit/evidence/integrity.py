@@ -11,8 +11,8 @@ from tiepoint.audit.evidence.block import Block
 from tiepoint.audit.evidence.chain import TABLES, Head
 from tiepoint.audit.evidence.chain_check import ChainCheck
 from tiepoint.audit.evidence.checkpoints import Checkpoint, Signed, Statement, origin
-from tiepoint.audit.evidence.columns import Run
 from tiepoint.audit.evidence.excerpt import Excerpt
+from tiepoint.audit.evidence.runs import Kept, Run
 from tiepoint.audit.evidence.stamps import Authorities, Stamps
 from tiepoint.audit.findings import Chain
 from tiepoint_proto import events
@@ -90,7 +90,7 @@ class Integrity:
             yield self._decoded(lane, rows)
         self.found.unsigned += await chain.close(must_be_signed=self._excerpt.must_be_signed)
 
-    def _sealed_parts(self, block: Block, head: Head) -> list[Run | tuple[int, bytes]] | None:
+    def _sealed_parts(self, block: Block, head: Head) -> list[Run | Kept] | None:
         goes_on = (block.first_n - 1, block.hash_before) == head and block.station == self._station
         return block.parts() if goes_on and block.is_sealed_by(self.found.keys) else None
 

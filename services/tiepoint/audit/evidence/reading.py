@@ -1,16 +1,20 @@
 """One checked, ordered pass over an excerpt: what held at its opening, the lead-in, and then the period."""
 
 import contextlib
+import math
 from collections import deque
 from collections.abc import AsyncIterator, Callable, Collection, Iterator
 from datetime import datetime, timedelta
+from functools import partial
+from operator import itemgetter
 from typing import Any, TypeVar
 
 import msgspec
 
-from tiepoint.audit.evidence.axis import Axis, Instant, Placed, PlacedRun, Span
+from tiepoint.audit.evidence.axis import Axis, Instant, PassOver, Placed, PlacedRun, Span
 from tiepoint.audit.evidence.excerpt import LEAD_IN, Excerpt, Question, spelt_out
 from tiepoint.audit.evidence.integrity import Integrity
+from tiepoint.audit.evidence.runs import leading
 from tiepoint.audit.evidence.stamps import Authorities
 from tiepoint.audit.findings import Doubt
 from tiepoint_proto import events
@@ -69,6 +73,7 @@ class Reading:
         self.start: Instant | None = None
         """Known once the period has begun."""
         self.end: Instant | None = None
+        self._last: Instant | None = None
 
     def held(self, kind: type[E]) -> Envelope[E] | None:
         return next((envelope for _, envelope in self.context if type(envelope.event) is kind), None)
@@ -86,51 +91,53 @@ class Reading:
                     continue
         return None
 
-    async def batches(self) -> AsyncIterator[list[Placed]]:
-        async for batch in self.batches_and_runs():
-            yield batch.one_by_one() if isinstance(batch, PlacedRun) else batch
+    async def batches(self, pass_over: PassOver | None = None) -> AsyncIterator[list[Placed]]:
+        """No batch straddles the period's start. What follows its end is still checked, for the closing signature.
 
-    async def batches_and_runs(self) -> AsyncIterator[list[Placed] | PlacedRun]:
-        """No batch straddles the period's start. What follows its end is still checked, for the closing signature."""
+        What `pass_over` deals with is left out of them.
+        """
         integrity, question = self.integrity, self.question
-        last: Placed | None = None
         await integrity.check_signatures()
-        async for merged in self.axis.merge(self._log(), integrity.read(Lane.SAMPLES)):
+        offer = partial(self._offer, pass_over)
+        async for batch in self.axis.merge(self._log(), integrity.read(Lane.SAMPLES), offer):
             if self._progress:
                 self._progress(integrity.found.rows)
             if self.end:
                 continue
-            if isinstance(merged, PlacedRun) and self._holds_no_boundary(merged):
-                (last,) = merged.part(-1).one_by_one()
-                yield merged
-                continue
-            batch, beyond = merged.one_by_one() if isinstance(merged, PlacedRun) else merged, None
+            beyond = None
             if question.end and (index := _first(batch, question.end, after=True)) < len(batch):
                 batch, beyond = batch[:index], batch[index]
             if not self.start:
                 index = _first(batch, self._from, after=False) if self._from else 0
                 if index:
-                    last = batch[index - 1]
+                    self._last = _instant(batch[index - 1])
                     yield batch[:index]
                 if batch := batch[index:]:
-                    first = Instant(batch[0][0], batch[0][1].at)
-                    self.start = _back_to(self._from, first, last) if last or self.context else first
+                    first = _instant(batch[0])
+                    self.start = _back_to(self._from, first, self._last) if self._last or self.context else first
             if batch:
-                last = max([*batch[-50:], *([last] if last else [])], key=lambda placed: placed[0])
+                self._note_the_last(_instant(max(batch[-50:], key=itemgetter(0))))
                 yield batch
             if beyond:
-                self.end = _back_to(question.end, Instant(beyond[0], beyond[1].at), last)
-        if last and not self.end:
-            self.end = Instant(last[0], last[1].at)
+                self.end = _back_to(question.end, _instant(beyond), self._last)
+        if self._last and not self.end:
+            self.end = self._last
             if question.end and question.end > self.end.at and not self._excerpt.must_be_signed:
                 self.end = self.end.plus((question.end - self.end.at).total_seconds())
 
-    def _holds_no_boundary(self, run: PlacedRun) -> bool:
-        """Whether it lies in the lead-in or in the period as a whole."""
-        boundary = self.question.end if self.start else self._from
-        if boundary is None:
-            return self.start is not None
-        return bool(run.samples.at_s.max() < min(boundary, self.question.end or boundary).timestamp())
+    def _offer(self, pass_over: PassOver | None, run: PlacedRun) -> int:
+        """Only as far as the period neither starts nor ends. After its end, nobody needs the samples."""
+        if self.end:
+            return len(run.t)
+        boundaries = filter(None, (self.question.end, None if self.start else self._from))
+        count = leading(run.samples.at_s < min((each.timestamp() for each in boundaries), default=math.inf))
+        if passed := pass_over(run.first(count)) if pass_over and count else 0:
+            self._note_the_last(run.first(passed).end)
+        return passed
+
+    def _note_the_last(self, instant: Instant) -> None:
+        if self._last is None or instant.t >= self._last.t:
+            self._last = instant
 
     async def _log(self) -> AsyncIterator[list[Envelope[Any]]]:
         async for batch in self.integrity.read(Lane.LOG):
@@ -202,6 +209,10 @@ class Reading:
         return EmptyPeriodError(f"nothing is recorded for {question.station}{''.join(bounds)}{removed}")
 
 
+def _instant(placed: Placed) -> Instant:
+    return Instant(placed[0], placed[1].at)
+
+
 def _first(batch: list[Placed], time: datetime, *, after: bool) -> int:
     """Where the batch first reaches `time`, or first passes it."""
     for index, (_, envelope) in enumerate(batch):
@@ -210,9 +221,9 @@ def _first(batch: list[Placed], time: datetime, *, after: bool) -> int:
     return len(batch)
 
 
-def _back_to(time: datetime | None, later: Instant, earlier: tuple[float, Any] | None) -> Instant:
+def _back_to(time: datetime | None, later: Instant, earlier: Instant | None) -> Instant:
     """Where `time` lies between two events. If the clock stepped over it, that is at the earlier one."""
     if time is None:
         return later
     t = later.t - (later.at - time).total_seconds()
-    return Instant(max(t, earlier[0]) if earlier else t, time)
+    return Instant(max(t, earlier.t) if earlier else t, time)

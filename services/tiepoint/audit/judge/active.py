@@ -134,9 +134,9 @@ class ActivePowerWatch:
         return (p_kw <= self._ceiling_kw) & (np.diff(t, prepend=self._last_t) <= self._silence_s)
 
     def pass_over(self, run: PlacedRun) -> None:
-        """Readings that are all in order. The next must be read singly."""
+        """In place of reading each of these, which are all in order."""
         p_kw, units_kw = run.samples.signal(Signal.ACTIVE_POWER), float(run.samples.signal(Signal.GROSS_POWER)[-1])
-        self._last_t, self._last_at, self.p_kw = float(run.t[-1]), run.samples.at(-1), float(p_kw[-1])
+        (self._last_t, self._last_at), self.p_kw = run.end, float(p_kw[-1])
         self._units_kw = None if math.isnan(units_kw) else units_kw
         self._noise.add_all(run.t, p_kw)
         self.samples += len(p_kw)

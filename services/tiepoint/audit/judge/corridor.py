@@ -10,7 +10,7 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from tiepoint.audit.evidence.axis import Instant, Span
+from tiepoint.audit.evidence.axis import Instant, PlacedRun, Span
 from tiepoint.audit.findings import Deviation, Quantity
 from tiepoint.audit.judge.in_force import InForce
 
@@ -124,6 +124,11 @@ class Silences:
                 self._found.append(Span(self._since, now, self._why))
             self._since = now
 
+    def pass_over(self, run: PlacedRun, longest_s: float) -> None:
+        """Readings with no silence between them."""
+        self.read(run.first(1).end, longest_s)
+        self.read(run.end, math.inf)
+
     def no_longer_owed(self, now: Instant, longest_s: float) -> None:
         self.read(now, longest_s)
         self._since = None
@@ -148,6 +153,11 @@ class BandWatch:
 
     def doubts(self, end: Instant) -> list[Span[str]]:
         return [*self._silences.until(end, self._in_force.station.plant.stale_after_s), *self._runs.undecided()]
+
+    def pass_over(self, run: PlacedRun) -> None:
+        """In place of reading each of these, which are all in order."""
+        self._silences.pass_over(run, self._in_force.station.plant.stale_after_s)
+        self._runs.inside()
 
     def _owe(self, now: Instant, due: float, *, is_owed: bool) -> None:
         """Until a first demand is `due`, anything is allowed."""

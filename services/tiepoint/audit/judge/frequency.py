@@ -9,10 +9,14 @@ Where FCR acts around set-points, `dispatch` judges it.
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from tiepoint.audit.evidence.axis import Instant, Span
-from tiepoint.audit.judge.corridor import ANYTHING, Band, Corridor, Outside, Runs, Silences, hull_of
+from tiepoint.audit.evidence.runs import Run
+from tiepoint.audit.judge.corridor import ANYTHING, Band, BandWatch, Corridor, Outside, Runs, hull_of
 from tiepoint.audit.judge.in_force import InForce, Values
 from tiepoint.audit.judge.reactive import along
+from tiepoint.audit.judge.screening import Picked, needs_no_response
 from tiepoint_proto.vocabulary import FREQUENCY_RESPONSE, OPERATOR, Control, Pairs, Signal
 
 FULL_RESPONSE_S = 30.0
@@ -33,49 +37,44 @@ class _Modes(NamedTuple):
     p_of_f: Pairs
 
 
-class FrequencyWatch:
+class FrequencyWatch(BandWatch):
     """At the meter."""
 
     def __init__(self, in_force: InForce, tolerance_percent: float) -> None:
-        self._in_force, self._tolerance_percent = in_force, tolerance_percent
-        self.is_owed = False
+        super().__init__(in_force, "a frequency response was owed, and there is no reading that could show it")
+        self._tolerance_percent = tolerance_percent
         self._modes: _Modes | None = None
         self._replaced: list[tuple[float, _Modes]] = []
         """Earlier modes, each with the deadline of the change."""
-        self._corridor, self._outputs = Corridor(), Corridor()
-        self._too_high, self._too_low, self._without_reserve = Runs(), Runs(), Runs()
-        self._with_reserve = Corridor()
-        self._silences = Silences("a frequency response was owed, and there is no reading that could show it")
+        self._outputs, self._with_reserve = Corridor(), Corridor()
+        self._too_low, self._without_reserve = Runs(), Runs()
         self._base_kw = 0.0
         self._limit_kw: float | None = None
         self._responds_since = math.inf
 
     @property
-    def deviations(self) -> list[Span[Outside]]:
-        return self._too_high.lasting
+    def deadline_s(self) -> float:
+        return self._in_force.station.deadline_s
 
     def doubts(self, end: Instant) -> list[Span[str]]:
         why = "at a low frequency the plant gave less than its reserve, by the estimate of what it could make"
         short = [Span(run.start, run.end, why) for run in self._too_low.lasting]
         why = "the plant did not keep its reserve free, by the estimate of what it could make"
         short += [Span(run.start, run.end, why) for run in self._without_reserve.lasting]
-        silences = self._silences.until(end, self._in_force.station.plant.stale_after_s)
-        return [*silences, *short, *self._too_high.undecided()]
+        return [*super().doubts(end), *short]
 
     def follow(self, now: Instant, counted_from: float) -> None:
         station, before, limit_before_kw = self._in_force.station, self._modes, self._limit_kw
         self._modes = modes = self._in_force_now()
         self._limit_kw = self._in_force.limits_by_part.get(None)
-        self.is_owed, due = modes is not None, counted_from + station.deadline_s
+        due = counted_from + station.deadline_s
+        self._owe(now, due, is_owed=modes is not None)
         if modes is None:
-            self._silences.no_longer_owed(now, station.plant.stale_after_s)
             self._without_reserve.inside()
             return
         if (modes, self._limit_kw) != (before, limit_before_kw):
             self._with_reserve.allow(ANYTHING, now.t, due)
         if before is None:
-            self._corridor.allow(ANYTHING, now.t, due)
-            self._silences.owed_from(now.plus(due - now.t))
             self._responds_since = math.inf
         elif modes != before:
             self._replaced = [*(each for each in self._replaced if each[0] >= now.t), (due, before)]
@@ -93,13 +92,19 @@ class FrequencyWatch:
             bands = [self._band(modes, hz, values) for due, modes in self._replaced if due >= now.t]
             bands.append(self._corridor.hull(now.t))
             band = hull_of(bands)
-        for runs, is_outside in (self._too_high, p_kw > band.high), (self._too_low, p_kw < band.low):
+        for runs, is_outside in (self._runs, p_kw > band.high), (self._too_low, p_kw < band.low):
             if is_outside:
                 about = Outside("frequency_response", OPERATOR, station.profile.clauses["frequency"])
                 runs.outside(now, band, p_kw, about, station.plant.poll_every)
             else:
                 runs.inside()
         self._look_at_the_reserve(now, p_kw, self._band_with_reserve(self._modes, hz, values))
+
+    def are_in_order(self, run: Run) -> Picked:
+        modes = self._modes
+        if modes is None or self._reserve_kw(modes):
+            return np.zeros(len(run), bool)
+        return needs_no_response(run, self._in_force.station, modes.on, modes.fsm_deadband_hz, modes.p_of_f)
 
     def response_kw(self, values: Values) -> float | None:
         """What the droops call for at this reading, upwards. None if it has no frequency."""

@@ -43,8 +43,8 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from tiepoint.audit.evidence.axis import Axis, Instant, PlacedRun, Span, Spans, is_within
-from tiepoint.audit.evidence.columns import leading
 from tiepoint.audit.evidence.excerpt import Question
+from tiepoint.audit.evidence.runs import leading
 from tiepoint.audit.findings import Breach, CommandFinding, Deviation, Distrust, Divergence, Doubt, Gap
 from tiepoint.audit.judge.active import ActivePowerWatch
 from tiepoint.audit.judge.breaker import BreakerWatch
@@ -71,6 +71,7 @@ _OPEN, _CLOSED = Signal.BREAKER_OPEN, Signal.BREAKER_CLOSED
 _SPIKE = "the meter jumped above the limit, and the units' own readings do not bear that out"
 _WITHDRAWN = "the plant seemed not to comply, but the meter or the record was at fault around then"
 _AN_INSTANT_S = 0.001
+_REMEMBERED_READINGS = 3
 _TELL_THE_TIME = (events.StationConfigured, events.ClockSynchronised, events.ScheduleChanged)
 """Another event may come from a service that has just started, and does not yet know the station's time."""
 
@@ -172,25 +173,31 @@ class Judge:
             self._outcomes.read(Instant(t, at), {**signals, **others})
         return p_kw
 
-    @property
-    def is_at_rest(self) -> bool:
-        """Whether a reading would concern the watch of active power alone."""
-        watches = self._reactive, self._frequency, self._dispatch, self._storage, self._shedding
-        is_under_way = self._outcomes.are_open or self._distrust.is_open or self._breaker.is_concerned
-        has_more_to_watch = self.timetable.is_needed or self._parts or self.in_force.station.services
-        return not (is_under_way or has_more_to_watch or any(watch.is_owed for watch in watches))
-
     def uneventful(self, run: PlacedRun) -> int:
-        """How many of its samples from the first could lead to no finding."""
-        if not self.is_at_rest:
+        """How many of its samples from the first could lead to no finding, and need not be read singly."""
+        is_under_way = self._outcomes.are_open or self._distrust.is_open or self._breaker.is_concerned
+        has_no_screen = self._dispatch.is_owed or self._storage.is_owed or self._shedding.has_loads or self._parts
+        if is_under_way or has_no_screen or self.timetable.is_needed or self.in_force.station.services:
             return 0
         signal = run.samples.signal
-        is_closed = (np.nan_to_num(signal(_OPEN)) == 0) & (signal(_CLOSED) != 0)
-        return leading(is_closed & self.active.are_in_order(run.t, signal(_P)))
+        in_order = (np.nan_to_num(signal(_OPEN)) == 0) & (signal(_CLOSED) != 0)
+        in_order &= self.active.are_in_order(run.t, signal(_P))
+        moving = [watch for watch in (self._reactive, self._frequency) if watch.is_owed]
+        for watch in moving:
+            in_order &= watch.are_in_order(run.samples)
+        count = leading(in_order)
+        if not (moving and count):
+            return count
+        # These watches remember what was owed within their deadline, so the last of it is read singly.
+        remembered_s = max(watch.deadline_s for watch in moving)
+        return max(0, int(np.searchsorted(run.t, run.t[count - 1] - remembered_s)) - _REMEMBERED_READINGS)
 
     def pass_over(self, run: PlacedRun) -> None:
         """In place of reading each of these uneventful samples."""
         self.active.pass_over(run)
+        for watch in self._reactive, self._frequency:
+            if watch.is_owed:
+                watch.pass_over(run)
 
     def hear(self, now: Instant, envelope: Envelope[Any]) -> None:
         """Any event but a sample."""

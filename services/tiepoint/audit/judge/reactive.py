@@ -7,9 +7,13 @@ from itertools import pairwise
 from statistics import fmean
 from typing import NamedTuple
 
+import numpy as np
+
 from tiepoint.audit.evidence.axis import Instant
+from tiepoint.audit.evidence.runs import Run
 from tiepoint.audit.judge.corridor import ANYTHING, Band, BandWatch, Corridor, Outside, hull_of
 from tiepoint.audit.judge.in_force import InForce, Values
+from tiepoint.audit.judge.screening import Picked, has_its_q
 from tiepoint_proto.events import DeviceChanged
 from tiepoint_proto.station import Station
 from tiepoint_proto.vocabulary import LINE_VOLTAGES, Control, Function, Reactive, Signal
@@ -93,6 +97,13 @@ class ReactivePowerWatch(BandWatch):
             self._runs.outside(now, allowed, q_kvar, about, station.plant.poll_every)
         else:
             self._runs.inside()
+
+    def are_in_order(self, run: Run) -> Picked:
+        station, function = self._in_force.station, self.demand and self.demand.function
+        if not function:
+            return np.zeros(len(run), bool)
+        tolerance_kvar = self._tolerance_percent * station.plant.max_power_kw / 100
+        return has_its_q(run, station, function, self._in_force.base_kw, tolerance_kvar)
 
     def band(self, demand: Demand, values: Values) -> Band | None:
         """What meets a demand at this reading. None where the reading lacks what it depends on."""

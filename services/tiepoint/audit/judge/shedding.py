@@ -37,10 +37,12 @@ class SheddingWatch(BandWatch):
         self._before: _Site | None = None
         """At the last reading in which no load was shed."""
         self.has_loads = False
+        """That the grid operator can have shed."""
 
     def follow(self, now: Instant, counted_from: float) -> None:
         station = self._in_force.station
-        self.has_loads = bool(station.loads_kw)
+        controls = (point.control for point in station.profile.points)
+        self.has_loads = bool(station.loads_kw) and Control.SHED_PERCENT in controls
         self._asked_kw = (self._in_force.setting(Control.SHED_PERCENT) or 0) * sum(station.loads_kw.values()) / 100
         self._owe(now, counted_from + station.deadline_s, is_owed=self._asked_kw > 0)
 

@@ -1,6 +1,8 @@
 """Connects to the record, and brings its schema up to date."""
 
 import contextlib
+import logging
+import re
 from collections.abc import AsyncIterator, Sequence
 from datetime import timedelta
 from importlib import resources
@@ -18,6 +20,8 @@ if TYPE_CHECKING:
 else:
     Connection = asyncpg.Connection
 
+logger = logging.getLogger("record")
+
 ERRORS = (OSError, asyncpg.PostgresError, asyncpg.InterfaceError, asyncpg.InternalClientError)
 _MIGRATIONS = {file.name.removesuffix(".sql"): file for file in (resources.files(__package__) / "migrations").iterdir()}
 _TIMESCALE = "timescale_"
@@ -32,6 +36,17 @@ _COLUMN_TYPES = {
     "set_aside": "timestamptz text bytea text",
 }
 _OWNS = "SELECT pg_has_role($1, nspowner, 'MEMBER') FROM pg_namespace WHERE nspname = 'tiepoint'"
+_CHECKS_CHUNKS_SINCE = 2, 29, 1
+_CHUNK_FUNCTIONS = (
+    *("drop_chunk", "drop_osm_chunk", "freeze_chunk", "unfreeze_chunk", "create_chunk", "create_compressed_chunk"),
+    *("attach_osm_table_chunk", "hypertable_osm_range_update", "lock_osm_chunk_dimension_slice"),
+    "remove_dropped_chunk_metadata",
+)
+_OPEN_CHUNK_FUNCTIONS = """
+    SELECT p.oid::regprocedure::text FROM pg_proc p JOIN pg_namespace n ON n.oid = pronamespace
+    WHERE nspname IN ('_timescaledb_functions', '_timescaledb_internal') AND proname = ANY($2::text[])
+    AND has_function_privilege($1::text, p.oid, 'EXECUTE')
+"""
 _APPEND_ONLY = """
     REVOKE ALL ON ALL TABLES IN SCHEMA tiepoint FROM {role};
     GRANT USAGE ON SCHEMA tiepoint TO {role};
@@ -118,12 +133,33 @@ async def allow_appending(connection: Connection, role: str, password: str | Non
     if password:
         await connection.execute(f"ALTER ROLE {name} PASSWORD {literal}")
     await connection.execute(_APPEND_ONLY.format(role=name))
+    await _guard_the_chunks(connection, role)
+
+
+async def _guard_the_chunks(connection: Connection, role: str) -> None:
+    """Before 2.29.1, TimescaleDB lets any role call its internal functions on any chunk."""
+    for (function,) in await connection.fetch(_OPEN_CHUNK_FUNCTIONS, role, _CHUNK_FUNCTIONS):
+        with contextlib.suppress(asyncpg.InsufficientPrivilegeError):
+            await connection.execute(f"REVOKE ALL ON FUNCTION {function} FROM PUBLIC")
+    if await connection.fetch(_OPEN_CHUNK_FUNCTIONS, role, _CHUNK_FUNCTIONS):
+        version = await connection.fetchval("SELECT extversion FROM pg_extension WHERE extname = 'timescaledb'")
+        if tuple(map(int, re.findall(r"\d+", version)[:3])) < _CHECKS_CHUNKS_SINCE:
+            advice = "upgrade it to 2.29.1, or run this as a superuser"
+            logger.warning("TimescaleDB %s still lets %s drop chunks of the record; %s", version, role, advice)
 
 
 async def keep_samples(connection: Connection, keep: timedelta | None) -> None:
     if keep is not None and keep < SHORTEST_RETENTION:
         raise BadInputError(f"--keep-samples: give at least {SHORTEST_RETENTION.days}d")
     await connection.execute("UPDATE tiepoint.retention SET keep_samples = $1", keep)
+
+
+async def shrink(connection: Connection) -> int:
+    """Returns the bytes freed. A table keeps the room of its deleted rows, which is much after years of them."""
+    size = "SELECT pg_database_size(current_database())"
+    before = await connection.fetchval(size)
+    await connection.execute("VACUUM FULL tiepoint.samples, tiepoint.checkpoints")
+    return max(0, int(before - await connection.fetchval(size)))
 
 
 async def _apply(connection: Connection, wanted: list[str]) -> list[str]:

@@ -2,20 +2,17 @@
 
 import contextlib
 from collections.abc import Collection
-from datetime import UTC, datetime, timedelta
+from datetime import datetime
 
 import msgspec
 
 from tiepoint.audit.evidence.block import Block
 from tiepoint.audit.evidence.checkpoints import Signed
-from tiepoint.audit.evidence.columns import Run
+from tiepoint.audit.evidence.runs import Run
 from tiepoint.audit.store.database import Connection
 
 Identity = tuple[str, datetime, str]
 """An event's station, time and id."""
-
-PACKED_AFTER = timedelta(minutes=10)
-"""The least time for which a sample stays a row."""
 
 _BLOCKS = f"SELECT {', '.join(Block.__struct_fields__)} FROM tiepoint.blocks WHERE station = $1"
 
@@ -83,30 +80,30 @@ async def last_until(connection: Connection, station: str, end: datetime) -> tup
 
 
 async def among_the_packed(connection: Connection, identities: Collection[Identity]) -> set[Identity]:
-    """Those that a block holds, where no unique index sees them. Samples of the last minutes cost no query."""
-    now, periods = datetime.now(UTC), dict[str, tuple[datetime, datetime]]()
+    """Those that a block holds, where no unique index sees them."""
+    periods: dict[str, tuple[datetime, datetime]] = {}
     for station, at, _ in identities:
-        if abs(now - at) > PACKED_AFTER / 4:
-            earliest, latest = periods.get(station, (at, at))
-            periods[station] = min(earliest, at), max(latest, at)
+        earliest, latest = periods.get(station, (at, at))
+        periods[station] = min(earliest, at), max(latest, at)
     if not periods:
         return set()
     overlapping = await connection.fetch(
         "SELECT station, last_n FROM unnest($1::text[], $2::timestamptz[], $3::timestamptz[]) "
-        "AS new (station, earliest, latest) JOIN tiepoint.blocks USING (station) "
-        "WHERE last_at >= earliest AND first_at <= latest",
+        "AS new (station, earliest, latest), LATERAL (SELECT last_n FROM tiepoint.blocks AS old "
+        "WHERE old.station = new.station AND last_at >= earliest AND first_at <= latest OFFSET 0) AS overlapping",
         *(list(periods), *zip(*periods.values(), strict=True)),
     )
     found: set[Identity] = set()
     for station, n in overlapping:
         if block := await block_from(connection, station, n):
-            found |= _identities_in(block).intersection(identities)
+            found |= _identities_in(block, *periods[station]).intersection(identities)
     return found
 
 
-def _identities_in(block: Block) -> set[Identity]:
+def _identities_in(block: Block, start: datetime, end: datetime) -> set[Identity]:
+    """At least those in the period. A block that spans it only by one wrong time is not spelt out."""
     found = set()
-    for _, body, _ in block.rows():
+    for body in [body for _, body, _ in block.rows()] if _has_a_sample_in(block, start, end) else block.kept:
         with contextlib.suppress(msgspec.DecodeError):
             event = msgspec.json.decode(body, type=_Identified)
             found.add((block.station, event.at, event.id))
@@ -120,4 +117,5 @@ def _has_a_sample_in(block: Block | None, start: datetime, end: datetime) -> boo
     except (ValueError, LookupError):
         return True
     runs = [part for part in parts or () if isinstance(part, Run)]
-    return not runs or any(((run.at_s >= start.timestamp()) & (run.at_s <= end.timestamp())).any() for run in runs)
+    first_s, last_s = start.timestamp() - 0.001, end.timestamp() + 0.001
+    return not runs or any(((run.at_s >= first_s) & (run.at_s <= last_s)).any() for run in runs)

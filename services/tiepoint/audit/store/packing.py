@@ -15,13 +15,15 @@ import msgspec
 from tiepoint.audit.evidence import block as blocks
 from tiepoint.audit.evidence.chain import Head, Row
 from tiepoint.audit.evidence.checkpoints import Checkpoint, Key, Signed, origin, public
-from tiepoint.audit.store import packed, stored
+from tiepoint.audit.store import stored
 from tiepoint.audit.store.database import Connection
 from tiepoint_proto.events import Lane
 
 logger = logging.getLogger("recorder")
 
 SAMPLES_IN_A_BLOCK = 3600
+_PACKED_AFTER = timedelta(minutes=10)
+"""What is asked for soon after it happened is then found by the minute, and not by the block."""
 _IDLE_AFTER = timedelta(days=1)
 """A station that has recorded nothing for this long has its last samples packed, however few."""
 _CHECKPOINTS = "SELECT number, samples, body, signature FROM tiepoint.checkpoints WHERE station = $1"
@@ -57,7 +59,7 @@ async def pack_what_is_due(connection: Connection, key: Key, station: str, now: 
 
 async def _closing(connection: Connection, station: str, start_n: int, now: datetime) -> asyncpg.Record | None:
     full = f"{_CHECKPOINTS} AND samples >= $2 AND at < $3 ORDER BY samples, number LIMIT 1"
-    if row := await connection.fetchrow(full, station, start_n + SAMPLES_IN_A_BLOCK, now - packed.PACKED_AFTER):
+    if row := await connection.fetchrow(full, station, start_n + SAMPLES_IN_A_BLOCK, now - _PACKED_AFTER):
         return row
     latest = "SELECT max(number) FROM tiepoint.checkpoints WHERE station = $1"
     idle = f"{_CHECKPOINTS} AND number = ({latest}) AND samples > $2 AND at < $3"

@@ -61,7 +61,7 @@ from tiepoint.runtime.clock import StationClock
 from tiepoint.runtime.flag import Flag
 from tiepoint.runtime.log.local_copy import LocalCopy
 from tiepoint_proto import events
-from tiepoint_proto.events import ClockSynchronised, Envelope, Event, Lane, Moment, Sampled
+from tiepoint_proto.events import ClockSynchronised, Envelope, Event, Lane, Moment
 from tiepoint_proto.subjects import ANY, station_of, subject
 
 E = TypeVar("E", bound=Event)
@@ -110,7 +110,7 @@ class StationLog:
         self.feeds: list[Feed] = []
         self._outboxes = {Lane.LOG: Outbox(), Lane.SAMPLES: Outbox(_REPORTS_HELD)}
         self._sample_ids = itertools.count(uuid.uuid4().int)
-        """Counted from a random start, because random ids would be a third of the packed record."""
+        """For the lane of samples. They count from a random start, as random ids would be a third of the record."""
         self._positions: dict[str, int] = {}
         """For each subject of the samples' stream, the position of the last event known there."""
 
@@ -235,7 +235,7 @@ class StationLog:
             moment.boot,
             moment.mono,
             v=events.SCHEMA_VERSION,
-            id=f"{next(self._sample_ids):032x}" if type(event) is Sampled else uuid.uuid4().hex,
+            id=f"{next(self._sample_ids):032x}" if event.lane is Lane.SAMPLES else uuid.uuid4().hex,
             station=self.station,
             station_at=self.clock.time_at(moment),
             cause=cause,
