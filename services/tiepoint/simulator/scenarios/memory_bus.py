@@ -139,7 +139,7 @@ class MemoryBus(Bus):
         if self.connected:
             self._server.spread(subject, body)
 
-    async def listen(self, subject: str, receive: Callable[[Msg], object]) -> Stop:
+    async def listen(self, subject: str, receive: Callable[[Msg], object], queue: str = "") -> Stop:
         def hear(heard_on: str, body: bytes) -> None:
             if self.connected:
                 receive(Msg(self.client, heard_on, data=body))
