@@ -165,9 +165,13 @@ class Outstation:
             acknowledged = await log.latest(StatusAcknowledged)
             await feed.rewind(acknowledged.event.position if acknowledged else 0, StatusReported)
             while True:
-                for stored in await feed.take():
+                news, was_in_contact = await feed.take(), self.image.in_contact
+                for stored in news:
                     self._take_in(stored)
-                self._flush()
+                if was_in_contact and all(isinstance(stored.event, MeasurementsRefreshed) for stored in news):
+                    self.on_change()  # Fresh values make nothing due, and they come with every poll.
+                else:
+                    self._flush()
 
     async def _answer_console(self, _: str, question: Points | Traffic) -> object:
         return self.monitor.points() if isinstance(question, Points) else self.monitor.frames()

@@ -276,8 +276,10 @@ class Regulator:
     def _consider_a_test(self, target: Target, limit_kw: float | None, now: float) -> None:
         if target.cut:
             return
-        units = self.model.testable(with_batteries=Asset.STORAGE not in target.duties)
-        self.feedback.consider_a_test(units, limit_kw, now, q_is_in_doubt=self._reactive.wants_a_test)
+        q_is_in_doubt = self._reactive.wants_a_test
+        may_need_one = limit_kw is not None or q_is_in_doubt or self.feedback.check.wants_a_test
+        units = self.model.testable(with_batteries=Asset.STORAGE not in target.duties) if may_need_one else {}
+        self.feedback.consider_a_test(units, limit_kw, now, q_is_in_doubt=q_is_in_doubt)
 
     def _wish(self, target: Target, seen: Seen, inverters: States, now: float) -> Wish:
         if not self._station.services:

@@ -18,6 +18,7 @@ from tiepoint_proto.device_model import Register
 from tiepoint_proto.station import Device, Station
 
 _LEAST_WAIT_FOR_A_POLL_S = 3.0
+_CONTROLS = tuple(Control)
 _DEEPER_PERCENT = 1.0
 """By how much a cut must be deeper than one that is still waiting for the line, to take its place."""
 
@@ -136,7 +137,7 @@ class Inverter(Poller):
 
     async def _write_what_is_due(self, wanted: SetPoint) -> None:
         machine = self.machine
-        for control in Control:
+        for control in _CONTROLS:
             while write := machine.due(control, self._wanted or wanted, clock.monotonic()):
                 try:
                     await self._write(write)

@@ -132,11 +132,12 @@ class InverterModel:
         state = self.state
         if state.p_kw is None or not state.running:
             return state.running and not state.reports_power
+        allowed_kw = self.allowed_kw
         # No cut can show the gain of one that is at its floor, or within a step of it.
-        is_at_the_bottom = self.allowed_kw - self.curve.step_kw <= self.curve.floor_kw
-        least_kw = LOWEST_GAIN * self.allowed_kw if is_at_the_bottom else self.allowed_kw
+        is_at_the_bottom = allowed_kw - self.curve.step_kw <= self.curve.floor_kw
+        least_kw = LOWEST_GAIN * allowed_kw if is_at_the_bottom else allowed_kw
         if self.curve.gain_is_unconfirmed:
-            least_kw = min(least_kw, self.allowed_kw / self.curve.gain)
+            least_kw = min(least_kw, allowed_kw / self.curve.gain)
         return bool(state.levels_kw) or state.p_kw >= least_kw - self.curve.share(AT_CAP_WITHIN)
 
     @property
