@@ -126,9 +126,7 @@ class Recording:
                 await self._changed.wait()
                 await asyncio.sleep(_SETTLES_S)
                 async with turns.take():
-                    for task in following:
-                        task.cancel()
-                    await asyncio.wait(following)
+                    await _stop(following)
 
     async def _take_up_the_share(self, turns: Turns) -> None:
         connection, bus, held = turns.connection, self._buses[0], dict(self._held)
@@ -176,6 +174,12 @@ class Recording:
                 health.problems[FLEET], health.ready = problem, True
             else:
                 health.problems.pop(FLEET, None)
+
+
+async def _stop(tasks: list[asyncio.Task[None]]) -> None:
+    """The bus's client can swallow a cancellation, so it is repeated."""
+    while running := [task for task in tasks if task.cancel()]:
+        await asyncio.wait(running, timeout=1)
 
 
 async def _keep_trimming(follower: Follower) -> None:

@@ -18,7 +18,7 @@ from tiepoint_proto.events import Lane
 from tiepoint_proto.subjects import ANY, STREAMS, station_of
 
 _GATHER_S = 0.2
-"""A pause between small batches, so that a fleet's samples share transactions."""
+"""A pause unless a full batch is waiting, so that a fleet's samples share transactions."""
 _FULL_BATCH = 100
 _BACKLOG = 2000
 _STORE_WITHIN_S, _NEXT_WITHIN_S = 60, 10
@@ -62,7 +62,7 @@ class Follower:
                     had_backlog, has_backlog = has_backlog, batch[-1].pending > (0 if has_backlog else _BACKLOG)
                     if has_backlog != had_backlog and not are_all:
                         break
-                    if len(batch) < _FULL_BATCH:
+                    if batch[-1].pending < _FULL_BATCH:
                         await asyncio.sleep(_GATHER_S)
 
     async def catch_up(self, stations: Collection[str]) -> None:

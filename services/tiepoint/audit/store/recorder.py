@@ -145,13 +145,14 @@ class Recorder:
 
     async def store(self, batch: list[Message]) -> list[str]:
         """Returns the subjects of messages that were set aside."""
-        parsed, aside = [], []
+        parsed, aside, positions = [], [], {}
         for message in batch:
+            station = station_of(message.subject)
+            positions[station] = message.seq
             try:
-                parsed.append(_parse(message))
+                parsed.append(_parse(message, station))
             except (msgspec.DecodeError, ValueError, RecursionError) as error:
                 aside.append(_Aside(message.stored_at, message.subject, message.body, ascii(str(error))))
-        positions = {station_of(message.subject): message.seq for message in batch}
         try:
             newly_aside = await self._write(parsed, aside, set(positions), carefully=self._expects_repeats)
         except (asyncpg.UniqueViolationError, _RepeatError, _ClaimedError):
@@ -174,14 +175,16 @@ class Recorder:
                 raise _ClaimedError
             heads = await self._claim(unclaimed) if unclaimed else {}
             new = await self._unseen(parsed) if carefully or unclaimed else parsed
-            rows = []
+            rows, entering = [], set()
             for header, body, text in new:
                 head = heads.get(header.station) or self.heads[header.station]
+                if unclaimed or not head.n:
+                    entering.add(header.station)
                 head = heads[header.station] = head.after(body)
                 row = header.station, head.n, header.at, header.id, header.event.kind, text, head.hash
                 signals = header.event.signals
                 rows.append(row if self._lane is Lane.LOG else (*row, signals.active_power if signals else None))
-            await self._enter({station for station, n, *_ in rows if n == 1 or station in unclaimed})
+            await self._enter(entering)
             await append(connection, self._table, rows)
             # After the insert, so that a packer cannot move a row out of the unique index between the two.
             if await self._packed(new):
@@ -251,9 +254,9 @@ async def head_of(connection: Connection, station: str, lane: Lane) -> Head:
     return Head(row["n"], row["hash"]) if row and row["n"] > head.n else head
 
 
-def _parse(message: Message) -> _Parsed:
+def _parse(message: Message, station: str) -> _Parsed:
     header = _read_header(message.body)
-    if header.station != station_of(message.subject):
+    if header.station != station:
         raise ValueError("its station is not that of its subject")
     if header.at.tzinfo is None or not (header.id + header.event.kind).isprintable() or len(header.id) > 64:
         raise ValueError("its id, kind or time is not well formed")
