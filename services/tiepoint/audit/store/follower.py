@@ -1,7 +1,7 @@
 """Reads some stations' events from one stream, through one consumer, and has them recorded in shared transactions.
 
 The server sends only those stations' events. The exception is a backlog: to pick a fleet's subjects out of one costs
-the server sixty times as much as to send all of it, so that is read whole, and the other stations' events are dropped.
+the server twenty times as much as to send all of it, so that is read whole, and the other stations' events are dropped.
 """
 
 import asyncio
