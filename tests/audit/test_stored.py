@@ -12,6 +12,7 @@ from tiepoint.audit.evidence import file as evidence
 from tiepoint.audit.evidence.excerpt import Question
 from tiepoint.audit.evidence.reading import Reading
 from tiepoint.audit.examine import examine
+from tiepoint.audit.export import prepare_export
 from tiepoint.audit.store import database, sealer, stored
 from tiepoint_proto import events
 from tiepoint_proto.errors import BadInputError
@@ -105,6 +106,12 @@ async def test_tampering_in_the_database_is_found_and_signing_again_does_not_hid
     await sealer.seal_all(db, KEY)
     result = await audit(db)
     assert (result.verdict, result.chain.damage) == ("unproven", [found])
+
+
+async def test_an_export_before_the_first_checkpoint_says_to_wait(db):
+    await (await recorder_on(db)).store([message(1)])
+    with pytest.raises(BadInputError, match="nothing of s is signed yet"):
+        await prepare_export(db, Question("s"), None, print)
 
 
 async def test_what_the_recorder_stores_is_signed_once_and_waits_for_its_decision(db):

@@ -14,6 +14,7 @@ from tiepoint.audit.evidence.file import Header
 from tiepoint.audit.examine import Examined
 from tiepoint.audit.store import stored
 from tiepoint.audit.store.database import Connection
+from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.wording import time_in_words
 
 
@@ -33,6 +34,8 @@ async def prepare_export(
 ) -> Export:
     whole = await stored.excerpt_for(connection, question)
     signed = await stored.excerpt_for(connection, question, must_be_signed=True)
+    if whole.size and not signed.closing_number:
+        raise BadInputError(f"nothing of {question.station} is signed yet; that takes up to a minute, so try again")
     if signed.size < whole.size:
         signed_at = (await stored.latest_checkpoint(connection, question.station))[0].at
         if question.end:
