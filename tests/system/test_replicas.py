@@ -23,14 +23,13 @@ NAMES = {"plant-0", "plant-1"}
 def seed_that_takes(stations, other_seed):
     """So that the test, and not chance, says which stations fall to the spare."""
     other = Heartbeat(service="", replica="", seed=other_seed)
-    names = NAMES if stations <= NAMES else stations
     tried = (Heartbeat(service="", replica="", seed=str(number)) for number in itertools.count())
-    return next(me.seed for me in tried if {name for name in names if should_hold(name, me, [other])} == stations)
+    return next(me.seed for me in tried if {name for name in NAMES if should_hold(name, me, [other])} == stations)
 
 
 @pytest.fixture
 async def fleet(tmp_path):
-    """Two stations under a limit of 1,000 kW. `spares(...)` starts replicas that hold plant-0, and the audit's work."""
+    """Two stations under a limit of 1,000 kW. `spares(...)` starts replicas that hold plant-0."""
     stations = station_files(tmp_path / "stations", 2)
     async with contextlib.AsyncExitStack() as stack:
         sites = [await stack.enter_async_context(SimulatedSite(each).running()) for each in stations]
@@ -38,7 +37,7 @@ async def fleet(tmp_path):
 
         async def spares(*services):
             for name in services:
-                own = {"*"} if name == "audit" else {"plant-0"}
+                own = {"plant-0"}
                 await until(lambda name=name: (up.data / "state" / f"{name}-1" / "replica-1.json").exists())
                 seed = seed_that_takes(own, saved_state.recall(up.data / "state" / f"{name}-1").seed)
                 with saved_state.own_folder(tmp_path / "spares", name) as folder:
@@ -56,8 +55,8 @@ async def fleet(tmp_path):
 
 
 async def shared_out(spares, service):
-    shares = sorted(map(sorted, (await spares.shares(service)).values()))
-    return shares == ([[], ["*"]] if service == "audit" else [["plant-0"], ["plant-1"]])
+    shares = sorted(sorted(share - {"*"}) for share in (await spares.shares(service)).values())
+    return shares == [["plant-0"], ["plant-1"]]
 
 
 async def is_clean(up, station, *limits_kw):
@@ -85,7 +84,7 @@ async def test_replicas_share_the_stations_and_take_over_from_those_that_are_kil
     for name in SERVICES:
 
         async def alone(name=name):
-            return [*(await spares.shares(name)).values()] == [{"*"} if name == "audit" else NAMES]
+            return [*(await spares.shares(name)).values()] == [{*NAMES, "*"} if name == "audit" else NAMES]
 
         await until(alone)
     assert max(p_kw for site in sites for _, p_kw in site.history) <= 1000

@@ -42,7 +42,7 @@ def service(context: Context) -> Service:
         raise BadInputError("the aggregator needs a portfolio: give --portfolio or TIEPOINT_PORTFOLIO")
     portfolio = load_portfolio(path)
 
-    async def work(health: Health) -> None:
+    async def work(_: str, health: Health) -> None:
         while True:
             try:
                 await Aggregator(context.bus, portfolio, health, context.sites).run()

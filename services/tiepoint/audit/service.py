@@ -36,16 +36,7 @@ def service(context: Context) -> Service:
                 tasks.create_task(_serve_the_fleet(context, db_url, key))
             await recording.hold(name, health)
 
-    async def hold_everything(health: Health) -> None:
-        held: set[str] = set()
-        async with asyncio.TaskGroup() as tasks:
-            while True:
-                for name in recording.names() - held:
-                    held.add(name)
-                    tasks.create_task(hold(name, health))
-                await asyncio.sleep(0.1)
-
-    return Service(shared=recording.run, for_the_fleet=hold_everything)
+    return Service(shared=recording.run, for_the_fleet=hold, parts=recording.names)
 
 
 async def _serve_the_fleet(context: Context, db_url: str, key: Key) -> None:

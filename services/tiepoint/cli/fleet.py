@@ -97,9 +97,15 @@ def history(
             _show(entry["station"], entry["changes"], "  ")
 
 
+def _stations_in_words(service: str, ready: frozenset[str]) -> str:
+    from tiepoint.runtime.fleet.heartbeats import FLEET
+
+    return "all" if service == "aggregator" and ready else str(len(ready - {FLEET}))
+
+
 def replicas(data: Data = None, nats: Nats = None, as_json: AsJson = False) -> None:
     """Show the replicas that have a lease. Exits with 1 if a service is missing for a station, or has a problem."""
-    from tiepoint.runtime.fleet.heartbeats import FLEET, leases, troubles
+    from tiepoint.runtime.fleet.heartbeats import leases, troubles
     from tiepoint.runtime.fleet.settings import History
 
     async def show() -> bool:
@@ -121,7 +127,7 @@ def replicas(data: Data = None, nats: Nats = None, as_json: AsJson = False) -> N
             print_json({"replicas": listed, "problems": problems})
         else:
             rows = (
-                (each.service, each.replica, "all" if FLEET in each.ready else len(each.ready), len(each.starting))
+                (each.service, each.replica, _stations_in_words(each.service, each.ready), len(each.starting))
                 for each in found
             )
             print_table(("Service", "Replica", "Stations", "Starting"), rows)

@@ -2,14 +2,14 @@
 
 import asyncio
 import ssl
-from collections.abc import Awaitable, Callable, Coroutine
+from collections.abc import Awaitable, Callable, Collection, Coroutine
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Protocol
 
 from tiepoint.runtime.bus.connection import Bus
 from tiepoint.runtime.fleet.health import HealthFile
-from tiepoint.runtime.fleet.heartbeats import Membership
+from tiepoint.runtime.fleet.heartbeats import FLEET, Membership
 from tiepoint.runtime.log.station_log import Kinds, StationLog
 from tiepoint_proto.station import Station
 from tiepoint_proto.values import HostPort
@@ -63,8 +63,10 @@ class Service:
     """The kinds of event on the log's stream that `serve` may follow."""
     shared: Callable[[], Coroutine[Any, Any, None]] | None = None
     """Work that every replica does once."""
-    for_the_fleet: Callable[[Health], Coroutine[Any, Any, None]] | None = None
-    """Work that one replica does while the others stand by."""
+    for_the_fleet: Callable[[str, Health], Coroutine[Any, Any, None]] | None = None
+    """Work that is done once for each of the `parts`, and that needs neither settings nor a fence on the bus."""
+    parts: Callable[[], Collection[str]] = lambda: [FLEET]
+    """What the replicas share out for that work. With only one part, the other replicas stand by."""
     can_serve: Callable[[Station], bool] = lambda _: True
     """Whether this host has what the station needs."""
     depends_on: Callable[[Station], object] = lambda station: station

@@ -176,7 +176,7 @@ class Replica:
         )
 
     def _share_out(self, me: Heartbeat) -> None:
-        for name in self._context.stations if self._service.serve else [FLEET]:
+        for name in self._context.stations if self._service.serve else self._service.parts():
             wanted = not self._others or should_hold(name, me, self._others)
             held = self._held.get(name)
             if wanted and not held:
@@ -197,7 +197,7 @@ class Replica:
         service, leased = self._service, asyncio.Event()
         runner: StationRunner | FleetRunner
         if service.for_the_fleet:
-            runner = FleetRunner(service.for_the_fleet)
+            runner = FleetRunner(name, service.for_the_fleet)
         else:
             resumed = any(station.id == name for station in self._before_restart.held)
             runner = StationRunner(self._name, self.id, service, self._context.stations[name], self._logs, resumed)

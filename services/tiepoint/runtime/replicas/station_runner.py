@@ -40,16 +40,16 @@ _RESUME_AFTER_S = 2.0
 
 
 class FleetRunner:
-    """Runs the work that one replica does for the whole fleet. What that writes to must fence it."""
+    """Runs one part of the work that is done for the whole fleet. What that writes to must fence it."""
 
-    def __init__(self, work: Callable[[Health], Coroutine[Any, Any, None]]) -> None:
-        self._work = work
+    def __init__(self, part: str, work: Callable[[str, Health], Coroutine[Any, Any, None]]) -> None:
+        self._part, self._work = part, work
         self.ready = False
         self.problems: dict[str, str] = {}
 
     async def run(self, leased: asyncio.Event) -> None:
         await leased.wait()
-        await self._work(self)
+        await self._work(self._part, self)
 
     async def is_overtaken(self) -> bool:
         return False
