@@ -47,6 +47,7 @@ def test_the_first_releases_samples_are_packed_and_give_the_same_evidence(db_url
             await packing.pack_what_is_due(db, Key.generate(), "demo", datetime.now(UTC) + timedelta(days=2))
             return tuple(await db.fetchrow("SELECT count(*), sum(cardinality(series)) > 0 FROM tiepoint.blocks"))
 
+    assert tiepoint("migrate", "--db", db_url).returncode == 0
     assert tiepoint("restore", EVIDENCE.with_name("backup-1.zip"), "--db", db_url).returncode == 0
     tiepoint("audit", "demo", "--db", db_url, "--export", tmp_path / "rows")
     assert asyncio.run(pack()) == (1, True)

@@ -25,6 +25,8 @@ logger = logging.getLogger("record")
 ERRORS = (OSError, asyncpg.PostgresError, asyncpg.InterfaceError, asyncpg.InternalClientError)
 _MIGRATIONS = {file.name.removesuffix(".sql"): file for file in (resources.files(__package__) / "migrations").iterdir()}
 _TIMESCALE = "timescale_"
+_ONLY_ADD = ("0002_blocks",)
+"""These change no table that was there, so a backup from before them can be loaded after them."""
 _MIGRATION_LOCK = 0x7469_6570
 BACKUP_LOCK = 1953064305
 """While it is shared, `tiepoint.drop_empty_chunks` does nothing."""
@@ -108,7 +110,7 @@ async def migrate_to(connection: Connection, migrations: list[str]) -> None:
     """For a backup of the release that had these."""
     if unknown := set(migrations) - _MIGRATIONS.keys():
         raise BadInputError(f"the backup was written by a newer Tiepoint ({min(unknown)}); upgrade this one")
-    if not set(portable(await applied_migrations(connection))) <= set(migrations):
+    if not set(portable(await applied_migrations(connection))) <= {*migrations, *_ONLY_ADD}:
         raise BadInputError("that database has a newer schema than the backup; give one that was never migrated")
     await _apply(connection, sorted(migrations))
 
