@@ -1,6 +1,7 @@
 import asyncio
 import contextlib
 from collections import Counter
+from types import SimpleNamespace
 
 from hypothesis import given
 from hypothesis import strategies as st
@@ -12,8 +13,9 @@ from tiepoint.runtime.fleet import heartbeats
 from tiepoint.runtime.fleet.heartbeats import Heartbeat
 from tiepoint.runtime.log.station_log import StationLogs
 from tiepoint.runtime.replicas.leases import Lease, should_hold
+from tiepoint.runtime.replicas.replica import Replica
 from tiepoint.runtime.replicas.station_runner import StationRunner
-from tiepoint.runtime.service import Service
+from tiepoint.runtime.service import Context, Service
 
 STATIONS = [f"plant-{number}" for number in range(600)]
 
@@ -77,6 +79,13 @@ def test_it_goes_on_without_the_bus_but_not_straight_after_standing_still():
         lease.unanswered(now)
         acts.append(lease.holds(now))
     assert acts == [False, False, True]
+
+
+def test_a_replica_that_stood_still_does_not_report_that_as_a_stall_of_the_bus():
+    """`up` would restart NATS for it."""
+    one = Replica("devices", Service(), Context(SimpleNamespace(stalled_s=17), http=None))
+    one._lease.renewed(asked_at=100)
+    assert [one._heartbeat(now).stalled_s for now in (101, 117)] == [17, 0]
 
 
 async def test_a_lease_that_a_restarted_server_forgot_is_waited_for(rig):

@@ -18,14 +18,12 @@ Window = AbstractAsyncContextManager[None]
 
 UNBOUNDED: Window = contextlib.nullcontext()
 
-_ON_THE_WAY_TO_THE_PLANT = {
-    kind.kind()
-    for kind in (
-        *(events.CommandReceived, events.RequestReceived, events.CommandConfirmed, events.CommandExpired),
-        *(events.TargetDecided, events.CustodyChanged, events.TripRequested, events.TripPulsed),
-        *events.TOOK_OVER.values(),
-    )
-}
+_URGENT: tuple[type[events.Event], ...] = (
+    *(events.CommandReceived, events.RequestReceived, events.CommandConfirmed, events.CommandExpired),
+    *(events.TargetDecided, events.CustodyChanged, events.TripRequested, events.TripPulsed),
+    *events.TOOK_OVER.values(),
+)
+_ON_THE_WAY_TO_THE_PLANT = {kind.kind() for kind in _URGENT}
 _COMMANDS, _LOOKUPS = 64, 64
 _OTHERS = {Lane.LOG: 16, Lane.SAMPLES: 256}
 """Each event of the log costs the server a sync to disk."""
