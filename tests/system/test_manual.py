@@ -21,6 +21,8 @@ ELSEWHERE = {
     "commission plant.toml --simulate": "commissioning/test_commissioning.py",
     "telephone-order": "commissioning/test_telephone_order.py",
     "run audit --collect": "system/test_compose.py",
+    "run console --collect": "console/test_sites.py",
+    "run aggregator --portfolio portfolio.toml --collect": "console/test_sites.py",
     "up stations/ --data ./data --site": "system/test_compose.py",
     "points plant.toml --scl": "gateway/iec61850/test_enel.py",
     "plan portfolio.toml": "aggregator/test_files.py",
