@@ -483,11 +483,13 @@ class TraderPort(Section, frozen=True, kw_only=True):
     allow: Annotated[tuple[str, ...], Meta(min_length=1)]
     keep_alive: Duration | None = None
     fallback_percent: Percent | None = None
+    map: Literal["tiepoint", "bluelog"] = "tiepoint"
+    """Which registers it has: Tiepoint's own, or those of meteocontrol's blue'Log for direct marketers."""
 
     def __post_init__(self) -> None:
         self._require_positive("keep_alive")
         check_networks(self.allow)
-        if self.fallback_percent is not None and not self.keep_alive:
+        if self.fallback_percent is not None and not self.keep_alive and self.map != "bluelog":
             raise ValueError("fallback_percent needs keep_alive")
 
 

@@ -19,7 +19,7 @@ from tiepoint_proto.files.toml_file import convert, lower_keys, read_toml
 from tiepoint_proto.profile import Profile
 from tiepoint_proto.station import SHED, Station
 from tiepoint_proto.values import Duration, HostPort
-from tiepoint_proto.vocabulary import UNITS, WEATHER, Output, Signal
+from tiepoint_proto.vocabulary import UNITS, WEATHER, Output, Signal, ripple_step
 
 _UNFITTED = Profile(
     name="", title="", deadlines={}, reactive_deadline=Duration(0), breaker_deadline=Duration(0), clauses={}, points=()
@@ -174,7 +174,7 @@ def _check(station: Station) -> None:
             f"{name} of {device.part}" if device.part and name in WEATHER else name
             for device in devices
             for name in station.signals_of(device)
-            if name in OF_THE_STATION or input_of(name, inputs)
+            if name in OF_THE_STATION or input_of(name, inputs) or ripple_step(name) is not None
         ),
         "device.signals: two devices wire",
     )

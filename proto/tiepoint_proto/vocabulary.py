@@ -4,6 +4,7 @@ One convention holds inside Tiepoint: kW, kvar, A, kV and Hz, positive into the 
 its reactive power. A switch is 1 when on. Signs and scales change only at the edges.
 """
 
+import re
 from collections.abc import Mapping
 from datetime import datetime
 from enum import StrEnum, auto
@@ -76,6 +77,8 @@ class Control(StrEnum):
     """In a profile that has it, the operator's `STORAGE_KW` counts only while it is on."""
     INSTALLED_KW = auto()
     """What the generating units' own ratings add up to. `AUTOMATIC` sets it where the station file does not say."""
+    RIPPLE_PERCENT = auto()
+    """The grid operator's limit by the contacts of a ripple-control receiver. It stands beside those of the link."""
 
 
 class Signal(StrEnum):
@@ -210,7 +213,8 @@ REACTIVE = frozenset(
         Control.COS_PHI,
     }
 )
-LIMITS = frozenset({Control.LIMIT_KW, Control.LIMIT_PERCENT, Control.FULL_CUT})
+LIMITS_IN_PERCENT = frozenset({Control.LIMIT_PERCENT, Control.RIPPLE_PERCENT})
+LIMITS = frozenset({Control.LIMIT_KW, *LIMITS_IN_PERCENT, Control.FULL_CUT})
 PART_LIMITS = frozenset({Control.SOURCE_LIMIT_PERCENT, Control.IMPORT_LIMIT_PERCENT})
 FREQUENCY_RESPONSE = (Control.LFSM_O_ON, Control.FSM_ON, Control.LFSM_U_ON, Control.P_OF_F_ON)
 CURVES = {Control.Q_OF_U_CURVE: "q_of_u", Control.COS_PHI_OF_P_CURVE: "cos_phi_of_p", Control.P_OF_F_CURVE: "p_of_f"}
@@ -251,6 +255,12 @@ def breaker_is_open(signals: Mapping[Signal, float]) -> bool | None:
     return signals.get(Signal.BREAKER_OPEN) != 0 and signals.get(Signal.BREAKER_CLOSED) != 1
 
 
+def ripple_step(signal: str) -> int | None:
+    """The percentage that a device's signal stands for, if it is a contact of a ripple-control receiver."""
+    found = re.fullmatch("ripple_(100|[1-9]?[0-9])", signal)
+    return int(found[1]) if found else None
+
+
 class Command(Struct, frozen=True, omit_defaults=True):
     """One party sets one control. It stands until the same party sets that control and slot again."""
 
@@ -275,6 +285,11 @@ class Command(Struct, frozen=True, omit_defaults=True):
     @property
     def replaces_a_telephone_order(self) -> bool:
         return self.key == (OPERATOR, Control.LIMIT_PERCENT, "")
+
+    @property
+    def came_over_the_link(self) -> bool:
+        """Only then does the grid operator's master wait for an answer, and for measurements."""
+        return self.party == OPERATOR and self.slot != BY_TELEPHONE and self.control is not Control.RIPPLE_PERCENT
 
 
 class Claim(Struct, frozen=True):
@@ -350,7 +365,7 @@ UNITS: dict[Signal | Control, str] = {
     **dict.fromkeys((*PART_LIMITS, Control.FSM_DROOP, Control.SHED_PERCENT), "%"),
     **dict.fromkeys(_span(Signal.CURRENT_1, Signal.CURRENT_3), "A"),
     **dict.fromkeys((*LINE_VOLTAGES, Control.U_KV), "kV"),
-    **dict.fromkeys((Signal.CAPACITY_PERCENT, Signal.STATE_OF_CHARGE, Control.LIMIT_PERCENT), "%"),
+    **dict.fromkeys((Signal.CAPACITY_PERCENT, Signal.STATE_OF_CHARGE, *LIMITS_IN_PERCENT), "%"),
     **dict.fromkeys((Signal.FREQUENCY, Control.FSM_DEADBAND), "Hz"),
     **dict.fromkeys((Signal.RESPONSE_DUE, Signal.POWER_DUE, Signal.RATED_POWER, Control.INSTALLED_KW), "kW"),
     Signal.RATED_REACTIVE_POWER: "kvar",

@@ -21,6 +21,7 @@ _ASKED = {
     Control.U_KV: ("voltage {:g} kV", "lift the voltage set-point"),
     Control.RAMP_UP: ("ramp up {:g} kW/min", "no ramp up"),
     Control.RAMP_DOWN: ("ramp down {:g} kW/min", "no ramp down"),
+    Control.RIPPLE_PERCENT: ("limit {:g} % by ripple control", "lift the limit by ripple control"),
     Control.SOURCE_LIMIT_PERCENT: ("limit {:g} % of a source", "lift the limit of a source"),
     Control.IMPORT_LIMIT_PERCENT: ("limit import to {:g} %", "lift the import limit"),
     Control.STORAGE_KW: ("storage {:+g} kW", "release the storage"),

@@ -14,7 +14,7 @@ from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.files.toml_file import choose, convert, file_named, lower_keys, read_toml
 from tiepoint_proto.station import SHED, SUNSPEC, Device, Station
 from tiepoint_proto.values import parse_units
-from tiepoint_proto.vocabulary import CONTACTS, METERED, REFERENCE, WEATHER, Output, Signal
+from tiepoint_proto.vocabulary import CONTACTS, METERED, REFERENCE, WEATHER, Output, Signal, ripple_step
 
 _SHIPPED = Path(str(resources.files("tiepoint_proto") / "devices"))
 _MOST_DEVICES = 1000
@@ -135,7 +135,7 @@ def _check(device: Device, model: DeviceModel, inputs: Collection[str], where: s
         raise BadInputError(f"{where}.unit: a Modbus unit is from 0 to 255")
     for name, register in signals.items():
         place = f"{where}.signals" if name in device.signals else f"{where}.model: signals"
-        if not input_of(name, inputs):
+        if not input_of(name, inputs) and ripple_step(name) is None:
             choose(name, (*_OF_THE_DEVICE.get(device.role, ()), *OF_THE_STATION, *inputs), place, "key")
         if name in (*Output, SHED) and register.coil is None:
             raise BadInputError(f"{place}.{name}: an output must be a coil")

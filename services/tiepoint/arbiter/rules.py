@@ -60,6 +60,7 @@ from tiepoint_proto.vocabulary import (
     FREQUENCY_RESPONSE,
     FUNCTIONS,
     LIMITS,
+    LIMITS_IN_PERCENT,
     OPERATOR,
     Claim,
     Command,
@@ -232,7 +233,7 @@ class Arbiter:
                     yield Claim(command.party, 0, command.control)
                 continue
             base_kw = self._base_kw if command.party == OPERATOR else max_kw
-            kw = command.value * base_kw / 100 if command.control is Control.LIMIT_PERCENT else command.value
+            kw = command.value * base_kw / 100 if command.control in LIMITS_IN_PERCENT else command.value
             yield Claim(command.party, max(0.0, min(kw, max_kw)), command.control)
 
     def _operators_reactive(self, settings: Settings, curves: dict[str, Pairs]) -> Reactive | None:

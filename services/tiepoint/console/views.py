@@ -10,7 +10,18 @@ from msgspec.structs import asdict, replace
 from tiepoint_proto.events import Alarm
 from tiepoint_proto.state import State
 from tiepoint_proto.station import Station
-from tiepoint_proto.vocabulary import AUTOMATIC, LIMITS, METERED, NO_PARTIES, UNITS, Command, Control, Signal
+from tiepoint_proto.vocabulary import (
+    AUTOMATIC,
+    LIMITS,
+    LIMITS_IN_PERCENT,
+    METERED,
+    NO_PARTIES,
+    OPERATOR,
+    UNITS,
+    Command,
+    Control,
+    Signal,
+)
 from tiepoint_proto.wording import asked, reactive_in_words
 
 _TOLERANCE = 0.005
@@ -223,7 +234,7 @@ def _breaker(station: Station, state: State) -> Literal["closed", "open", "undet
 def _claims(station: Station, state: State, party: str | None) -> list[ClaimView]:
     """The arbiter's own ranking, with the command behind each claim."""
     target, max_kw = state.target, station.plant.max_power_kw
-    per_unit = {Control.LIMIT_KW: 1, Control.LIMIT_PERCENT: max_kw / 100, Control.FULL_CUT: 0}
+    operators_base_kw = station.base_kw(target.parameters.get(Control.INSTALLED_KW))
     counted = {(claim.party, claim.kw) for claim in target.beat} | {(target.set_by, target.limit_kw)}
     claims = []
     for command in state.standing.in_force:
@@ -232,7 +243,10 @@ def _claims(station: Station, state: State, party: str | None) -> list[ClaimView
         is_full_cut = command.control is Control.FULL_CUT
         if is_full_cut and not command.value:
             continue
-        kw = min(command.value * per_unit[command.control], max_kw)
+        kw = 0 if is_full_cut else command.value
+        if command.control in LIMITS_IN_PERCENT:
+            kw *= (operators_base_kw if command.party == OPERATOR else max_kw) / 100
+        kw = min(kw, max_kw)
         if not any(who == command.party and math.isclose(counted_kw or 0, kw) for who, counted_kw in counted):
             continue
         name = _named(command.party, party)

@@ -21,6 +21,7 @@ from tiepoint.devices.own_writes import OwnWrites
 from tiepoint.devices.poll_gate import PollGate
 from tiepoint.devices.problems import Problems
 from tiepoint.devices.process_image import SetPoint, States
+from tiepoint.devices.ripple_control import RippleControl
 from tiepoint.devices.sampler import Sampler, without
 from tiepoint.runtime import clock, observe
 from tiepoint.runtime.bus.calls import answering
@@ -75,6 +76,7 @@ class Controller:
         self._after_a_loss = AfterALoss(log, self._inverters)
         self._cut_off = CutOff(log, self._inverters)
         self._found_limits = FoundLimits(station, log, self._inverters)
+        self._ripple_control = RippleControl(station, log, devices)
         self._problems = Problems(log, devices, self._regulator)
         self._pulsers: list[Pulser] = []
         self._target: Target | None = None
@@ -129,6 +131,7 @@ class Controller:
         """Returns whether the target is a new one."""
         if decision:
             self._found_limits.decided(decision.event)
+            self._ripple_control.decided(decision.event)
         if (target := self._after_a_loss.target(decision)) == self._target:
             return False
         self._target = target
@@ -201,6 +204,8 @@ class Controller:
             found = of_the_assets(self._station, self._devices, states, self._log.clock.now().mono)
             found |= regulator.of_the_market if self._station.services else {}
             sample = replace(sample, others=sample.others | found)
+        if contacts := self._ripple_control.read():
+            sample = replace(sample, others=sample.others | contacts)
         for pulser in self._pulsers:
             pulser.observe(sample.signals)
         if Signal.LOCAL_MODE in sample.signals:

@@ -42,8 +42,6 @@ from tiepoint_proto.events import (
 )
 from tiepoint_proto.station import Station
 from tiepoint_proto.vocabulary import (
-    BY_TELEPHONE,
-    OPERATOR,
     OVER_A_LIMIT,
     Command,
     Control,
@@ -98,7 +96,7 @@ class Completion:
 
     def take_in(self, envelope: Envelope[Any], position: int) -> None:
         match envelope.event:
-            case CommandConfirmed(command=command) if command.party == OPERATOR and command.slot != BY_TELEPHONE:
+            case CommandConfirmed(command=command) if command.came_over_the_link:
                 for earlier in self._open:
                     if _replaces(command, earlier.command) and self._lacking(earlier):
                         earlier.failure = "a later command replaced it before it was carried out"

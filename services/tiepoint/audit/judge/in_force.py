@@ -23,6 +23,7 @@ from tiepoint_proto.vocabulary import (
     CURVES,
     FUNCTIONS,
     LIMITS,
+    LIMITS_IN_PERCENT,
     OPERATOR,
     OUTSIDE,
     Claim,
@@ -101,7 +102,7 @@ class InForce:
         if command.control is Control.FULL_CUT:
             return 0.0 if command.value else None
         base = self.base_kw if command.party == OPERATOR else most
-        return min(most, base * command.value / 100 if command.control is Control.LIMIT_PERCENT else command.value)
+        return min(most, base * command.value / 100 if command.control in LIMITS_IN_PERCENT else command.value)
 
     @property
     def base_kw(self) -> float:

@@ -8,7 +8,7 @@ from tiepoint.audit.judge.demands import Demand
 from tiepoint.audit.judge.release import Release
 from tiepoint.audit.judge.stages import Listed
 from tiepoint_proto.station import Station
-from tiepoint_proto.vocabulary import OPERATOR, Command
+from tiepoint_proto.vocabulary import Command
 
 _FOLLOWED_FOR = 10
 """Deadlines after which a plant that never complies is no longer waited for."""
@@ -28,7 +28,7 @@ class OpenCommand:
         self.counted_from = self.start.t - (0 if resumed else entry.finding.transit_s or 0)
         self.due = self.counted_from + demand.deadline_s
         self._silence_s, self._ack_s = station.plant.stale_after_s, station.operator.t1
-        self._must_show = command.party == OPERATOR and not resumed and not demand.opens_the_breaker
+        self._must_show = command.came_over_the_link and not resumed and not demand.opens_the_breaker
         self._must_show &= station.reporting.after_command
         self.release: Release | None = None
         """Where no level can show that it was carried out."""

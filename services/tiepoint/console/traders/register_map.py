@@ -1,15 +1,10 @@
-"""The registers that a trader reads and writes. Pure. docs/traders.md is their manual."""
+"""What the server asks of a register map, and what it shows each of them."""
 
-import struct
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple, Protocol
 
-from tiepoint_proto.events import TargetDecided
 from tiepoint_proto.station import Station
-from tiepoint_proto.vocabulary import OPERATOR, Command, Control, Signal
-
-VERSION = 1
-PERCENT, KEEP_ALIVE, KW, LIVE = 0, 1, 2, 100
-_NONE_16, _NONE_32, _UNKNOWN = 0xFFFF, 0xFFFF_FFFF, -(2**31)
+from tiepoint_proto.vocabulary import Command, Signal, Target
 
 
 class IllegalAddressError(Exception):
@@ -20,69 +15,33 @@ class IllegalValueError(Exception):
     """Modbus exception 3: a value or a count of registers that is not allowed."""
 
 
-def limit_written(party: str, address: int, words: Sequence[int]) -> Command | None:
-    """None where only the keep-alive was written."""
-    written = dict(enumerate(words, address))
-    if max(written) > KW + 1 or (KW in written) != (KW + 1 in written):
-        raise IllegalAddressError
-    percent = written.get(PERCENT, _NONE_16)
-    if 10_000 < percent < _NONE_16:
-        raise IllegalValueError(f"{percent / 100:g} % is above 100")
-    tenths = written[KW] << 16 | written[KW + 1] if KW in written else _NONE_32
-    if percent != _NONE_16 and tenths != _NONE_32:
-        raise IllegalValueError("a limit in percent and one in kW were written together")
-    if tenths != _NONE_32:
-        return Command(party, Control.LIMIT_KW, tenths / 10)
-    if percent != _NONE_16:
-        return Command(party, Control.LIMIT_PERCENT, percent / 100)
-    return None if written.keys() == {KEEP_ALIVE} else Command(party, Control.LIMIT_KW, None)
+class View(NamedTuple):
+    """What one party may see of a station. Another party's name or limit is shown only as the limit in force."""
+
+    station: Station
+    party: str
+    own: Command | None
+    target: Target | None
+    signals: Mapping[Signal, float]
+    """Those that are not stale."""
+
+    def limit_kw_of(self, party: str) -> float | None:
+        """Its lowest."""
+        target = self.target
+        if target is None:
+            return None
+        if target.set_by == party:
+            return target.limit_kw
+        return next((claim.kw for claim in target.beat if claim.party == party), None)
 
 
-def registers(
-    station: Station,
-    party: str,
-    own: Command | None,
-    keep_alive: int,
-    decision: TargetDecided | None,
-    signals: Mapping[Signal, float],
-) -> dict[int, int]:
-    """Another party's name or limit is shown only as the limit in force."""
-    own_value = {own.control: own.value} if own and own.value is not None else {}
-    percent, kw = own_value.get(Control.LIMIT_PERCENT), own_value.get(Control.LIMIT_KW)
-    settings = struct.pack(
-        ">HHI",
-        _NONE_16 if percent is None else round(percent * 100),
-        keep_alive,
-        _NONE_32 if kw is None else min(round(kw * 10), _NONE_32 - 1),
-    )
-    target = decision.target if decision else None
-    limits = {claim.party: claim.kw for claim in reversed(target.beat)} if target else {}
-    if target and target.set_by and target.limit_kw is not None:
-        limits[target.set_by] = target.limit_kw
-    set_by_code = {None: 0, OPERATOR: 1, party: 2}.get(target.set_by, 3) if target else _NONE_16
-    values = (
-        (signals.get(Signal.ACTIVE_POWER), 10),
-        (signals.get(Signal.REACTIVE_POWER), 10),
-        (target.limit_kw if target else None, 10),
-        (limits.get(OPERATOR), 10),
-        (station.plant.max_power_kw, 10),
-        (signals.get(Signal.AVAILABLE_POWER), 10),
-        (signals.get(Signal.FREQUENCY), 1000),
-        (signals.get(Signal.VOLTAGE_12), 1000),
-        (signals.get(Signal.CAPACITY_PERCENT), 100),
-    )
-    counts = [_count(value, counts_per_unit) for value, counts_per_unit in values]
-    live = struct.pack(f">HH{len(values)}i", VERSION, set_by_code, *counts)
-    return dict(enumerate(_words(settings), PERCENT)) | dict(enumerate(_words(live), LIVE))
+class RegisterMap(Protocol):
+    """One party's registers at one station. It does no I/O."""
 
+    keep_alive_s: float | None
+    """How long the party's limit holds without a write."""
 
-def _count(value: float | None, counts_per_unit: int) -> int:
-    """A signed 32-bit count. The lowest one is kept to mean unknown."""
-    if value is None:
-        return _UNKNOWN
-    most = 2**31 - 1
-    return max(-most, min(round(value * counts_per_unit), most))
+    def write(self, address: int, words: Sequence[int]) -> Command | None:
+        """Returns the limit that was written, if one was. A write that raises changes nothing."""
 
-
-def _words(data: bytes) -> tuple[int, ...]:
-    return struct.unpack(f">{len(data) // 2}H", data)
+    def registers(self, view: View) -> dict[int, int]: ...

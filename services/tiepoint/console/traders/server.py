@@ -8,9 +8,11 @@ import asyncio
 import contextlib
 import struct
 import time
+from collections.abc import Callable
 
-from tiepoint.console.traders import register_map
-from tiepoint.console.traders.register_map import KEEP_ALIVE, IllegalAddressError, IllegalValueError
+from tiepoint.console.traders.bluelog_map import BlueLogMap
+from tiepoint.console.traders.own_map import OwnMap
+from tiepoint.console.traders.register_map import IllegalAddressError, IllegalValueError, RegisterMap, View
 from tiepoint.runtime.log.command_intake import CommandIntake, InDoubtError
 from tiepoint.runtime.log.station_log import StationLog
 from tiepoint.runtime.sockets import listening_socket
@@ -23,6 +25,7 @@ _HEADER = struct.Struct(">HHHB")
 _ILLEGAL_FUNCTION, _ILLEGAL_ADDRESS, _ILLEGAL_VALUE, _DEVICE_FAILURE = 1, 2, 3, 4
 _READ_HOLDING, _READ_INPUT, _WRITE_SINGLE, _WRITE_MULTIPLE = 3, 4, 6, 16
 _MOST_CONNECTIONS = 4
+_MAPS: dict[str, Callable[[Station, str, TraderPort], RegisterMap]] = {"tiepoint": OwnMap, "bluelog": BlueLogMap}
 
 
 class TraderServer:
@@ -36,7 +39,7 @@ class TraderServer:
         self._own: Command | None = None
         self._undecided: Command | None = None
         """A limit that was handed in, and that no decision shows yet."""
-        self._keep_alive = 0
+        self._map = _MAPS[port.map](station, party, port)
         self._written = asyncio.Event()
         self._setting_limit = asyncio.Lock()
         self._connections: list[asyncio.StreamWriter] = []
@@ -70,9 +73,9 @@ class TraderServer:
         while True:
             self._written.clear()
             try:
-                await asyncio.wait_for(self._written.wait(), self._port.keep_alive)
+                await asyncio.wait_for(self._written.wait(), self._map.keep_alive_s)
             except TimeoutError:
-                self._log.logger.warning("party %s has written nothing for %s", self._party, self._port.keep_alive)
+                self._log.logger.warning("party %s has written nothing for %g s", self._party, self._map.keep_alive_s)
                 with contextlib.suppress(InDoubtError):
                     if await self._set_limit(fallback):
                         await self._written.wait()
@@ -133,8 +136,8 @@ class TraderServer:
         fresh = {
             name: value for name, (value, at) in self._signals.items() if time.monotonic() - at < self._stale_after_s
         }
-        own = self._undecided or self._own
-        image = register_map.registers(self._station, self._party, own, self._keep_alive, self._decision, fresh)
+        own, target = self._undecided or self._own, self._decision.target if self._decision else None
+        image = self._map.registers(View(self._station, self._party, own, target, fresh))
         if any(each not in image for each in range(address, address + count)):
             raise IllegalAddressError
         return struct.pack(f">B{count}H", 2 * count, *(image[address + index] for index in range(count)))
@@ -143,10 +146,9 @@ class TraderServer:
         if not words:
             raise IllegalValueError
         try:
-            command = register_map.limit_written(self._party, address, words)
+            command = self._map.write(address, words)
         except IllegalValueError as error:
             await self._intake.refuse(self._party, str(error))
             raise
-        self._keep_alive = dict(enumerate(words, address)).get(KEEP_ALIVE, self._keep_alive)
         self._written.set()
         return command is None or await self._set_limit(command)

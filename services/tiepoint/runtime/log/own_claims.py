@@ -16,7 +16,10 @@ class OwnClaims:
     def decided(self, decision: TargetDecided) -> None:
         """A decision says what stands, unless it was made before this service's last word."""
         if self._last is None or (self._last.stored.done() and self._last.stored.result() <= decision.seen):
-            self.standing = {each.key: each for each in decision.standing.in_force if each.party == self._party}
+            # One that is deferred in local mode has been said already.
+            given = (*decision.standing.in_force, *decision.standing.deferred)
+            latest = {each.key: each for each in given if each.party == self._party}
+            self.standing = {key: each for key, each in latest.items() if each.value is not None}
 
     def hold(self, command: Command) -> None:
         """Posts it only if it changes something. A value of None lifts."""
