@@ -412,6 +412,13 @@ class Router(Section, frozen=True, kw_only=True):
             raise ValueError("off_for must be shorter than repeat_every, or the router would never have power")
 
 
+class Commissioning(Section, frozen=True, kw_only=True):
+    """The `[commissioning]` section: what the acceptance test is to know. It changes nothing that the station does."""
+
+    absent: tuple[int | str, ...] = ()
+    """Points of the operator's list that the plant does not have, each by its address or its key."""
+
+
 class Device(Section, frozen=True, kw_only=True):
     """One `[[device]]`: what it is to the plant, where it is reached, and what is wired to it."""
 
@@ -419,6 +426,8 @@ class Device(Section, frozen=True, kw_only=True):
     role: Literal["inverter", "generator", "meter", "storage", "load", "relay", "weather", "io"]
     model: str | None = None
     """SUNSPEC, or a key of `Station.models`."""
+    serial_number: Annotated[str, Meta(max_length=100)] | None = None
+    """For the test protocol, where the device does not tell its own."""
     address: Endpoint
     unit: Annotated[int, Meta(ge=0, le=65534)] = 1
     timeout: Duration = Duration(2)
@@ -519,6 +528,7 @@ class Station(Section, frozen=True, kw_only=True):
     storage: Storage = Storage()
     services: Services | None = None
     router: Router = Router()
+    commissioning: Commissioning = Commissioning()
     link_loss_limit: LinkLossLimit | None = None
     rules: tuple[Rule, ...] = field(default=(), name="rule")
     limits: tuple[StandingLimit, ...] = field(default=(), name="limit")
