@@ -65,10 +65,9 @@ class Fleet(contextlib.AsyncExitStack):
 
     async def start_the_stack(self):
         self.up = await self.enter_async_context(Up(self.files, self.data))
-        self.masters = []
-        for station in self.stations:
-            self.masters.append(await Master.connect(station))
-            self.callback(self.masters[-1].close)
+        self.masters = await asyncio.gather(*map(Master.connect, self.stations))
+        for master in self.masters:
+            self.callback(master.close)
 
     async def watch(self):
         """Each process's share of a core, the stack's MB, and for each station the times between its polls."""
