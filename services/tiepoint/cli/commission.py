@@ -49,7 +49,7 @@ def commission(
     ] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Rehearse the operator's acceptance test, as its master. Exits with 0 only if every chosen step passed."""
+    """Rehearse the operator's acceptance test, as its master. Exits with 0 only if the verdict is pass."""
     from tiepoint.commissioning.manual_actions import Engineer
     from tiepoint.commissioning.master_session import MasterSession
     from tiepoint.commissioning.protocol import protocol_page
@@ -149,12 +149,22 @@ def _conclude(rehearsal: "Rehearsal", html: Path, as_json: bool) -> None:
     written = any(outcome.at for outcome in rehearsal.outcomes)
     for task in rehearsal.left_to_do:
         say(f"The station is NOT as it was. {task}.", error=True)
+    if undeclared := [each for each in rehearsal.invalid_points if not each.is_declared]:
+        say("These points of the operator's list have no valid value:", error=as_json)
+        for point, why, _ in undeclared:
+            say(f"    {point.ioa} ({point.name}): {why}", error=as_json)
+        names = ", ".join(str(each.point.ioa) for each in undeclared)
+        say(f"Wire them, or if the plant has none, add absent = [{names}] under [commissioning].", error=as_json)
     if as_json:
         print_json(
             {
                 "station": rehearsal.session.station.id,
                 "verdict": rehearsal.verdict,
                 "left_to_do": rehearsal.left_to_do,
+                "invalid_points": [
+                    {"ioa": point.ioa, "name": point.name, "observed": why, "declared_absent": is_declared}
+                    for point, why, is_declared in rehearsal.invalid_points
+                ],
                 "protocol": str(html) if written else None,
                 "steps": [_as_json(outcome) for outcome in rehearsal.outcomes],
                 "measured": rehearsal.notes,

@@ -2,7 +2,6 @@
 
 import asyncio
 import math
-import time
 from collections.abc import AsyncIterator, Callable
 
 from tiepoint.commissioning.characteristics import due
@@ -10,6 +9,7 @@ from tiepoint.commissioning.checks import CHECKS, distance
 from tiepoint.commissioning.manual_actions import REQUESTS, UNDOES, ManualActions, NotTriedError
 from tiepoint.commissioning.master_session import Finding, MasterSession, first_time
 from tiepoint.commissioning.procedure import Action, Amount, Hand, Step, is_storage_alone
+from tiepoint.runtime import clock
 from tiepoint_proto.profile import Point
 from tiepoint_proto.vocabulary import CURVES, Control, Signal
 
@@ -29,7 +29,7 @@ class Actions:
         """It adds to `notes` what is measured for the declaration, and to `owed` what the engineer must undo."""
         self._session, self._engineer, self._notes, self._owed = session, engineer, notes, owed
         self._station, self._points = session.station, session.points
-        self._output_kw, self._acted_at = 0.0, time.monotonic()
+        self._output_kw, self._acted_at = 0.0, clock.monotonic()
         self._fed_hz = self._station.plant.nominal_frequency_hz
         self._marks: dict[str, float] = {}
 
@@ -67,7 +67,7 @@ class Actions:
         self._owed[:] = [each for each in self._owed if each not in (hand, UNDOES.get(hand))]
         if hand in UNDOES:
             self._owed.append(UNDOES[hand])
-        self._acted_at = time.monotonic()
+        self._acted_at = clock.monotonic()
         return Finding(REQUESTS[hand].format(amount=amount), "done by hand", True)
 
     async def _measure_output(self, least: float) -> None:
@@ -118,14 +118,14 @@ class Actions:
 
     async def _send(self, point: Point, action: Action) -> AsyncIterator[Finding]:
         session, count = self._session, self._count(point, action)
-        start, self._acted_at = len(session.master.told), time.monotonic()
+        start, self._acted_at = len(session.master.told), clock.monotonic()
         if point.control is Control.OPEN_BREAKER and not action.refused:
             self._owed.append("close_breaker")
         confirmed = await session.send(point, count)
         if point.control is Control.OPEN_BREAKER and action.refused and confirmed:
             self._owed.append("close_breaker")
         expected = f"{point.ioa} = {count:g} ({point.name}) is {'refused' if action.refused else 'confirmed'}"
-        observed, took_s = "confirmed" if confirmed else "refused", time.monotonic() - self._acted_at
+        observed, took_s = "confirmed" if confirmed else "refused", clock.monotonic() - self._acted_at
         yield Finding(expected, observed, confirmed != action.refused, took_s)
         if not confirmed:
             return
@@ -136,11 +136,11 @@ class Actions:
             yield await self._expect_echo(echo, point, count)
 
     async def _level_curve(self, point: Point, level: float, *, refused: bool) -> Finding:
-        self._acted_at = time.monotonic()
+        self._acted_at = clock.monotonic()
         confirmed = await self._session.level_curve(point, level)
         expected = f"{point.ioa} ({point.name}), level at {level:g}, is {'refused' if refused else 'confirmed'}"
         observed = "confirmed" if confirmed else "refused"
-        return Finding(expected, observed, confirmed != refused, time.monotonic() - self._acted_at)
+        return Finding(expected, observed, confirmed != refused, clock.monotonic() - self._acted_at)
 
     async def _expect_receipt(self, receipt: Point, start: int) -> Finding:
         """`start` is how many values the master had been told before the command."""
@@ -172,7 +172,7 @@ class Actions:
 
     async def _soon(self, holds: Callable[[], bool]) -> float | None:
         """How long after the last action it came true; None if it did not in time."""
-        at = await first_time(holds, time.monotonic() + _SIGNAL_WITHIN_S)
+        at = await first_time(holds, clock.monotonic() + _SIGNAL_WITHIN_S)
         return at and at - self._acted_at
 
     async def _expect(self, point: Point, action: Action) -> Finding:
@@ -211,13 +211,13 @@ class Actions:
             return f"{point.ioa} ({point.name}) is {level}" + (f" (−{below:g}, +{above:g})" if below else "")
 
         if action.hold:
-            broke = await first_time(lambda: not holds(), time.monotonic() + action.hold)
+            broke = await first_time(lambda: not holds(), clock.monotonic() + action.hold)
             return Finding(f"{expected()} for {action.hold:g} s", session.reading(point), broke is None)
         within_s = self._deadline_s(point)
         at = await first_time(holds, self._acted_at + within_s, _STAYS_S if point.is_measurement else 0)
         if at and point.is_status:
             at = max(self._acted_at, session.master.latest[point.ioa].at)
-        after_s = (at or time.monotonic()) - self._acted_at
+        after_s = (at or clock.monotonic()) - self._acted_at
         return Finding(f"{expected()} within {within_s:g} s", session.reading(point), at is not None, after_s)
 
     def _deadline_s(self, point: Point) -> float:
@@ -239,8 +239,8 @@ class Actions:
     async def _disconnect(self, seconds: float) -> Finding:
         await self._session.master.disconnect()
         await asyncio.sleep(seconds)
-        self._acted_at = time.monotonic()
+        self._acted_at = clock.monotonic()
         self._session.master.latest.clear()
         await self._session.read_all()
         expected = f"After {seconds:g} s without a link, the station answers again"
-        return Finding(expected, "it does", True, time.monotonic() - self._acted_at)
+        return Finding(expected, "it does", True, clock.monotonic() - self._acted_at)

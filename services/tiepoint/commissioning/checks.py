@@ -2,13 +2,13 @@
 
 import asyncio
 import math
-import time
 from collections.abc import Awaitable, Callable, Iterable
 
 from tiepoint.commissioning.manual_actions import ManualActions, NotTriedError
 from tiepoint.commissioning.master_session import Finding, MasterSession, first_time
 from tiepoint.commissioning.procedure import Check
 from tiepoint.masters.base import INTERROGATED
+from tiepoint.runtime.clock import monotonic
 from tiepoint_proto.vocabulary import LINE_VOLTAGES, Signal
 from tiepoint_proto.wording import duration_in_words
 
@@ -46,16 +46,18 @@ async def points(session: MasterSession, _: ManualActions) -> Finding:
 
 
 async def clock(session: MasterSession, _: ManualActions) -> Finding:
-    began = time.monotonic()
+    began = monotonic()
     confirmed = await session.master.synchronise()
     observed = "confirmed" if confirmed else "refused"
-    return Finding("A clock synchronisation is confirmed", observed, confirmed, time.monotonic() - began)
+    return Finding("A clock synchronisation is confirmed", observed, confirmed, monotonic() - began)
 
 
 async def plausible(session: MasterSession, _: ManualActions) -> Finding:
     await session.read_all()
     plant, faults, seen = session.station.plant, [], []
     for point in (point for point in session.points.monitored if point.key in _PLAUSIBLE and point.signal):
+        if point.ioa in session.absent and session.value(point) is None:
+            continue
         low, high = (share * plant.nominal(point.signal) for share in _PLAUSIBLE[Signal(point.key)])
         seen.append(f"{point.ioa}: {session.reading(point)}")
         if (value := session.value(point)) is None or not low <= value <= high:
@@ -101,7 +103,7 @@ async def deadbands(session: MasterSession, _: ManualActions) -> Finding:
 async def cycle(session: MasterSession, _: ManualActions) -> Finding:
     if not (cycle_s := session.station.reporting.cycle):
         raise NotTriedError("the station file has no reporting.cycle")
-    start, began = len(session.master.told), time.monotonic()
+    start, began = len(session.master.told), monotonic()
     awaited = {point.ioa for point in session.points.monitored if point.is_measurement}
 
     def late() -> set[int]:
@@ -116,7 +118,7 @@ async def cycle(session: MasterSession, _: ManualActions) -> Finding:
 async def router(session: MasterSession, engineer: ManualActions) -> Finding:
     settings = session.station.router
     await session.master.disconnect()
-    began = time.monotonic()
+    began = monotonic()
     await asyncio.sleep(1.02 * settings.first_reset_after + settings.off_for + 4)
     seen = await engineer.saw_router_reset(began, settings.first_reset_after)
     expected = (

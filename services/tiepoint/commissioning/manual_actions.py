@@ -4,17 +4,12 @@ import asyncio
 import os
 import sys
 import threading
-import time
-from collections.abc import Callable
-from contextlib import AbstractAsyncContextManager
+from collections.abc import Awaitable, Callable
 from typing import Protocol
 
 from tiepoint.commissioning.procedure import Hand
-from tiepoint.masters.third_party import ThirdParty
 from tiepoint.runtime import clock
 from tiepoint.runtime.bus import calls
-from tiepoint.runtime.bus.connection import Bus
-from tiepoint.runtime.log.command_intake import STORE_WITHIN_S
 from tiepoint.simulator.devices.mapped import MappedDevice
 from tiepoint.simulator.physics import SimulatedBattery
 from tiepoint.simulator.site import SimulatedSite
@@ -103,23 +98,19 @@ class SimulatedActions:
     """Does at a simulated plant what the engineer would do at a real one."""
 
     def __init__(
-        self,
-        site: SimulatedSite,
-        party: ThirdParty,
-        reach_bus: Callable[[], AbstractAsyncContextManager[Bus]] | None = None,
+        self, site: SimulatedSite, party: str, console: Callable[[HandIn | OrderByTelephone], Awaitable[object]]
     ) -> None:
-        """`party` is an aggregator. Its duties and an administrator's orders go over the bus."""
-        self._site, self._party, self._reach_bus = site, party, reach_bus
+        """`party` is an aggregator. Its commands and an administrator's orders are given to `console`."""
+        self._site, self._party, self._console = site, party, console
         self._true_hz, self._added_load_kw = site.plant.frequency_hz, 0.0
 
     async def do(self, hand: Hand, amount: float) -> None:
         match hand:
             case "local" | "remote":
                 self._wired(Signal.LOCAL_MODE).contacts[Signal.LOCAL_MODE] = hand == "local"
-            case "party_limit":
-                await self._party.limit(kw=amount)
-            case "party_lift":
-                await self._party.lift()
+            case "party_limit" | "party_lift":
+                command = Command(self._party, Control.LIMIT_KW, amount if hand == "party_limit" else None)
+                await self._tell_the_console(HandIn(command, clock.now(), _REHEARSAL))
             case "close_breaker":
                 self._site.plant.connected = True
             case "frequency":
@@ -131,7 +122,7 @@ class SimulatedActions:
                 await self._tell_the_console(OrderByTelephone(percent, _REHEARSAL, clock.now(), _REHEARSAL))
             case "charge" | "end_charge":
                 value, duties = (1, Duties(energy=-amount)) if hand == "charge" else (None, None)
-                command = Command(self._party.party, Control.SERVICES, value, Asset.STORAGE, duties=duties)
+                command = Command(self._party, Control.SERVICES, value, Asset.STORAGE, duties=duties)
                 await self._tell_the_console(HandIn(command, clock.now(), _REHEARSAL))
             case "import":
                 plant = self._site.plant
@@ -145,7 +136,7 @@ class SimulatedActions:
 
     async def saw_router_reset(self, since: float, due_s: float) -> bool:
         cabinet = self._wired(Output.ROUTER_POWER_OFF)
-        pulses = [at - since for at in cabinet.pulses[Output.ROUTER_POWER_OFF] if since < at <= time.monotonic()]
+        pulses = [at - since for at in cabinet.pulses[Output.ROUTER_POWER_OFF] if since < at <= clock.monotonic()]
         return len(pulses) == 1 and pulses[0] > 0.9 * due_s and not cabinet.is_on(Output.ROUTER_POWER_OFF)
 
     def _add_load(self, kw: float) -> None:
@@ -153,11 +144,8 @@ class SimulatedActions:
         self._added_load_kw += kw
 
     async def _tell_the_console(self, request: HandIn | OrderByTelephone) -> None:
-        if not self._reach_bus:
-            raise NotTriedError("it needs the station's bus")
         try:
-            async with self._reach_bus() as bus:
-                await calls.ask(bus, "console", self._party.station, request, STORE_WITHIN_S + 1)
+            await self._console(request)
         except calls.RefusalError as refusal:
             raise NotTriedError(str(refusal)) from None
 

@@ -2,12 +2,13 @@
 
 import asyncio
 import contextlib
-import time
 from collections.abc import AsyncIterator, Callable
 from typing import NamedTuple
 
+from tiepoint.commissioning.procedure import declared_absent
 from tiepoint.masters.base import Master, NoAnswerError
 from tiepoint.masters.point_list import PointList
+from tiepoint.runtime import clock
 from tiepoint_proto.profile import Point
 from tiepoint_proto.station import Station
 from tiepoint_proto.vocabulary import Control, Pairs, Signal
@@ -31,6 +32,7 @@ class MasterSession:
         """`earlier` has the counts that stood before the test, as far as they are known from elsewhere."""
         self.station, self.master, self.points = station, master, PointList(station)
         self._earlier = dict(earlier)
+        self.absent = declared_absent(station)
         self.changed: dict[int, float] = {}
         """The count to put back, for each command that may have changed something."""
         self.changed_curves: dict[int, Pairs] = {}
@@ -74,14 +76,14 @@ class MasterSession:
 
     async def at_rest(self, point: Point, within_s: float) -> float | None:
         """The point's value once it has stopped moving, or when the time is up."""
-        band, give_up = _REST_BAND * self.station.plant.nominal(point.signal), time.monotonic() + within_s
+        band, give_up = _REST_BAND * self.station.plant.nominal(point.signal), clock.monotonic() + within_s
         await self.read_all()
         while True:
             before = self.value(point)
             await asyncio.sleep(_REST_S)
             await self.read_all()
             now = self.value(point)
-            if now is None or (before is not None and abs(now - before) <= band) or time.monotonic() > give_up:
+            if now is None or (before is not None and abs(now - before) <= band) or clock.monotonic() > give_up:
                 return now
 
     def earlier(self, command: Point) -> float:
@@ -135,7 +137,7 @@ async def first_time(holds: Callable[[], bool], give_up: float, stays_s: float =
     """When `holds` became true for at least `stays_s`, if that began by `give_up`. Times are monotonic."""
     since = None
     while True:
-        now = time.monotonic()
+        now = clock.monotonic()
         since = (since or now) if holds() else None
         if (since or now) > give_up:
             return None

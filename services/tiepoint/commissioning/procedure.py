@@ -169,6 +169,13 @@ def load_procedure(station: Station, file: Path | None = None) -> Procedure:
     return procedure
 
 
+def declared_absent(station: Station) -> set[int]:
+    """The addresses of the points that `commissioning.absent` names, each by its address or its key."""
+    monitored = [point for point in station.profile.points if not point.control]
+    names = {point.key: point.ioa for point in monitored} | {str(point.ioa): point.ioa for point in monitored}
+    return {names[choose(str(name), names, "commissioning.absent", "point")] for name in station.commissioning.absent}
+
+
 def _for_each_source(step: Step, station: Station) -> list[Step]:
     """A step whose title has `{source}` is repeated. The first keeps its id, and the others add their source to it."""
     if _SOURCE not in step.title:

@@ -3,14 +3,16 @@
 import contextlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from datetime import UTC, datetime
+from datetime import datetime
 from typing import Literal
 
 from tiepoint.commissioning.actions import Actions
+from tiepoint.commissioning.invalid_points import InvalidPoint, invalid_points, take_a_last_look
 from tiepoint.commissioning.manual_actions import REQUESTS, ManualActions, NotTriedError
 from tiepoint.commissioning.master_session import Finding, MasterSession
 from tiepoint.commissioning.procedure import Hand, Step
 from tiepoint.masters.base import NoAnswerError
+from tiepoint.runtime import clock
 
 
 @dataclass
@@ -54,7 +56,12 @@ class Rehearsal:
         results = {outcome.result for outcome in self.outcomes}
         if "fail" in results or self.left_to_do:
             return "fail"
-        return "pass" if results == {"pass"} else "incomplete"
+        is_whole = results == {"pass"} and all(each.is_declared for each in self.invalid_points)
+        return "pass" if is_whole else "incomplete"
+
+    @property
+    def invalid_points(self) -> list[InvalidPoint]:
+        return invalid_points(self.session)
 
     @property
     def left_to_do(self) -> list[str]:
@@ -72,12 +79,15 @@ class Rehearsal:
                 else:
                     await self._try(outcome, tell)
                 tell(outcome)
+            if any(outcome.at for outcome in self.outcomes):
+                with contextlib.suppress(NoAnswerError):
+                    await take_a_last_look(self.session)
         finally:
             await self.session.restore()
             await self.session.master.disconnect()
 
     async def _try(self, outcome: Outcome, tell: Callable[[Finding], object]) -> None:
-        outcome.at = datetime.now(UTC)
+        outcome.at = clock.now().at
         actions = Actions(self.session, self._engineer, self.notes, self._owed)
         try:
             async for finding in actions.of(outcome.step):

@@ -1,12 +1,12 @@
 """What every master does, whatever it speaks."""
 
 import contextlib
-import time
 from abc import ABC, abstractmethod
 from collections.abc import AsyncIterator
 from dataclasses import dataclass
 from typing import Self
 
+from tiepoint.runtime import clock
 from tiepoint_proto.vocabulary import Pairs
 
 INTERROGATED = 20
@@ -80,5 +80,5 @@ class Master(ABC):
         raise NoAnswerError(f"{self.protocol} has no curves")
 
     def _hear(self, ioa: int, type: str, count: float, valid: bool, cause: int) -> None:
-        self.latest[ioa] = Told(ioa, type, count, valid, cause, time.monotonic())
+        self.latest[ioa] = Told(ioa, type, count, valid, cause, clock.monotonic())
         self.told.append(self.latest[ioa])

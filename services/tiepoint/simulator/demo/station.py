@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import json
 import secrets
 import time
 import tomllib
@@ -32,11 +33,14 @@ from tiepoint_proto.station import Station
 from tiepoint_proto.station_file import load_stations, stand_in, unchecked
 from tiepoint_proto.subjects import ANY
 from tiepoint_proto.values import HostPort
-from tiepoint_proto.vocabulary import Signal
+from tiepoint_proto.vocabulary import PROTECTION, WEATHER, Signal
 
 _BAR = 40
 _BELOW, _ABOVE = 0.015, 0.0015
 """How near to a level the plant must come, as shares of its maximum."""
+_NOT_WIRED = {*PROTECTION, *WEATHER, Signal.BREAKER_LOCAL, Signal.EARTHING_POSITION, Signal.AVAILABLE_POWER}
+_WIRED = {Signal.OVERVOLTAGE}
+_NOT_METERED = ("transformer", "generator", "direct_line")
 
 
 class StoryError(Exception):
@@ -61,6 +65,8 @@ def station_text(token: str, profile: str = "hedno") -> str:
     doubled = [
         point for index, point in enumerate(points) if any(later.ioa == point.ioa for later in points[index + 1 :])
     ]
+    absent = [p.key for p in points if p.input or p.signal in _NOT_WIRED - _WIRED or p.slot in _NOT_METERED]
+    text = text.replace("[[party]]", f"[commissioning]\nabsent = {json.dumps(absent)}\n\n[[party]]")
     return text + "".join(f'\n[points."{point.key}"]\nioa = {next(free)}\n' for point in doubled)
 
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import struct
+from collections.abc import Callable
 from typing import Any
 
 _START, _STARTED, _TEST, _TESTED = 0x07, 0x0B, 0x43, 0x83
@@ -29,9 +30,10 @@ def _asdu(kind: int, ioa: int, element: bytes) -> bytes:
 class Master(asyncio.Transport):
     """One connection. To the gateway it is the transport."""
 
-    def __init__(self, gateway: asyncio.Protocol) -> None:
+    def __init__(self, gateway: asyncio.Protocol, hear: Callable[[bytes], object] = lambda _: None) -> None:
+        """`hear` is given each ASDU that arrives."""
         super().__init__()
-        self._gateway, self._loop = gateway, asyncio.get_running_loop()
+        self._gateway, self._hear, self._loop = gateway, hear, asyncio.get_running_loop()
         self.is_open, self.is_started = True, False
         self._sent = self._received = 0
         self._answer: asyncio.Future[bool | None] = self._loop.create_future()
@@ -41,12 +43,15 @@ class Master(asyncio.Transport):
     async def command(self, asdu: bytes) -> bool | None:
         """None if no answer came, so that it may or may not be carried out."""
         self._answer = self._loop.create_future()
-        self._send(struct.pack("<BBHH", 0x68, 4 + len(asdu), self._sent << 1, self._received << 1) + asdu)
-        self._sent += 1
+        self.send(asdu)
         await asyncio.wait([self._answer], timeout=_ANSWER_WITHIN_S)
         if not self._answer.done():
             self.hang_up()
         return self._answer.result()
+
+    def send(self, asdu: bytes) -> None:
+        self._send(struct.pack("<BBHH", 0x68, 4 + len(asdu), self._sent << 1, self._received << 1) + asdu)
+        self._sent += 1
 
     def hang_up(self) -> None:
         if self.is_open:
@@ -86,6 +91,7 @@ class Master(asyncio.Transport):
                 self._send(bytes([0x68, 4, _TESTED, 0, 0, 0]))
             elif not frame[2] & 1:
                 self._received += 1
+                self._hear(frame[6:])
                 kind, cause = frame[6], frame[8]
                 is_an_answer = kind in (_SINGLE, _DOUBLE, _SCALED) and cause & ~_NEGATIVE == _CONFIRMATION
                 if is_an_answer and not self._answer.done():
