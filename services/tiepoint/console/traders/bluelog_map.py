@@ -72,7 +72,7 @@ class BlueLogMap:
         """Where nobody limits, they read the plant's maximum."""
         if view.target is None:
             return {}
-        own_kw = view.own and view.own.value
+        own_kw = view.own.value if view.own else None
         if view.own and own_kw is not None and view.own.control is Control.LIMIT_PERCENT:
             own_kw *= self._max_kw / 100
         in_force_kw, operators_kw, marketers_kw = (
