@@ -206,7 +206,10 @@ class Sampled(Event, frozen=True):
     lane = Lane.SAMPLES
     signals: dict[Signal, float]
     others: dict[str, float] = {}
-    """Signals of a part of the plant, as `SIGNAL:PART`, and a profile's inputs, as `input:NAME`."""
+    """Signals of a part of the plant, as `SIGNAL:PART`, and a profile's inputs, as `input:NAME`.
+
+    Once a minute also a meter's `import_energy` and `export_energy` in kWh, and its `metered_power_factor`.
+    """
 
 
 class SamplesDropped(Event, frozen=True):
@@ -238,6 +241,8 @@ class Custody(Struct, frozen=True, omit_defaults=True):
     """With `unconfirmed`: whether the first of `ours` has been read back, so that it can only show as it is."""
     gain: float | None = None
     """How many times its limit it was seen to make, if that is more than once. The next start allows for it."""
+    reactive_mode_found: float | None = None
+    """What its model's `restore` register held before Tiepoint switched on its reactive set-point."""
 
 
 class CustodyChanged(Event, frozen=True):

@@ -7,7 +7,7 @@ from typing import Annotated, Literal
 from msgspec import Meta, field
 
 from tiepoint_proto.calendar_values import DAY_S, Season, TimeOfDay, TimeZone, Weekdays
-from tiepoint_proto.device_model import Address, DeviceModel, Register, WordOrder
+from tiepoint_proto.device_model import Address, DeviceModel, DeviceRole, Direction, Register, WordOrder
 from tiepoint_proto.market import Asset
 from tiepoint_proto.profile import FROM_THE_WEATHER, Point, Profile, Select, Technology
 from tiepoint_proto.values import Duration, Endpoint, HostPort, Section, SerialPort, check_networks
@@ -26,7 +26,7 @@ from tiepoint_proto.vocabulary import (
 
 SUNSPEC = "sunspec"
 SHED = "shed"
-"""The coil that switches a load off."""
+"""The output that switches a load off."""
 
 ID_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9_-]{0,62}\Z"
 Id = Annotated[str, Meta(pattern=ID_PATTERN)]
@@ -423,7 +423,7 @@ class Device(Section, frozen=True, kw_only=True):
     """One `[[device]]`: what it is to the plant, where it is reached, and what is wired to it."""
 
     id: Id
-    role: Literal["inverter", "generator", "meter", "storage", "load", "relay", "weather", "io"]
+    role: DeviceRole
     model: str | None = None
     """SUNSPEC, or a key of `Station.models`."""
     serial_number: Annotated[str, Meta(max_length=100)] | None = None
@@ -447,8 +447,13 @@ class Device(Section, frozen=True, kw_only=True):
     steps_percent: tuple[Percent, ...] = ()
     fallback_percent: Percent | None = None
     sunspec_base: Address | None = None
+    sunspec_meter: Annotated[int, Meta(ge=1, le=16)] = 1
+    """Which of the meters in its unit's chain of SunSpec models it is."""
     word_order: WordOrder | None = None
-    positive: Literal["export", "import"] = "export"
+    positive: Direction = "export"
+    current_transformer: tuple[Positive, Positive] | None = None
+    """Primary and secondary, for a meter that reads secondary values."""
+    voltage_transformer: tuple[Positive, Positive] | None = None
     signals: dict[str, Register] = {}
 
     def __post_init__(self) -> None:
@@ -462,6 +467,16 @@ class Device(Section, frozen=True, kw_only=True):
             raise ValueError("a load needs rated_kw: shedding it raises the injection by that much")
         if self.is_battery and not self.capacity_kwh:
             raise ValueError("storage with rated_kw is controlled by Tiepoint, and needs capacity_kwh")
+
+    @property
+    def current_ratio(self) -> float:
+        primary, secondary = self.current_transformer or (1, 1)
+        return primary / secondary
+
+    @property
+    def voltage_ratio(self) -> float:
+        primary, secondary = self.voltage_transformer or (1, 1)
+        return primary / secondary
 
     @property
     def is_battery(self) -> bool:

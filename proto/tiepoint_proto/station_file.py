@@ -184,7 +184,7 @@ def _check(station: Station) -> None:
     )
     _require_unique(
         (
-            f"coil {wiring.coil} of {device.address} unit {device.unit}"
+            f"{wiring.place} of {device.address} unit {device.unit}"
             for device in devices
             for name, wiring in station.signals_of(device).items()
             if name in (*Output, SHED)
