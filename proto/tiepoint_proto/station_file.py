@@ -8,16 +8,19 @@ from typing import Any
 
 from msgspec.structs import asdict, replace
 
+from tiepoint_proto.device_model import DeviceModel
 from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.events import encode
 from tiepoint_proto.files.device_file import OF_THE_STATION, input_of, model_files, parse_devices, signals_read
+from tiepoint_proto.files.faults import Faults, naming
 from tiepoint_proto.files.leniency import leniencies
-from tiepoint_proto.files.plant_profile import check_fit, fit
+from tiepoint_proto.files.plant_profile import fit, misfits
+from tiepoint_proto.files.plausibility import implausibilities, is_implausibly_small
 from tiepoint_proto.files.profile_file import profile_files, read_profile
 from tiepoint_proto.files.shortcomings import shortcomings
-from tiepoint_proto.files.toml_file import convert, lower_keys, read_toml
+from tiepoint_proto.files.toml_file import MaybeThousands, convert, lower_keys, read_toml
 from tiepoint_proto.profile import Profile
-from tiepoint_proto.station import SHED, Station
+from tiepoint_proto.station import SHED, Device, Station
 from tiepoint_proto.values import Duration, HostPort
 from tiepoint_proto.vocabulary import UNITS, WEATHER, Output, Signal, ripple_step
 
@@ -36,52 +39,64 @@ def load_stations(path: Path) -> list[Station]:
 
 
 def load_station_files(path: Path) -> dict[Path, Station]:
-    files = sorted(file for file in path.glob("[!.]*") if file.suffix.lower() == ".toml") if path.is_dir() else [path]
-    tables, loaded = {}, dict[Path, Station]()
-    file = path
-    try:
-        for file in files:
-            tables[file] = read_toml(file)
-        named: set[Path] = set()
-        for file, table in tables.items():
-            named |= model_files(table, file.parent) | profile_files(table, file.parent)
-            named |= profile_files(table, file.parent, "extends")
-        for file in (file for file in files if file.resolve() not in named):
-            loaded[file] = parse_station(tables[file], file.parent)
-    except BadInputError as error:
-        raise BadInputError(f"{file}: {error}") from None
-    if not loaded:
-        raise BadInputError(f"{path}: there is no station file (*.toml) in this folder")
-    check_apart({str(file): station for file, station in loaded.items()})
+    """An error has a line for each fault of each file."""
+    loaded, faults = survey(path)
+    faults.raise_any()
     return loaded
+
+
+def survey(path: Path) -> tuple[dict[Path, Station], Faults]:
+    """The stations that are in order, and the faults of the others."""
+    files = sorted(file for file in path.glob("[!.]*") if file.suffix.lower() == ".toml") if path.is_dir() else [path]
+    tables, loaded, faults = {}, dict[Path, Station](), Faults()
+    for file in files:
+        with faults.gathering(), naming(file):
+            tables[file] = read_toml(file)
+    named: set[Path] = set()
+    for file, table in tables.items():
+        named |= model_files(table, file.parent) | profile_files(table, file.parent)
+        named |= profile_files(table, file.parent, "extends")
+    some_are_unread = len(tables) < len(files)
+    for file, table in tables.items():
+        # A file that could not be read may be the station that names this one as its model or profile.
+        may_be_named = some_are_unread and not {"plant", "profile"} & set(map(str.lower, table))
+        if file.resolve() not in named and not may_be_named:
+            with faults.gathering(), naming(file):
+                loaded[file] = parse_station(table, file.parent)
+    if not loaded and not faults.lines:
+        faults.add(f"{path}: there is no station file (*.toml) in this folder")
+    with faults.gathering():
+        check_apart({str(file): station for file, station in loaded.items()})
+    return loaded, faults
 
 
 def check_apart(stations: dict[str, Station]) -> None:
     """No two may have the same id or listen at the same place. Each is keyed by what a message is to call it."""
+    Faults(_overlaps(stations)).raise_any()
+
+
+def _overlaps(stations: dict[str, Station]) -> Iterator[str]:
     ids: dict[str, tuple[str, str]] = {}
     serials: dict[str, str] = {}
     ports: dict[int, list[tuple[str, HostPort]]] = {}
     for name, station in stations.items():
         first_name, first_id = ids.setdefault(station.id.lower(), (name, station.id))
         if first_name != name:
-            raise BadInputError(f"{name}: id: {first_name} has the id {first_id} too; give each station its own")
+            yield (f"{name}: id: {first_name} has the id {first_id} too; give each station its own")
         if serial := station.operator.serial:
             first_name = serials.setdefault(serial.settings[0], name)
             if first_name != name:
-                raise BadInputError(
-                    f"{name}: operator.serial: {first_name} is on that port too; give each station its own"
-                )
+                yield (f"{name}: operator.serial: {first_name} is on that port too; give each station its own")
         for key, ours in listeners(station).items():
             for other, theirs in ports.setdefault(ours.port, []):
                 if _clash(ours, theirs):
-                    raise BadInputError(f"{name}: {key}: {other} listens on {theirs} too; give each station its own")
+                    yield (f"{name}: {key}: {other} listens on {theirs} too; give each station its own")
             ports[ours.port].append((name, ours))
 
 
 def parse_station(table: dict[str, Any], folder: Path = Path()) -> Station:
     station = unchecked(table, folder)
-    _check(station)
-    check_fit(station)
+    Faults([*_clashes(station), *misfits(station)]).raise_any()
     if (size := len(encode(station))) > _MOST_BYTES:
         raise BadInputError(
             f"with every unit written out, these settings take {size // 1000} kB, "
@@ -109,6 +124,7 @@ def listeners(station: Station) -> dict[str, HostPort]:
 def warnings_for(station: Station) -> Iterator[str]:
     """What is allowed, but probably not meant."""
     clauses, points = station.profile.clauses, station.profile.points
+    yield from implausibilities(station)
     yield from leniencies(station)
     yield from shortcomings(station)
     if not 1800 <= station.router.repeat_every <= 10800:
@@ -142,12 +158,42 @@ def unchecked(table: dict[str, Any], folder: Path = Path(), *, every_point: bool
         raise BadInputError('models: put a device model in a file of its own, and name it with model = "FILE.toml"')
     points = (*profile["points"], *(lower_keys(change, f"points.{name}") for name, change in changes.items()))
     inputs = [str(point["input"]) for point in points if "input" in point]
-    devices, models = parse_devices(table.pop("device", []), folder, inputs)
-    station = replace(convert(table | {"profile": _UNFITTED}, Station), devices=tuple(devices), models=models)
+    entries, faults = table.pop("device", []), Faults()
+    with faults.gathering():
+        station = convert(table | {"profile": _UNFITTED}, Station)
+        _refuse_thousands(lower_keys(table["plant"], "plant")["max_power_kw"], station)
+    with faults.gathering():
+        devices, models = _devices(entries, folder, inputs)
+    faults.raise_any()
+    station = replace(station, devices=tuple(devices), models=models)
     if tls := station.operator.tls:
         files = {key: str((folder / name).absolute()) for key, name in asdict(tls).items()}
         station = replace(station, operator=replace(station.operator, tls=replace(tls, **files)))
     return replace(station, profile=fit(profile, changes, station, every_point=every_point))
+
+
+def _refuse_thousands(typed_kw: object, station: Station) -> None:
+    """Tiepoint holds the plant to this figure, so a warning is not enough."""
+    if isinstance(typed_kw, MaybeThousands) and is_implausibly_small(station.plant):
+        raise BadInputError(
+            f"plant.max_power_kw: {typed_kw:.3f} is ambiguous at {station.plant.nominal_voltage_kv:g} kV; "
+            f"write {1000 * typed_kw:.0f} or {typed_kw:g}"
+        )
+
+
+def _devices(entries: object, folder: Path, inputs: list[str]) -> tuple[list[Device], dict[str, DeviceModel]]:
+    """If one is faulty, each is read by itself, so that the others' faults are found too."""
+    try:
+        return parse_devices(entries, folder, inputs)
+    except BadInputError:
+        faults = Faults()
+        for number, entry in enumerate(entries if isinstance(entries, list) else [], 1):
+            try:
+                parse_devices([entry], folder, inputs)
+            except BadInputError as error:
+                faults.add(str(error).replace("device[1]", f"device[{number}]"))
+        faults.raise_any()
+        raise
 
 
 def _defaults(profile: dict[str, Any], table: dict[str, Any]) -> dict[str, Any]:
@@ -164,12 +210,13 @@ def _defaults(profile: dict[str, Any], table: dict[str, Any]) -> dict[str, Any]:
     return defaults
 
 
-def _check(station: Station) -> None:
+def _clashes(station: Station) -> Iterator[str]:
+    """What is wrong between the parts of a station that are each in order."""
     devices, parties = station.devices, station.parties
     inputs = {point.input for point in station.profile.points if point.input}
-    _require_unique((device.id for device in devices), "device.id: two devices are called")
-    _require_unique((party.id for party in parties), "party.id: two parties are called")
-    _require_unique(
+    yield from _repeated((device.id for device in devices), "device.id: two devices are called")
+    yield from _repeated((party.id for party in parties), "party.id: two parties are called")
+    yield from _repeated(
         (
             f"{name} of {device.part}" if device.part and name in WEATHER else name
             for device in devices
@@ -178,11 +225,11 @@ def _check(station: Station) -> None:
         ),
         "device.signals: two devices wire",
     )
-    _require_unique(
+    yield from _repeated(
         (f"{device.address} unit {device.unit}" for device in devices if device.produces),
         "device.unit: two inverters are at",
     )
-    _require_unique(
+    yield from _repeated(
         (
             f"{wiring.place} of {device.address} unit {device.unit}"
             for device in devices
@@ -193,34 +240,34 @@ def _check(station: Station) -> None:
     )
     tokens = [party.token_sha256.lower() for party in parties if party.token_sha256]
     if len(set(tokens)) < len(tokens):
-        raise BadInputError("party.token_sha256: two parties have the same token; give each its own")
+        yield ("party.token_sha256: two parties have the same token; give each its own")
     if sum(device.is_the_meter for device in devices) > 1:
-        raise BadInputError("device.role: a station has one meter at its connection point; give any other a part")
-    _require_unique((each.part for each in devices if each.role == "meter"), "device.part: two meters measure")
-    _require_unique((rule.id for rule in station.all_rules), "rule.id: two rules are called")
-    _check_limits(station)
+        yield ("device.role: a station has one meter at its connection point; give any other a part")
+    yield from _repeated((each.part for each in devices if each.role == "meter"), "device.part: two meters measure")
+    yield from _repeated((rule.id for rule in station.all_rules), "rule.id: two rules are called")
+    yield from _clashes_of_limits(station)
     for number, rule in enumerate(station.rules, 1):
         if rule.signal not in signals_read(station):
-            raise BadInputError(f"rule[{number}].signal: no device of this station gives {rule.signal}")
+            yield (f"rule[{number}].signal: no device of this station gives {rule.signal}")
         if rule.signal in UNITS and rule.above is None and rule.below is None:
-            raise BadInputError(f"rule[{number}]: {rule.signal} is a measurement; give above or below")
+            yield (f"rule[{number}]: {rule.signal} is a measurement; give above or below")
         if rule.shed and all((device.id, device.role) != (rule.shed, "load") for device in devices):
-            raise BadInputError(f"rule[{number}].shed: there is no device {rule.shed} with role load")
+            yield (f"rule[{number}].shed: there is no device {rule.shed} with role load")
     if station.services and station.plant.poll_every > 1:
-        raise BadInputError("plant.poll_every: a station with [services] must be read at least every 1s")
+        yield ("plant.poll_every: a station with [services] must be read at least every 1s")
     if station.plant.outside_party not in (None, *(party.id for party in parties)):
-        raise BadInputError(f"plant.outside_party: there is no party {station.plant.outside_party}")
+        yield (f"plant.outside_party: there is no party {station.plant.outside_party}")
     for (key, ours), (other_key, theirs) in combinations(listeners(station).items(), 2):
         if _clash(ours, theirs):
-            raise BadInputError(f"{other_key}: {key} is on {ours} too; give each its own")
+            yield (f"{other_key}: {key} is on {ours} too; give each its own")
 
 
-def _check_limits(station: Station) -> None:
+def _clashes_of_limits(station: Station) -> Iterator[str]:
     names = [rule.id for rule in station.all_rules] + [limit.id for limit in station.limits]
-    _require_unique(names, "limit.id: two limits, or a limit and a rule, are called")
+    yield from _repeated(names, "limit.id: two limits, or a limit and a rule, are called")
     for limit in station.limits:
         if not limit.is_permanent and station.plant.time_zone is None:
-            raise BadInputError(
+            yield (
                 f"plant.time_zone: the limit {limit.id} follows the plant's own clock and calendar; "
                 'add a line such as time_zone = "Europe/Athens" under [plant]'
             )
@@ -230,7 +277,7 @@ def _clash(ours: HostPort, theirs: HostPort) -> bool:
     return ours.port == theirs.port and (ours.host == theirs.host or ours.host in _ANY_HOST or theirs.host in _ANY_HOST)
 
 
-def _require_unique(values: Iterable[object], complaint: str) -> None:
+def _repeated(values: Iterable[object], complaint: str) -> Iterator[str]:
     for value, count in Counter(values).items():
         if count > 1:
-            raise BadInputError(f"{complaint} {value}; change one")
+            yield (f"{complaint} {value}; change one")

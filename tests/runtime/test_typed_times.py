@@ -43,3 +43,33 @@ def test_a_time_alone_is_today_and_a_date_alone_ends_with_its_day(typed, utc):
 def test_what_is_ambiguous_or_no_time_gets_a_message(typed, message):
     with pytest.raises(BadInputError, match=f"--from: .*{message}"):
         parse_time(typed, "--from", ATHENS, NOW)
+
+
+@pytest.mark.parametrize(
+    ("typed", "first", "after"),
+    [
+        *((typed, "2026-11-01", "2026-12-01") for typed in ("2026-11", "11/2026", "11.2026", "Nov 2026", "November")),
+        *((typed, "2026-01-01", "2027-01-01") for typed in ("2026", "last year")),
+        *((typed, "2026-10-01", "2027-01-01") for typed in ("2026-Q4", "Q4 2026", "last quarter")),
+        *((typed, "2026-12-28", "2027-01-04") for typed in ("2026-W53", "KW 53/2026", "last week")),
+        ("Last Month", "2026-12-01", "2027-01-01"),
+        ("this month", "2027-01-01", "2027-02-01"),
+        ("this week", "2027-01-04", "2027-01-11"),
+        ("Friday", "2027-01-01", "2027-01-02"),
+        ("4 Jan 2027 EET", "2027-01-04", "2027-01-05"),
+        ("2027-01-04 24:00", "2027-01-05", "2027-01-05"),
+    ],
+)
+def test_a_period_is_its_start_after_from_and_its_end_after_to(typed, first, after):
+    found = [parse_time(typed, "", ATHENS, NOW, end_of_day=at_its_end) for at_its_end in (False, True)]
+    assert found == [datetime.fromisoformat(day).replace(tzinfo=ATHENS) for day in (first, after)]
+
+
+def test_months_ago_go_by_the_calendar():
+    assert parse_time("2 months ago", "--from", ATHENS, NOW) == datetime(2026, 11, 4, 22, 30, tzinfo=UTC)
+
+
+@pytest.mark.parametrize("typed", ["2026-13", "2026-W54", "4.11.", "next month"])
+def test_a_period_that_is_none_is_refused(typed):
+    with pytest.raises(BadInputError, match="--from"):
+        parse_time(typed, "--from", ATHENS, NOW)

@@ -8,6 +8,8 @@ from typing import get_args
 from msgspec.structs import replace
 
 from tiepoint_proto.errors import BadInputError
+from tiepoint_proto.files.faults import Faults
+from tiepoint_proto.files.point_scales import MISSING_SCALE
 from tiepoint_proto.files.profile_file import Table, changed, key_of
 from tiepoint_proto.files.toml_file import choose, convert, lower_keys
 from tiepoint_proto.profile import MEANINGS, NORMALISED, DataClass, Point, Profile, Technology
@@ -46,47 +48,53 @@ def fit(table: Table, changes: object, station: Station, *, every_point: bool = 
     autonomous = [name for name in CURVES.values() if station.operator.capability_of(name) == "autonomous"]
     initially |= {FEATURES[name][0]: 1 for name in autonomous}
     profile = convert(rest | {"initially": initially, "points": []}, Profile, "profile")
-    return replace(profile, points=tuple(_point(point, station, facts) for point in changed(points, changes)))
+    fitted, faults = [], Faults()
+    for point in changed(points, changes):
+        with faults.gathering():
+            fitted.append(_point(point, station, facts))
+    faults.raise_any()
+    return replace(profile, points=tuple(fitted))
 
 
-def check_fit(station: Station) -> None:
+def misfits(station: Station) -> Iterator[str]:
+    """Each way in which the points clash, or ask what the plant cannot do."""
     points, plant = station.profile.points, station.plant
     if not points:
-        raise BadInputError("profile: it has no points")
+        yield ("profile: it has no points")
     addresses, keys = dict[int, Point](), dict[str, Point]()
     for point in points:
         if (first := addresses.setdefault(point.ioa, point)) is not point:
-            raise BadInputError(
+            yield (
                 f"points: two points have the address {point.ioa}, {first.name} and {point.name}; "
                 f'move one, such as with [points."{first.key}"] and ioa = ...'
             )
         if (first := keys.setdefault(point.key, point)) is not point:
-            raise BadInputError(f"points: two points stand for {point.key}, {first.ioa} and {point.ioa}; change one")
+            yield (f"points: two points stand for {point.key}, {first.ioa} and {point.ioa}; change one")
         for problem in _problems(point, station):
-            raise BadInputError(f"points.{point.ioa} ({point.name}): {problem}")
+            yield (f"points.{point.ioa} ({point.name}): {problem}")
     producers = [device for device in station.devices if device.produces]
     for device in producers:
         if station.source_of(device) not in plant.technologies or (len(plant.sources) > 1 and not device.source):
-            raise BadInputError(f"device {device.id}: give it a source that is one of plant.sources")
+            yield (f"device {device.id}: give it a source that is one of plant.sources")
     if station.profile.reports_every_source:
-        _check_sources_are_reported(station)
+        yield from _unreported_sources(station)
     models = [station.models.get(each.model or "") for each in station.devices if each.produces or each.is_battery]
     asked = {point.control for point in points if _is_offered(point, station)}
     sunspec = any(device.model == SUNSPEC for device in producers)
     needs_reactive = asked & REACTIVE_CONTROLS and station.reactive.max_percent
     lacks_reactive = not sunspec and all(model and not model.reactive for model in models)
     if producers and needs_reactive and lacks_reactive:
-        raise BadInputError(
+        yield (
             "the operator commands reactive power, and no device's model has steps for reactive; "
             "add them, or declare that the plant has none with reactive.max_percent = 0"
         )
     needs_limit = asked & {Control.LIMIT_KW, Control.LIMIT_PERCENT}
     lacks_limit = all(model and not model.limit and not model.power for model in models)
     if producers and needs_limit and lacks_limit:
-        raise BadInputError("the operator limits active power, and no device's model has steps for limit; add them")
+        yield ("the operator limits active power, and no device's model has steps for limit; add them")
 
 
-def _check_sources_are_reported(station: Station) -> None:
+def _unreported_sources(station: Station) -> Iterator[str]:
     slots = {point.slot for point in station.profile.points if point.signal is Signal.ACTIVE_POWER}
     for device in station.devices:
         if (device.produces or device.is_battery) and not slots & station.reported_as(device):
@@ -94,7 +102,7 @@ def _check_sources_are_reported(station: Station) -> None:
             remedy = f'add a point with signal = "active_power" and slot = "{source}"'
             if source is Technology.CHP:
                 remedy = 'say what it burns, such as with fuel = "gas"'
-            raise BadInputError(f"device {device.id}: the list has no point for power from {source}; {remedy}")
+            yield (f"device {device.id}: the list has no point for power from {source}; {remedy}")
 
 
 def _is_for(point: Table, traits: set[str]) -> bool:
@@ -221,6 +229,8 @@ def _point(table: Table, station: Station, facts: dict[str, float]) -> Point:
     where = f"points.{table.get('as', table.get('ioa', '?'))}"
     if not table.keys() & MEANINGS:
         raise BadInputError(f"{where} ({table.get('name')}): say what it does with control = ..., or give omit = true")
+    if MISSING_SCALE in table:
+        raise BadInputError(f"{where} ({table.get('name')}): {table[MISSING_SCALE]}")
     fields = {key: value for key, value in table.items() if key not in _OF_A_POINT}
     fields |= {key: _fact(fields[key], facts, f"{where}.{key}") for key in _MAY_NAME_A_FACT if key in fields}
     if (text := repr(fields)) not in _converted:

@@ -8,8 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from tiepoint_proto.errors import BadInputError
+from tiepoint_proto.files.faults import naming
+from tiepoint_proto.files.headings import plain
 from tiepoint_proto.files.point_list_file import read_point_list
-from tiepoint_proto.files.sheets import plain
+from tiepoint_proto.files.point_scales import MISSING_SCALE
 from tiepoint_proto.files.toml_file import choose, file_named, lower_keys, read_toml
 from tiepoint_proto.profile import MEANINGS, NORMALISED
 from tiepoint_proto.vocabulary import Control
@@ -39,7 +41,7 @@ _BLANK: Table = {
     "like": {},
     "points": [],
 }
-_ALTERNATIVES = (MEANINGS, ("scale", "full_scale"))
+_ALTERNATIVES = (MEANINGS, ("scale", "full_scale", MISSING_SCALE))
 _PREFIXES = {"control": "", "signal": "", "echo_of": "echo:", "input": "input:"}
 
 
@@ -63,7 +65,10 @@ def read_profile(name: object, folder: Path, depth: int = 0) -> Table:
         base = read_profile(table.pop("extends"), file.parent, depth + 1) if "extends" in table else _BLANK
         return _over(base, table, file.parent) | {"grid_code": base.get("grid_code", "")}
     except BadInputError as error:
-        raise BadInputError(error if "it extends itself" in str(error) and depth else f"{file}: {error}") from None
+        if "it extends itself" in str(error) and depth:
+            raise
+        with naming(file):
+            raise
 
 
 def profile_files(table: Table, folder: Path, key: str = "profile") -> set[Path]:
@@ -114,8 +119,8 @@ def _over(base: Table, table: Table, folder: Path) -> Table:
     merged = _merged(base, table, "")
     points, like = base["points"], lower_keys(merged["like"], "like")
     if listed is not None:
-        rows = read_point_list(folder / str(listed).replace("\\", "/").replace("\0", ""), lower_keys(only, "only"))
-        points = [_with_meaning(row, [*points, *like.values()]) for row in rows]
+        file, known = folder / str(listed).replace("\\", "/").replace("\0", ""), [*points, *like.values()]
+        points = read_point_list(file, lower_keys(only, "only"), lambda row: _with_meaning(row, known))
     if not isinstance(own, list):
         return merged | {"points": changed(points, own)}
     added = [lower_keys(point, f"points[{number}]") for number, point in enumerate(own, 1)]
@@ -146,7 +151,7 @@ def _updated(point: Table, change: Table) -> Table:
 
 def _with_meaning(row: Table, known: list[Table]) -> Table:
     """By its column `meaning`, or from a known point of the same name. Never by address: lists get renumbered."""
-    meaning, per_unit = row.pop("meaning", None), row.pop("per_unit", None)
+    meaning = row.pop("meaning", None)
     is_command = row["type"].startswith("C_")
     alike = (each for each in known if ("control" in each) == is_command)
     if meaning:
@@ -157,8 +162,6 @@ def _with_meaning(row: Table, known: list[Table]) -> Table:
         match = _without(match, ("states", "cancel"))
     if match and str(match.get("type")).startswith(NORMALISED) != row["type"].startswith(NORMALISED):
         match = _without(match, ("scale", "full_scale"))
-    if per_unit and not row["type"].startswith(NORMALISED) and not row.keys() & {"scale", "full_scale"}:
-        row["scale"] = per_unit
     if match:
         return _updated(_without(match, ("for", "per_source")), row)
     if not meaning:

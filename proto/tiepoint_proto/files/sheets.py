@@ -1,163 +1,269 @@
-"""Reads a table as a spreadsheet saves it: CSV with any usual separator and encoding, or xlsx."""
+"""The one reader of tables: point lists, prices, forecasts, plans and series.
 
-import csv
-import io
-import math
+A caller names its columns as data. The reader finds the row of headings in every worksheet, and again wherever it is
+repeated, so each `Row` has the `Header` above it. Nothing that a file says may be dropped, and two rules see to that:
+
+- A number is read with its unit, wherever that stands: in the cell, in a column of units, in the heading, in a row
+  under the headings, or else in a title line. Statements that disagree, or that are not understood, are refused.
+- A column counts as used only once a cell of it has been asked for. The rest are named when the reading ends.
+"""
+
+import contextlib
 import re
-import unicodedata
-import warnings
-import zipfile
-from collections.abc import Collection, Iterator, Mapping
-from datetime import datetime
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import pairwise
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from tiepoint_proto.errors import BadInputError
-from tiepoint_proto.files.toml_file import read_bytes, read_text
+from tiepoint_proto.files import notes
+from tiepoint_proto.files.faults import MOST_FAULTS, Faults, naming
+from tiepoint_proto.files.grids import Grid, Line, Reading, readings
+from tiepoint_proto.files.headings import Columns, Heading, Vocabulary, is_a_row_of_units, says_nothing
+from tiepoint_proto.files.typed_numbers import AmbiguousNumberError, could_be_thousands, decimal_marks, parse_number
 
-MAX_BYTES, MAX_ROWS = 16 << 20, 200_000
-_MAX_UNPACKED_BYTES, _MAX_COLUMNS, _TITLE_ROWS = 128 << 20, 256, 50
-_SEPARATORS = ",;\t|"
-_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
+T = TypeVar("T")
 
-Columns = Mapping[str, Collection[str]]
-"""Each column's name here, and its other headings."""
+_TITLE_ROWS, _SAMPLED_ROWS = 50, 200
 
 
-class Row(NamedTuple):
+@dataclass(eq=False)
+class Header:
+    """A row of headings, with the text that stands around its table."""
+
+    sheet: str
+    number: int
+    headings: list[Heading]
+    places: dict[str, int]
+    titles: list[str]
+    """The lines above it, the remarks between and below its rows, and the name of its worksheet."""
+    rows: list["Row"] = field(default_factory=list)
+
+    @property
+    def place(self) -> str:
+        return _place(self.sheet, self.number)
+
+    def of(self, column: str | int) -> Heading | None:
+        """By its name or its position."""
+        index = self.places.get(column) if isinstance(column, str) else column
+        return self.headings[index] if index is not None and index < len(self.headings) else None
+
+
+@dataclass(eq=False, slots=True)
+class Row:
     """The cells of one row as text, and the number that a spreadsheet shows for it."""
 
     number: int
     cells: list[str]
+    header: Header
+
+    @property
+    def place(self) -> str:
+        return _place(self.header.sheet, self.number)
+
+    def cell(self, column: str | int) -> str:
+        """By its name or its position. A column that is missing is empty."""
+        index = self.header.places.get(column) if isinstance(column, str) else column
+        if index is None:
+            return ""
+        if index < len(self.header.headings):
+            self.header.headings[index].is_used = True
+        return self.cells[index] if index < len(self.cells) else ""
+
+
+class _Wanted(NamedTuple):
+    """What makes a row the row of headings."""
+
+    vocabulary: Vocabulary
+    required: Collection[str]
+
+    def missing_in(self, cells: list[str]) -> list[str]:
+        columns = self.vocabulary.columns
+        names = {self.vocabulary.heading(cell).name for cell in cells if cell}
+        stood_in_for = {name for name, column in columns.items() if column.or_else in names}
+        return [name for name in self.required if name not in names | stood_in_for]
+
+
+@contextlib.contextmanager
+def read_table(source: Path | str, columns: Columns, required: Collection[str]) -> Iterator["Sheet"]:
+    """`source` is a file, or CSV text. Faults within the block get the file's name, and its end gives the notes."""
+    with naming(source) if isinstance(source, Path) else contextlib.nullcontext():
+        sheet = Sheet(source, columns, required)
+        yield sheet
+    sheet.report()
 
 
 class Sheet:
-    """The rows under the first one that has every required column. Its errors do not name the file."""
+    """The rows under every row of headings that has the required columns."""
 
     def __init__(self, source: Path | str, columns: Columns, required: Collection[str]) -> None:
-        """`source` is a file, or CSV text."""
-        self._names = {plain(each): name for name, others in columns.items() for each in (name, *others)}
-        for rows in _readings(source):
-            for index, row in enumerate(rows[:_TITLE_ROWS]):
-                if set(required) <= set(map(self._name, row.cells)):
-                    self._take(row, rows[index + 1 :], columns)
-                    return
-        raise BadInputError(f"no row has the headings {', '.join(required)}")
+        self._name = str(source) if isinstance(source, Path) else "the table"
+        self._wanted = _Wanted(Vocabulary(columns), required)
+        self._warnings: dict[str, None] = {}
+        self._reading, firsts = self._find(source)
+        self.headers: list[Header] = []
+        for grid, first in zip(self._reading.grids, firsts, strict=True):
+            if first is not None:
+                self._take(grid, first, is_one_of_several=sum(each is not None for each in firsts) > 1)
+            elif grid.is_hidden or grid.lines:
+                why = "is hidden" if grid.is_hidden else f"lacks the headings {', '.join(required)}"
+                self.warn(f"the sheet {grid.name!r} is not used, as it {why}")
+        for header in self.headers:
+            self._complete(header)
+        self.rows = [row for header in self.headers for row in header.rows]
+        if self._reading.assumed_encoding:
+            self.warn(f"it is read as {self._reading.assumed_encoding}; if names look wrong, save it as UTF-8 or xlsx")
 
-    def cell(self, row: Row, name: str) -> str:
-        index = self.headings.index(name) if name in self.headings else len(row.cells)
-        return row.cells[index] if index < len(row.cells) else ""
+    @property
+    def names(self) -> list[str]:
+        """Of all columns with a heading, known or not."""
+        return list(dict.fromkeys(name for header in self.headers for name in header.places if name))
 
-    def number(self, row: Row, name: str, text: str | None = None) -> float:
-        """With a decimal point or comma. Where 1,234 could be either, the other cells must tell."""
-        typed = self.cell(row, name) if text is None else text
-        digits = _digits(typed)
-        marks = re.findall(r"[.,]", digits)
-        decimal = marks[-1] if marks and marks.count(marks[-1]) == 1 else None
-        if grouped := _GROUPED.fullmatch(digits):
-            if len(self._decimal_marks) != 1 and (self._decimal_marks or grouped[1] == ","):
-                raise BadInputError(f"row {row.number}: {name} {typed} is ambiguous; leave out thousands separators")
-            decimal = grouped[1] if self._decimal_marks <= {grouped[1]} else None
-        whole, _, fraction = digits.rpartition(decimal) if decimal else (digits, "", "")
+    def each(self, read: Callable[[Row], T], rows: Iterable[Row] | None = None) -> dict[Row, T]:
+        """Reads every row, and then raises the faults of all."""
+        found, faults = {}, Faults()
+        for row in self.rows if rows is None else rows:
+            try:
+                found[row] = read(row)
+            except BadInputError as error:
+                faults.add(str(error))
+                if len(faults.lines) >= MOST_FAULTS:
+                    faults.add(f"the rows after {row.place} are not checked")
+                    break
+        faults.raise_any()
+        return found
+
+    def number(self, row: Row, what: str, text: str) -> float:
+        """`what` names it in a message."""
         try:
-            if re.search(r"[.,]", whole) and not re.fullmatch(r"[-+]?\d{1,3}([.,]\d{3})+", whole):
-                raise ValueError
-            if math.isfinite(value := float(re.sub(r"[.,]", "", whole) + (f".{fraction}" if decimal else ""))):
-                return value
+            is_doubtful = could_be_thousands(text)
+            value = parse_number(text, self._decimal_marks if is_doubtful else set())
+        except AmbiguousNumberError:
+            raise BadInputError(f"{row.place}: {what} {text} is ambiguous; leave out thousands separators") from None
         except ValueError:
-            pass
-        raise BadInputError(f"row {row.number}: {name} is {typed[:40]!r}, not a number")
+            raise BadInputError(f"{row.place}: {what} is {text[:40]!r}, not a number") from None
+        if is_doubtful and not self._decimal_marks and self._reading.separator != ",":
+            self.warn(f"in {what}, a point before three digits is read as a decimal point, not as thousands")
+        return value
 
-    def _name(self, heading: str) -> str:
-        """A unit in brackets is not part of it."""
-        whole, without_unit = plain(heading), plain(re.sub(r"[(\[].*", "", heading))
-        return self._names.get(whole) or self._names.get(without_unit, whole)
+    def warn(self, text: str) -> None:
+        self._warnings[text] = None
 
-    def _take(self, header: Row, rows: list[Row], columns: Columns) -> None:
-        self.header, self.headings = header, list(map(self._name, header.cells))
-        for name in columns:
-            if self.headings.count(name) > 1:
-                raise BadInputError(f"row {header.number}: two columns stand for {name}; remove or rename one")
-        self.rows = [row for row in rows if row.cells != header.cells]
-        numbers = (_digits(cell) for row in self.rows for cell in row.cells if len(cell) < 30)
-        self._decimal_marks = {
-            found[2]
-            for digits in numbers
-            if (found := re.fullmatch(r"[-+]?(\d+|\d{1,3}(?:[.,]\d{3})+)([.,])\d+", digits))
-            and found[2] not in found[1]
-            and not _GROUPED.fullmatch(digits)
-        }
+    def report(self) -> None:
+        notes.explain(f"{self._name}: {self._reading.form}, {len(self.rows)} rows")
+        for header in self.headers:
+            used = (_in_words(each, self._wanted.vocabulary.columns) for each in header.headings if each.is_used)
+            notes.explain(f"{self._name}: {header.place} has the headings: {'; '.join(used)}")
+            if unused := _unused(header):
+                where = f" of the sheet {header.sheet!r}" if header.sheet else ""
+                self.warn(f"these columns{where} are not used: {', '.join(unused)}")
+        for text in self._warnings:
+            notes.warn(f"{self._name}: {text}")
+
+    @cached_property
+    def _decimal_marks(self) -> set[str]:
+        return decimal_marks(cell for row in self.rows for cell in row.cells)
+
+    def _find(self, source: Path | str) -> tuple[Reading, list[int | None]]:
+        """The first reading that has headings, and the index of their line in each of its grids."""
+        nearest = list(self._wanted.required)
+        for reading in readings(source):
+            firsts: list[int | None] = []
+            for grid in reading.grids:
+                missing = [self._wanted.missing_in(cells) for _, cells in grid.lines[:_TITLE_ROWS]]
+                firsts.append(missing.index([]) if [] in missing else None)
+                nearest = min([nearest, *missing], key=len)
+            if any(first is not None for first in firsts):
+                return reading, firsts
+        hint = f"; the nearest lacks {', '.join(nearest)}" if len(nearest) < len(self._wanted.required) else ""
+        raise BadInputError(f"no row has the headings {', '.join(self._wanted.required)}{hint}")
+
+    def _take(self, grid: Grid, first: int, is_one_of_several: bool) -> None:
+        sheet = grid.name if is_one_of_several else ""
+        titles = [grid.name, *(self._joined(cells) for _, cells in grid.lines[:first])]
+        header = self._header(sheet, grid.lines[first], titles)
+        for number, cells in grid.lines[first + 1 :]:
+            has_a_number = any(cell[:1].isdigit() for cell in cells)
+            if not has_a_number and not self._wanted.missing_in(cells):
+                if cells != [heading.text for heading in header.headings]:
+                    header = self._header(sheet, (number, cells), titles)
+            elif not has_a_number and is_a_row_of_units(cells):
+                if header.rows:
+                    header = self._header(sheet, (number, [heading.text for heading in header.headings]), titles)
+                for heading, cell in zip(header.headings, cells, strict=False):
+                    heading.remarks += [] if says_nothing(cell.strip("[]()")) else [cell.strip("[]")]
+            elif not has_a_number and sum(map(bool, cells)) == 1 and _is_prose(self._joined(cells)):
+                titles.append(self._joined(cells))
+                self.warn(f"{_place(sheet, number)} is taken for a remark: {titles[-1][:60]!r}")
+            else:
+                header.rows.append(Row(number, cells, header))
+
+    def _joined(self, cells: list[str]) -> str:
+        return "; ".join(cell for cell in cells if cell)
+
+    def _header(self, sheet: str, line: Line, titles: list[str]) -> Header:
+        number, cells = line
+        headings = [self._wanted.vocabulary.heading(cell) for cell in cells]
+        with naming(_place(sheet, number)):
+            self.headers.append(Header(sheet, number, headings, self._wanted.vocabulary.places(headings), titles))
+        return self.headers[-1]
+
+    def _complete(self, header: Header) -> None:
+        """Finds the columns that no heading names, and refuses rows that a decimal comma has split."""
+        columns, width = self._wanted.vocabulary.columns, len(header.headings)
+        for row in header.rows:
+            if self._reading.separator == "," and len(row.cells) > width and _looks_split(row.cells):
+                raise BadInputError(
+                    f"{row.place}: it has more cells than there are headings; "
+                    "put a number with a comma in quotes, or give the last column a heading"
+                )
+        widest = max((len(row.cells) for row in header.rows), default=0)
+        header.headings += [Heading("", "", []) for _ in range(width, widest)]
+        for name, column in columns.items():
+            if name not in header.places and column.or_else in header.places:
+                header.places[name] = header.places.pop(column.or_else)
+                header.headings[header.places[name]].name = name
+            if name in header.places or not column.holds:
+                continue
+            for index, heading in enumerate(header.headings):
+                cells = [cell for cell in _column(header.rows[:_SAMPLED_ROWS], index) if not says_nothing(cell)]
+                is_free = heading.name not in columns and heading.name not in self._wanted.required
+                if is_free and 2 * sum(bool(column.holds(cell)) for cell in cells) > len(cells):
+                    header.places.pop(heading.name, None)
+                    header.places[name], heading.name = index, name
+                    break
 
 
-def plain(text: str) -> str:
-    """For comparing what people type."""
-    return re.sub(r"[\s_-]+", " ", unicodedata.normalize("NFKC", text).casefold()).strip(" #:*")
+def _place(sheet: str, number: int) -> str:
+    return f"sheet {sheet!r}, row {number}" if sheet else f"row {number}"
 
 
-def _digits(text: str) -> str:
-    return re.sub(r"[\s'\N{RIGHT SINGLE QUOTATION MARK}]", "", text).replace("\N{MINUS SIGN}", "-")
+def _column(rows: Sequence[Row], index: int) -> Iterator[str]:
+    return (row.cells[index] for row in rows if index < len(row.cells))
 
 
-def _readings(source: Path | str) -> Iterator[list[Row]]:
-    """Each worksheet, or the text under each separator."""
-    if isinstance(source, Path):
-        data = read_bytes(source, MAX_BYTES)
-        if data.startswith(b"\xd0\xcf\x11\xe0"):
-            raise BadInputError("is an old or encrypted workbook; save it as xlsx or CSV")
-        if data.startswith(b"PK\x03\x04"):
-            yield from _worksheets(data)
-            return
-        source = read_text(source, MAX_BYTES)
-    for separator in _SEPARATORS:
-        reader = csv.reader(io.StringIO(source, newline=None), delimiter=separator, skipinitialspace=True)
-        try:
-            yield _rows((reader.line_num, cells) for cells in reader)
-        except csv.Error as error:
-            raise BadInputError(f"row {reader.line_num}: {error}") from None
+def _is_prose(text: str) -> bool:
+    """As against a row of which all is lost but one cell, such as a type or a date."""
+    return text.startswith("#") or not re.search(r"_|\d:\d\d", text)
 
 
-def _worksheets(data: bytes) -> list[list[Row]]:
-    import openpyxl
-
-    try:
-        if sum(each.file_size for each in zipfile.ZipFile(io.BytesIO(data)).infolist()) > _MAX_UNPACKED_BYTES:
-            raise BadInputError(f"unpacks to more than {_MAX_UNPACKED_BYTES >> 20} MiB, the limit for a workbook")
-        with warnings.catch_warnings(action="ignore"):
-            workbook = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            return [
-                _rows(enumerate(map(_texts, sheet.iter_rows(max_col=_MAX_COLUMNS, values_only=True)), 1))
-                for sheet in workbook.worksheets
-                if sheet.sheet_state == "visible"
-            ]
-    except BadInputError:
-        raise
-    except Exception as error:  # openpyxl lets through whatever its parsers raise.
-        raise BadInputError(f"is not a readable xlsx workbook ({type(error).__name__}); save it as CSV") from None
+def _looks_split(cells: list[str]) -> bool:
+    """Some whole number is followed by digits alone."""
+    return any(
+        re.fullmatch(r"[-+]?[\d.]+", whole) and re.fullmatch(r"\d+", fraction) for whole, fraction in pairwise(cells)
+    )
 
 
-def _texts(values: tuple[object, ...]) -> list[str]:
-    return [_text(value) for value in values]
+def _unused(header: Header) -> list[str]:
+    return [
+        repr(heading.text) if heading.text else f"column {index + 1}"
+        for index, heading in enumerate(header.headings)
+        if not heading.is_used and any(_column(header.rows, index))
+    ]
 
 
-def _text(value: object) -> str:
-    """A fraction gets an exponent, so that it is never taken for a number with a thousands separator."""
-    if value is None:
-        return ""
-    if isinstance(value, float) and value % 1:
-        return f"{value:.15e}"
-    if isinstance(value, datetime):
-        return value.isoformat()
-    return str(value)
-
-
-def _rows(numbered: Iterator[tuple[int, list[str]]]) -> list[Row]:
-    rows = []
-    for number, cells in numbered:
-        if number > MAX_ROWS:
-            raise BadInputError(f"has more than {MAX_ROWS:,} rows, the limit for a table")
-        cells = [re.sub(r'^="(.*)"$', r"\1", cell.strip(" \t\n\ufeff\u200b\xa0")) for cell in cells]
-        while cells and not cells[-1]:
-            cells.pop()
-        if cells:
-            rows.append(Row(number, cells))
-    return rows
+def _in_words(heading: Heading, known: Columns) -> str:
+    meaning = f" is the {heading.name.replace('_', ' ')}" if heading.name in known else " is used"
+    return ", ".join([repr(heading.text) + meaning, *heading.understood])

@@ -1,18 +1,22 @@
 """Reads a TOML file that a person typed into a struct, with errors in that person's terms."""
 
-import codecs
 import difflib
 import re
 import tomllib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from functools import cache
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from types import UnionType
+from typing import Annotated, Any, TypeVar, Union, cast, get_args, get_origin
 
 import msgspec
 from msgspec import inspect
 
 from tiepoint_proto.errors import BadInputError
+from tiepoint_proto.files import notes
+from tiepoint_proto.files.faults import Faults
+from tiepoint_proto.files.text_encoding import as_unicode
+from tiepoint_proto.files.typed_numbers import could_be_thousands
 from tiepoint_proto.values import from_text
 
 MAX_FILE_BYTES = 1 << 20
@@ -20,13 +24,7 @@ _UNDECODED = "\N{REPLACEMENT CHARACTER}"
 
 T = TypeVar("T")
 
-_ENCODINGS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (b"", "utf-8-sig"),
-)
+_POWER_KEY = re.compile(r"(?i)(_|^)(kw|kwh|kvar)$|^sources$")
 _PLAINER = {
     r"Object missing required field `(\w+)`": r"the key \1 is missing; add it",
     r"Expected `str` matching regex '.*\{64\}.*'": "expected a SHA-256 as 64 hexadecimal digits",
@@ -46,6 +44,10 @@ _PLAINER = {
 }
 
 
+class MaybeThousands(float):
+    """A power written like 1.000, which TOML reads as one, and half of Europe as a thousand."""
+
+
 def read_bytes(path: Path, max_bytes: int) -> bytes:
     try:
         with path.open("rb") as file:
@@ -58,19 +60,14 @@ def read_bytes(path: Path, max_bytes: int) -> bytes:
 
 
 def read_text(path: Path, max_bytes: int = MAX_FILE_BYTES) -> str:
-    """In whatever encoding and line ending it was saved."""
-    data = read_bytes(path, max_bytes)
-    # A legacy code page cannot be told from another. It does no harm in comments and titles of columns.
-    text = data.decode(next(name for mark, name in _ENCODINGS if data.startswith(mark)), errors="replace")
-    if "\0" in text:
-        raise BadInputError("is not text, or is UTF-16 without a byte-order mark; save it as UTF-8")
-    return re.sub(r"\r\n?", "\n", text.replace("\N{NO-BREAK SPACE}", " ").rstrip("\x1a"))
+    """UTF-8, UTF-16 or UTF-32, with any line ending. Letters of a legacy code page do no harm in comments."""
+    return as_unicode(read_bytes(path, max_bytes)).text
 
 
 def read_toml(path: Path) -> dict[str, Any]:
     lines = read_text(path).split("\n")
     try:
-        table = tomllib.loads("\n".join(lines))
+        table = _with_doubts(tomllib.loads("\n".join(lines), parse_float=_float), path)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         place = re.search(r"at line (\d+)", str(error))
         # Only the key is quoted back: the value could be a secret.
@@ -82,8 +79,80 @@ def read_toml(path: Path) -> dict[str, Any]:
     return table
 
 
+def _float(text: str) -> float:
+    return MaybeThousands(text) if could_be_thousands(text) else float(text)
+
+
+def _with_doubts(value: Any, path: Path, where: str = "", is_a_power: bool = False) -> Any:
+    """Warns of each power that could be in thousands. A cos φ of 1.000, or 50.200 Hz, is not in doubt."""
+    if isinstance(value, dict):
+        return {
+            key: _with_doubts(item, path, _at(where, key), is_a_power or bool(_POWER_KEY.search(key)))
+            for key, item in value.items()
+        }
+    if isinstance(value, list):
+        return [_with_doubts(item, path, f"{where}[{number}]") for number, item in enumerate(value, 1)]
+    if isinstance(value, MaybeThousands):
+        if not is_a_power:
+            return float(value)
+        notes.warn(f"{path}: {where}: {value:.3f} is read as {value:g}; if {1000 * value:.0f} is meant, write it so")
+    return value
+
+
 def convert(table: object, kind: type[T], where: str = "") -> T:
-    """Unknown keys are errors. Keys and fixed choices may be in any letter case."""
+    """Unknown keys are errors. Keys and fixed choices may be in any letter case. An error has a line for each fault."""
+    try:
+        return _convert(table, kind, where)
+    except BadInputError:
+        # msgspec stops at the first fault, so each part is tried by itself.
+        faults = Faults(_faults_of_keys(table, kind, where))
+        for part, part_kind, place in _parts(table, kind, where):
+            with faults.gathering():
+                convert(part, part_kind, place)
+        faults.raise_any()
+        raise
+
+
+def _bare(kind: Any) -> Any:
+    """Without its constraints, and without `| None`."""
+    arguments = get_args(kind)
+    is_optional = get_origin(kind) in (Union, UnionType) and arguments[1:] == (type(None),)
+    return _bare(arguments[0]) if is_optional or get_origin(kind) is Annotated else kind
+
+
+def _fields(kind: Any) -> dict[str, msgspec.structs.FieldInfo]:
+    is_a_struct = get_origin(_bare(kind)) is None and issubclass(_bare(kind), msgspec.Struct)
+    return {field.encode_name: field for field in msgspec.structs.fields(_bare(kind))} if is_a_struct else {}
+
+
+def _faults_of_keys(table: object, kind: Any, where: str) -> Iterator[str]:
+    """A key that is only misspelt is not missing as well."""
+    if not isinstance(table, dict) or not (fields := _fields(kind)):
+        return
+    meant = {near for key in table for near in difflib.get_close_matches(key.lower(), fields, n=1)}
+    for key in table:
+        try:
+            choose(key.lower(), fields, where, "key")
+        except BadInputError as error:
+            yield str(error)
+    for name, field in fields.items():
+        if field.required and name not in meant:
+            yield f"{where + ': ' if where else ''}the key {name} is missing; add it"
+
+
+def _parts(table: object, kind: Any, where: str) -> Iterator[tuple[object, Any, str]]:
+    """Each value in a table or a list of tables, with its type and its place."""
+    origin, arguments = get_origin(_bare(kind)), get_args(_bare(kind))
+    if isinstance(table, list) and origin is tuple and arguments[-1] is ...:
+        yield from ((item, arguments[0], f"{where}[{number}]") for number, item in enumerate(table, 1))
+    elif isinstance(table, dict):
+        fields = _fields(kind)
+        for key, item in lower_keys(table, where).items():
+            if origin is dict or key in fields:
+                yield item, arguments[1] if origin is dict else fields[key].type, _at(where, key)
+
+
+def _convert(table: object, kind: type[T], where: str) -> T:
     try:
         return msgspec.convert(_tidy(table, _shape(cast(Any, kind)), where), kind, dec_hook=from_text, str_keys=True)
     except msgspec.ValidationError as error:
@@ -128,6 +197,8 @@ def _shape(kind: Any) -> inspect.Type:
 
 def _tidy(value: object, shape: inspect.Type, where: str) -> object:
     match shape, value:
+        case _, MaybeThousands():
+            return float(value)
         case inspect.StructType(fields=fields), dict():
             shapes = {field.encode_name: field.type for field in fields}
             return {

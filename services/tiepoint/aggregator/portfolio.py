@@ -1,10 +1,8 @@
 """The portfolio file: the resources, where they are, and how they are to be planned."""
 
-import contextlib
 import math
 import zoneinfo
 from collections import Counter
-from collections.abc import Iterator
 from datetime import datetime
 from pathlib import Path
 from typing import Annotated, Literal
@@ -12,7 +10,7 @@ from typing import Annotated, Literal
 from msgspec import Meta, field
 from msgspec.structs import replace
 
-from tiepoint_proto.errors import BadInputError
+from tiepoint_proto.files.faults import naming
 from tiepoint_proto.files.toml_file import convert, read_toml
 from tiepoint_proto.market import OF_ASSET, Asset, Kw, Service
 from tiepoint_proto.station import Id, Positive
@@ -145,15 +143,6 @@ class Portfolio(Section, frozen=True, kw_only=True):
 
     def of(self, asset: Asset) -> list[Resource]:
         return [each for each in self.resources if each.asset is asset]
-
-
-@contextlib.contextmanager
-def naming(source: object) -> Iterator[None]:
-    """Puts the file's name before an error."""
-    try:
-        yield
-    except BadInputError as error:
-        raise BadInputError(f"{source}: {error}") from None
 
 
 def load_portfolio(path: Path) -> Portfolio:

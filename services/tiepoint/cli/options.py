@@ -18,7 +18,9 @@ Db = Annotated[str | None, typer.Option(metavar="URL", envvar="TIEPOINT_DB", hel
 
 # A period of the record.
 From = Annotated[str | None, typer.Option("--from", metavar="TIME", help="By default the first recorded event.")]
-To = Annotated[str | None, typer.Option("--to", metavar="TIME", help="By default the last. A date means its end.")]
+To = Annotated[
+    str | None, typer.Option("--to", metavar="TIME", help="By default the last. A day or a month means its end.")
+]
 Zone = Annotated[str | None, typer.Option(metavar="NAME", help="For times without a zone. By default this machine's.")]
 
 # Testing a station, as its master or on a simulated plant.

@@ -12,6 +12,8 @@ from tiepoint.cli.event_loop import finish
 from tiepoint.cli.options import AsJson, Data, Db, Zone
 from tiepoint.cli.output import prepare_output, print_json, print_table, progress_bar, say, warn, writing
 from tiepoint_proto.errors import BadInputError
+from tiepoint_proto.files import notes
+from tiepoint_proto.files.faults import naming
 from tiepoint_proto.values import Duration
 
 if TYPE_CHECKING:
@@ -26,6 +28,7 @@ Forecasts = Annotated[
 Html = Annotated[Path | None, typer.Option(metavar="FILE", readable=False, help="Write a page with charts.")]
 
 
+@notes.listening(warn)
 def plan(
     file: PortfolioFile,
     prices: Prices = None,
@@ -40,13 +43,12 @@ def plan(
     from tiepoint.aggregator.planning.drawing import chart, figures_of, spark
     from tiepoint.aggregator.planning.manual import read_manual_plan
     from tiepoint.aggregator.planning.run import plan_from_files
-    from tiepoint.aggregator.portfolio import load_portfolio, naming
+    from tiepoint.aggregator.portfolio import load_portfolio
 
     portfolio = with_files(load_portfolio(file), prices, forecasts)
     prepare_output(html, "--html")
     if manual:
-        with naming(manual):
-            made = read_manual_plan(manual, portfolio, None, {})
+        made = read_manual_plan(manual, portfolio, None, {})
     else:
         made = plan_from_files(replace(portfolio, scenarios=scenarios or portfolio.scenarios), warn)
     start, figures = made.steps[0].start, figures_of(made)
@@ -74,6 +76,7 @@ def plan(
         say(line)
 
 
+@notes.listening(warn)
 def forecast(
     history: Annotated[
         str, typer.Argument(help="A file with the columns start and kw; or with --data or --db a station.")
@@ -94,7 +97,6 @@ def forecast(
     from tiepoint.aggregator.forecasting.forecaster import Forecaster, held_out
     from tiepoint.aggregator.forecasting.quantiles import forecast_text
     from tiepoint.aggregator.input_files import series_in
-    from tiepoint.aggregator.portfolio import naming
     from tiepoint.runtime.typed_times import zone_named
 
     prepare_output(output, "--output")
@@ -126,6 +128,7 @@ def forecast(
         print_table(("Ahead", "RMSE of the installed power", "Persistence", "Within the 90 % band"), rows)
 
 
+@notes.listening(warn)
 def backtest(
     file: PortfolioFile,
     series: Annotated[Path, typer.Option(metavar="FILE", help="What each generator could make, and more.")],
@@ -169,13 +172,14 @@ def backtest(
 
 async def _recorded(station: str, data: Path | None, db: str | None) -> "Series":
     from tiepoint.aggregator.series import Entry, regular
+    from tiepoint.aggregator.table_times import When
     from tiepoint.audit.store.stored import power_by_quarter
 
     async with record_at(data, db) as connection:
         rows = await power_by_quarter(connection, station)
     if not rows:
         raise BadInputError(f"nothing is recorded for {station}")
-    entries = [Entry(at.timestamp(), number, [kw]) for number, (at, kw) in enumerate(rows, 1)]
+    entries = [Entry(When(at.timestamp()), f"row {number}", [kw]) for number, (at, kw) in enumerate(rows, 1)]
     return regular(entries, station, gaps=True)
 
 

@@ -18,10 +18,14 @@ from tiepoint.aggregator.forecasting.quantiles import LEVELS, read_forecast
 from tiepoint.aggregator.planning.outlook import look_ahead
 from tiepoint.aggregator.planning.prices import Prices
 from tiepoint.aggregator.planning.run import checked_plan
-from tiepoint.aggregator.portfolio import Portfolio, naming
-from tiepoint.aggregator.series import TIME_HEADINGS, Series, minute, read_columns
+from tiepoint.aggregator.portfolio import Portfolio
+from tiepoint.aggregator.series import SHARED_COLUMNS, Series, minute, read_columns
+from tiepoint.aggregator.table_times import START
 from tiepoint_proto.errors import BadInputError
-from tiepoint_proto.files.sheets import Sheet
+from tiepoint_proto.files import notes
+from tiepoint_proto.files.faults import naming
+from tiepoint_proto.files.headings import Column
+from tiepoint_proto.files.sheets import read_table
 from tiepoint_proto.market import Asset, Service
 from tiepoint_proto.plans import MOST_STEPS, STEP_S, Plan, Step
 from tiepoint_proto.station import Station
@@ -46,12 +50,14 @@ class Recording:
     def __init__(self, path: Path, portfolio: Portfolio, frequency: Series | None) -> None:
         self._generators, self._frequency = portfolio.of(Asset.GENERATION), frequency
         needed = [each.id for each in self._generators]
-        known = [*needed, "frequency", "afrr", *(f"out:{each.id}" for each in portfolio.resources)]
-        with naming(path):
-            sheet = Sheet(path, {"start": TIME_HEADINGS} | dict.fromkeys(known, ()), ("start", *needed))
-            self.weather = [name for name in sheet.headings if name.startswith("weather")]
-            self._names = [name for name in known if name in sheet.headings] + self.weather
-            self.series = read_columns(sheet, self._names, portfolio.zone, gaps=True)
+        known: dict[str, str | None] = dict.fromkeys(needed, "kW") | {"frequency": "Hz", "afrr": "p.u."}
+        known |= dict.fromkeys(f"out:{each.id}" for each in portfolio.resources)
+        columns = {"start": START} | SHARED_COLUMNS | dict.fromkeys(known, Column())
+        with read_table(path, columns, ("start", *needed)) as sheet:
+            self.weather = [name for name in sheet.names if name.startswith("weather") and name not in known]
+            units = {name: unit for name, unit in known.items() if name in sheet.names} | dict.fromkeys(self.weather)
+            self._names = list(units)
+            self.series = read_columns(sheet, units, portfolio.zone, gaps=True)
         self._path = path
 
     def of(self, *names: str) -> Series:
@@ -132,7 +138,7 @@ class Backtester:
 
     def _issue(self, t: float) -> dict[str, Series]:
         return {
-            each.id: read_forecast(Path(each.forecast), lambda _: None, t)
+            each.id: read_forecast(Path(each.forecast), notes.warn, t, self._portfolio.zone)
             if each.forecast
             else self._forecasters[each.id].forecast(t)
             for each in self._generators

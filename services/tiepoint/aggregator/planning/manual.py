@@ -10,18 +10,26 @@ from tiepoint.aggregator.dispatch.merit_order import View
 from tiepoint.aggregator.planning.checker import violations
 from tiepoint.aggregator.planning.outlook import Outlook, charge_of, limits_over
 from tiepoint.aggregator.planning.planner import merit_order
-from tiepoint.aggregator.planning.prices import product_in
+from tiepoint.aggregator.planning.prices import SERVICE, product_in
 from tiepoint.aggregator.portfolio import Portfolio
-from tiepoint.aggregator.series import TIME_HEADINGS, minute, times_in
+from tiepoint.aggregator.series import SHARED_COLUMNS, minute
+from tiepoint.aggregator.table_times import START, times_in
 from tiepoint_proto.errors import BadInputError
-from tiepoint_proto.files.sheets import Row, Sheet, plain
+from tiepoint_proto.files.headings import Column, plain
+from tiepoint_proto.files.quantities import Quantities
+from tiepoint_proto.files.sheets import Row, Sheet, read_table
 from tiepoint_proto.files.toml_file import choose
 from tiepoint_proto.market import PRODUCTS, RESERVES, Asset, Duties, Service
 from tiepoint_proto.plans import MOST_STEPS, STEP_H, STEP_S, Plan, Step
 
-_COLUMNS = {"start": TIME_HEADINGS, "end": ("to", "until"), "resource": (), "service": (), "kw": ("power", "amount")}
+_COLUMNS = SHARED_COLUMNS | {
+    "start": START,
+    "resource": Column(("ressource", "anlage", "πόρος")),
+    "service": SERVICE,
+    "kw": Column(("power", "amount", "mw", "leistung", "ισχύς")),
+}
 
-Cells = dict[float, dict[tuple[str, Service], tuple[float, int]]]
+Cells = dict[float, dict[tuple[str, Service], tuple[float, Row]]]
 """By step, resource and service: the kW, and the row that says so."""
 
 
@@ -29,7 +37,13 @@ def read_manual_plan(
     source: Path | str, portfolio: Portfolio, now: float | None, views: Mapping[str, View], before: Plan | None = None
 ) -> Plan:
     """Steps that are over are left out. A later start takes its states of charge from the plan `before`."""
-    cells = _cells(Sheet(source, _COLUMNS, ("start", "resource", "service", "kw")), portfolio)
+    with read_table(source, _COLUMNS, ("start", "resource", "service", "kw")) as sheet:
+        return _plan(_cells(sheet, portfolio), portfolio, now, views, before)
+
+
+def _plan(
+    cells: Cells, portfolio: Portfolio, now: float | None, views: Mapping[str, View], before: Plan | None
+) -> Plan:
     starts = np.array([t for t in sorted(cells) if now is None or t + STEP_S > now])
     if not len(starts):
         raise BadInputError("all of it is in the past")
@@ -54,23 +68,27 @@ def read_manual_plan(
         plan.steps.append(step)
     for index, who, constraint in violations(portfolio, outlook, plan):
         named = {who, *(each.id for each in portfolio.sites.get(who, ()))}
-        rows = sorted({row for (name, _), (_, row) in cells[starts[index]].items() if name in named})
+        rows = sorted({row.number for (name, _), (_, row) in cells[starts[index]].items() if name in named})
         where = f"row{'s' * (len(rows) > 1)} {', '.join(map(str, rows))}: " if rows else ""
         raise BadInputError(f"{where}{who} at {minute(starts[index])}: {constraint}")
     return plan
 
 
 def _cells(sheet: Sheet, portfolio: Portfolio) -> Cells:
-    def key(row: Row) -> tuple[str, str]:
-        return plain(sheet.cell(row, "resource")), product_in(sheet, row)
+    times = times_in(
+        sheet, "start", portfolio.zone, lambda row: (plain(row.cell("resource")), plain(row.cell("service")))
+    )
+    latest_end = min(each.start for each in times.values()) + MOST_STEPS * STEP_S
+    quantities, cells = Quantities(sheet), Cells()
 
-    starts, cells = times_in(sheet, "start", portfolio.zone, key), Cells()
-    ends = times_in(sheet, "end", portfolio.zone, key) if "end" in sheet.headings else {}
-    for row in sheet.rows:
-        where, start, product = f"row {row.number}", starts[row.number], product_in(sheet, row)
-        name = choose(sheet.cell(row, "resource")[:70], (each.id for each in portfolio.resources), where, "resource")
-        end, kw = ends.get(row.number, start + STEP_S), sheet.number(row, "kw")
-        if start % STEP_S or end % STEP_S or not start < end <= min(starts.values()) + MOST_STEPS * STEP_S:
+    def enter(row: Row) -> None:
+        where, product = row.place, product_in(row)
+        name = choose(row.cell("resource")[:70], (each.id for each in portfolio.resources), where, "resource")
+        start, end = times[row].start, times[row].end or times[row].start + STEP_S
+        kw = quantities.read(row, "kw", "kW", *["kvar"] * (product == Service.VOLTAGE)).value
+        if times[row].end is None and row.header.of("end"):
+            raise BadInputError(f"{where}: its end is empty")
+        if start % STEP_S or end % STEP_S or not start < end <= latest_end:
             raise BadInputError(
                 f"{where}: a row runs from one quarter of an hour to a later one, within a plan of 48 h"
             )
@@ -78,11 +96,15 @@ def _cells(sheet: Sheet, portfolio: Portfolio) -> Cells:
             raise BadInputError(f"{where}: {kw:g} kW is out of range; a reserve is positive, also a downward one")
         for t in map(float, range(int(start), int(end), STEP_S)):
             for service in PRODUCTS.get(product, (Service.ENERGY,)):
-                _, first = cells.setdefault(t, {}).setdefault((name, service), (kw, row.number))
-                if first != row.number:
-                    raise BadInputError(f"{where}: {service} of {name} at {minute(t)} is in row {first} too; keep one")
+                _, first = cells.setdefault(t, {}).setdefault((name, service), (kw, row))
+                if first is not row:
+                    raise BadInputError(
+                        f"{where}: {service} of {name} at {minute(t)} is in {first.place} too; keep one"
+                    )
+
+    sheet.each(enter)
     for t in sorted(cells)[1:]:
         if t - STEP_S not in cells:
-            row_number = min(number for _, number in cells[t].values())
-            raise BadInputError(f"row {row_number}: there is a gap before {minute(t)}; fill it, with 0 kW if need be")
+            _, row = next(iter(cells[t].values()))
+            raise BadInputError(f"{row.place}: there is a gap before {minute(t)}; fill it, with 0 kW if need be")
     return cells

@@ -27,7 +27,7 @@ def plan_from_files(
         raise BadInputError("there are no prices; name their file with the key prices, or --prices")
     prices = read_prices(Path(portfolio.prices), portfolio.zone)
     forecasts = {
-        each.id: read_forecast(Path(each.forecast), warn, now or math.inf)
+        each.id: read_forecast(Path(each.forecast), warn, now or math.inf, portfolio.zone, each.power_kw)
         for each in portfolio.resources
         if each.forecast
     }
