@@ -50,6 +50,9 @@ def two_prices(head, first, second):
         ("start;service;price [EUR/MW/15min]", "5", "31.25"),
         *((f"start;service;price {unit}", "20", "125") for unit in ("[(EUR/MW)/h]", "(EUR/MWh, 60 min)", "[EUR/MW]")),
         ("start;service;price (EUR/MWh or EUR/MW/h)", "20", "125"),
+        ("start;service;price (EUR/MWh excl. VAT)", "20", "125"),
+        ("start;service;price\n-;;-", "20", "125"),
+        ("start;service;price;;note", "20;7;a", "125;7;b"),
         ("start;service;price (day-ahead)", "20", "125"),
         ("start;service;price", "2 ct/kWh", "€125/MWh"),
         ("start;service;price", "20,00 €", "EUR 125"),
@@ -78,6 +81,7 @@ def test_a_unit_is_used_wherever_it_stands(saved, head, first, second):
         ("All in CHF\nstart;service;price", "1", "CHF, and no exchange rate"),
         ("start;service;price [ct]", "1", "ct, which cannot be converted"),
         ("start;service;price [EUR/therm]", "1", "'EUR/therm' is not understood"),
+        ("Prices in EUR/therm\nstart;service;price", "1", "'EUR/therm' is not understood"),
         ("start;service;price (x1000)", "1", "'x1000' is not understood"),
         ("start;service;price [EUR/MWh]", "2 ct/kWh", "in ct/kWh and in EUR/MWh"),
         ("Energy in ct/kWh, reserves in EUR/MW/h\nstart;service;price", "1", "in ct/kWh and in EUR/MW/h"),
@@ -125,6 +129,10 @@ def test_a_penalty_without_a_unit_has_that_of_the_price_and_says_so(saved, warni
         ("start (UTC)", "2027-01-04 {0:02}:00-{1:02}:00", "2027-01-04T00:00"),
         ("start (UTC)", "2027-01-04T{0:02}:00-{1:02}:00", "2027-01-04T00:00"),
         ("start (UTC)", "2027-01-04 {0:02}:00 – {0:02}:59", "2027-01-04T00:00"),
+        ("start", "04.01.2027 {0:02}:00 - {1:02}:00 CET", "2027-01-03T23:00"),
+        ("start", "2027-01-04 {0:02}:00-{1:02}:00+01:00", "2027-01-03T23:00"),
+        ("start (UTC)", "2027-01-04 {0:02}-{1:02}", "2027-01-04T00:00"),
+        ("Zeitzone: Berlin\nstart", "2027-01-04 {0:02}:00", "2027-01-03T23:00"),
         ("start", "04.01.2027 {0:02}:00-{1:02}:00 CET", "2027-01-03T23:00"),
         ("start (UTC)", "04.01.2027 {0:02}:00 - 04.01.2027 {1:02}:00", "2027-01-04T00:00"),
         ("start", "2027-01-04T{0:02}:00Z/2027-01-04T{1:02}:00Z", "2027-01-04T00:00"),
@@ -162,6 +170,7 @@ def test_the_hour_that_october_repeats(saved, clocks):
 @pytest.mark.parametrize(
     ("head", "cells", "message"),
     [
+        ("Time zone: Pacific\nstart", ["2027-01-04 00:00"], "'Pacific' is not understood as a time zone"),
         ("start (PST)", ["2027-01-04 00:00"], "'PST' is not understood as a time zone"),
         ("time (hour ending)", ["2027-01-04 01:00"], "'hour ending' is not understood"),
         ("start (local time)", ["2027-01-04 00:00"], "'local time', and no place is known"),
@@ -227,6 +236,13 @@ def test_each_sheet_is_read_in_its_own_units_and_what_is_not_used_is_named(tmp_p
 )
 def test_a_history_is_in_kw(saved, head, cell):
     assert series_in(saved(f"start,{head}", f"{iso(0)},{cell}"), UTC, "kw").values.tolist() == [[1500]]
+
+
+@pytest.mark.parametrize("separator", ",;\t|")
+@pytest.mark.parametrize("title", ["Period", "Interval,15 min", "Interval,hourly"])
+def test_a_title_that_begins_like_the_headings_is_still_a_title(saved, title, separator):
+    lines = (line.replace(",", separator) for line in (title, "start,kw", f"{iso(0)},5"))
+    assert series_in(saved(*lines), UTC, "kw").values.tolist() == [[5]]
 
 
 def test_energy_is_not_taken_for_power(saved):

@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import unicodedata
 import warnings
 import zipfile
 from collections.abc import Iterable, Iterator
@@ -108,6 +109,12 @@ def _unit_shown(number_format: str) -> str:
     return shown if unit_named(shown) else ""
 
 
+def _tidy(cell: str) -> str:
+    """A spreadsheet keeps a cell as text by writing ="...". A Mac may write an accent apart from its letter."""
+    text = unicodedata.normalize("NFC", cell).strip(" \t\n\ufeff\u200b\xa0")
+    return text[2:-1] if text.startswith('="') and text.endswith('"') else text
+
+
 def _filled(numbered: Iterable[Line]) -> list[Line]:
     lines = []
     for number, cells in numbered:
@@ -115,7 +122,7 @@ def _filled(numbered: Iterable[Line]) -> list[Line]:
             raise BadInputError(f"has more than {MAX_ROWS:,} rows, the limit for a table")
         while cells and not cells[-1]:
             cells.pop()
-        cells = [re.sub(r'^="(.*)"$', r"\1", cell.strip(" \t\n\ufeff\u200b\xa0")) for cell in cells]
+        cells = [_tidy(cell) for cell in cells]
         while cells and not cells[-1]:
             cells.pop()
         if cells:

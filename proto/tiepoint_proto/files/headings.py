@@ -27,7 +27,7 @@ class Column(NamedTuple):
     """Knows its cells. If no heading names it, a column of such cells is taken."""
     is_single: bool = False
     """Two of it are refused, as the one that is passed over would change the values."""
-    or_else: str = ""
+    or_else: str | None = None
     """The column that stands in for it where it is missing."""
 
 
@@ -74,6 +74,8 @@ def is_a_row_of_units(cells: list[str]) -> bool:
     def is_filler(cell: str) -> bool:
         return says_nothing(cell) or cell[0] + cell[-1] in ("[]", "()") or plain(cell) in ("unit", "units", "einheit")
 
+    if all(map(says_nothing, cells)):
+        return True
     return any(map(qualifies, cells)) and all(qualifies(cell) or is_filler(cell) for cell in cells)
 
 

@@ -8,7 +8,7 @@ from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.files.headings import Column, Heading, says_nothing
 from tiepoint_proto.files.sheets import Header, Row, Sheet
 from tiepoint_proto.files.typed_numbers import number_and_unit
-from tiepoint_proto.files.units import Unit, may_be_a_unit, unit, unit_named, units_in
+from tiepoint_proto.files.units import Unit, may_be_a_unit, ratios_in, unit, unit_named, units_in
 
 
 def _is_surely_a_unit(cell: str) -> bool:
@@ -126,7 +126,12 @@ def _of_the_titles(header: Header, ours: Unit, only_announced: bool) -> list[Uni
             raise BadInputError(
                 f"a title says {scale[0]!r}, which is not applied; work it into the numbers or the unit"
             )
-    return _of_the_family(header.titles, ours, only_announced)
+    found = _of_the_family(header.titles, ours, only_announced)
+    for word, parts in (each for title in header.titles for each in ratios_in(title)):
+        is_a_price = any(part.currency or part.family == {"W"} for part in parts)
+        if ours.currency and is_a_price and not any(word.strip(".") in each.text for each in found):
+            _understood(word, "a title")
+    return found
 
 
 def _of_the_family(sentences: list[str], ours: Unit, only_announced: bool = False) -> list[Unit]:

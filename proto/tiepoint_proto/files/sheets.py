@@ -81,7 +81,10 @@ class _Wanted(NamedTuple):
 
     def missing_in(self, cells: list[str]) -> list[str]:
         columns = self.vocabulary.columns
-        names = {self.vocabulary.heading(cell).name for cell in cells if cell}
+        # A cell like "start;kw" is a row that was split at the wrong separator.
+        names = {self.vocabulary.heading(cell).name for cell in cells if not re.match(r"[^(\[]*[;\t|]|$", cell)}
+        if len(self.required) == 1 and (len(cells) == 1 or re.match(r"\d+ ?(min|h)|\d+[-./:]\d", cells[-1])):
+            return list(self.required)  # A title, such as "Interval;15 min".
         stood_in_for = {name for name, column in columns.items() if column.or_else in names}
         return [name for name in self.required if name not in names | stood_in_for]
 
@@ -182,26 +185,25 @@ class Sheet:
 
     def _take(self, grid: Grid, first: int, is_one_of_several: bool) -> None:
         sheet = grid.name if is_one_of_several else ""
-        titles = [grid.name, *(self._joined(cells) for _, cells in grid.lines[:first])]
+        titles = [grid.name, *(_joined(cells) for _, cells in grid.lines[:first])]
         header = self._header(sheet, grid.lines[first], titles)
         for number, cells in grid.lines[first + 1 :]:
             has_a_number = any(cell[:1].isdigit() for cell in cells)
             if not has_a_number and not self._wanted.missing_in(cells):
                 if cells != [heading.text for heading in header.headings]:
+                    if not header.rows:
+                        titles.append(_joined([heading.text for heading in self.headers.pop().headings]))
                     header = self._header(sheet, (number, cells), titles)
             elif not has_a_number and is_a_row_of_units(cells):
                 if header.rows:
                     header = self._header(sheet, (number, [heading.text for heading in header.headings]), titles)
                 for heading, cell in zip(header.headings, cells, strict=False):
                     heading.remarks += [] if says_nothing(cell.strip("[]()")) else [cell.strip("[]")]
-            elif not has_a_number and sum(map(bool, cells)) == 1 and _is_prose(self._joined(cells)):
-                titles.append(self._joined(cells))
+            elif not has_a_number and sum(map(bool, cells)) == 1 and _is_prose(_joined(cells)):
+                titles.append(_joined(cells))
                 self.warn(f"{_place(sheet, number)} is taken for a remark: {titles[-1][:60]!r}")
             else:
                 header.rows.append(Row(number, cells, header))
-
-    def _joined(self, cells: list[str]) -> str:
-        return "; ".join(cell for cell in cells if cell)
 
     def _header(self, sheet: str, line: Line, titles: list[str]) -> Header:
         number, cells = line
@@ -222,7 +224,7 @@ class Sheet:
         widest = max((len(row.cells) for row in header.rows), default=0)
         header.headings += [Heading("", "", []) for _ in range(width, widest)]
         for name, column in columns.items():
-            if name not in header.places and column.or_else in header.places:
+            if name not in header.places and column.or_else and column.or_else in header.places:
                 header.places[name] = header.places.pop(column.or_else)
                 header.headings[header.places[name]].name = name
             if name in header.places or not column.holds:
@@ -233,11 +235,16 @@ class Sheet:
                 if is_free and 2 * sum(bool(column.holds(cell)) for cell in cells) > len(cells):
                     header.places.pop(heading.name, None)
                     header.places[name], heading.name = index, name
+                    self.warn(f"column {index + 1}, {heading.text!r}, is taken for the {name}, by what it holds")
                     break
 
 
 def _place(sheet: str, number: int) -> str:
     return f"sheet {sheet!r}, row {number}" if sheet else f"row {number}"
+
+
+def _joined(cells: list[str]) -> str:
+    return "; ".join(cell for cell in cells if cell)
 
 
 def _column(rows: Sequence[Row], index: int) -> Iterator[str]:

@@ -57,6 +57,8 @@ _PLAIN: dict[str, _Meaning] = {
     "pence": (0.01, {"GBP": 1}),
     "rp rp. rappen": (0.01, {"CHF": 1}),
     "øre öre kr.": (0.01, {"kr": 1}),
+    "lei leu": (1, {"RON": 1}),
+    "ft forint": (1, {"HUF": 1}),
     "zł": (1, {"PLN": 1}),
     "kč": (1, {"CZK": 1}),
     **{name.lower(): (1, {name: 1}) for name in CURRENCIES},
@@ -71,6 +73,8 @@ _SYMBOLS: dict[str, _Meaning] = {
     **{word.casefold(): meaning for words, meaning in _PLAIN.items() for word in words.split()},
 }
 _SPELLINGS = {
+    r"\b(?:net|netto|gross|brutto|block|(?:excl|incl|ex)\.? vat)\b": "",
+    r"\s(?:and|und)\s": " ",
     r"\s(?:per|pro|je|ανά|for|für)\s": "/",
     r"(?:°|\bdeg(?:rees?)?|\bgrad)\s*c(?:elsius)?\b": "°c",
     r"(?:euro?|€)[ -](?:cents?|ct)\b": "ct",
@@ -180,6 +184,14 @@ def units_in(sentence: str, *, only_announced: bool = False) -> Iterator[Unit]:
             start = end
 
 
+def ratios_in(sentence: str) -> Iterator[tuple[str, set[Unit]]]:
+    """Each word like "EUR/therm" that is no unit, with those of its parts that are."""
+    for word in re.findall(r"[^\s,;:=()\[\]]+", sentence[:400]):
+        if "/" in word and not unit_named(word.strip(".")):
+            parts = (unit_named(part) for part in word.strip(".").split("/") if len(part) > 1 or part == "€")
+            yield word, {part for part in parts if part}
+
+
 def may_be_a_unit(remark: str) -> bool:
     """Whether a remark that is not understood could change what a number means."""
     words = re.findall(r"[^\W\d_]{2,}|[%°]", remark.casefold())
@@ -187,5 +199,5 @@ def may_be_a_unit(remark: str) -> bool:
         any(word in _SYMBOLS and _SYMBOLS[word][1].keys() != {"h"} for word in words)
         or any(unicodedata.category(letter) == "Sc" for letter in remark)
         or _SCALE_WORDS.search(remark.casefold())
-        or re.fullmatch(r"[\d\s.,/:]+|[A-Z]{3}|\w?[JW]h?", remark)
+        or re.fullmatch(r"[\d\s.,/:]+|[A-Z]{3}|[pc]|TL|\w?[JW]h?", remark)
     )

@@ -23,13 +23,21 @@ _PLACES = {
     **dict.fromkeys(("CENTRAL EUROPEAN TIME", "GERMAN TIME", "DEUTSCHE ZEIT", "CE(S)T", "ME(S)Z"), "Europe/Berlin"),
     **dict.fromkeys(("EASTERN EUROPEAN TIME", "GREEK TIME", "ΏΡΑ ΕΛΛΆΔΑΣ", "ΏΡΑ ΕΛΛΆΔΟΣ", "EE(S)T"), "Europe/Athens"),
 }
+_COUNTRIES = {
+    "GERMANY": "Europe/Berlin",
+    "GREECE": "Europe/Athens",
+    "ESTONIA": "Europe/Tallinn",
+    "ITALY": "Europe/Rome",
+}
+_LABELLED = re.compile(r"(?i)(?:time ?zone|zeitzone|ζώνη ώρας)\s*[:=;]\s*([^,;()]+)")
 _LOCAL = r"local(?: time)?|localtime|LT|Ortszeit|lokal(?:e? ?zeit)?|τοπική(?: ώρα)?"
 _OFFSET = r"(?:(?:UTC|GMT) ?)?([-+−]) ?(\d{1,2})(?::?([0-5]\d))?(?: ?h)?"
 _ABBREVIATION = "|".join(name for name in OFFSETS_H if name != "Z")
 _IN_A_SENTENCE = re.compile(
     r"(?<![^\W_])(?:(?:UTC|GMT) ?[-+−] ?[\d:]+|(?:Africa|America|Asia|Atlantic|Australia|Europe|Pacific|Etc)/[\w/+-]+"
     rf"|(?:{_ABBREVIATION})(?: ?/ ?(?:{_ABBREVIATION}))?|{'|'.join(map(re.escape, _PLACES))}"
-    r"|local time|Ortszeit|Lokalzeit|τοπική ώρα|[ECMP][SD]T|BST|IST|MSK)(?![^\W_])",
+    r"|local time|Ortszeit|Lokalzeit|τοπική ώρα|[ECMP][SD]T|BST|IST|MSK"
+    r"|(?:\w+ ){0,2}(?:summer|winter|standard|daylight) time|(?:Sommer|Winter|Normal)zeit)(?![^\W_])",
     re.IGNORECASE,
 )
 _WORDS_TOO = ("west", "wet", "ist", "est")
@@ -72,6 +80,8 @@ def zone_named(text: str) -> Zone | None:
 
 def zones_in(sentence: str) -> Iterator[str]:
     """The names in a title, known or not. That of "Exported at 09:30 CET" is not about the table."""
+    if (labelled := _LABELLED.search(sentence[:400])) and not _IN_A_SENTENCE.search(labelled[1]):
+        yield labelled[1].strip(" .")
     for found in _IN_A_SENTENCE.finditer(sentence[:400]):
         is_a_word = found[0].lower() in _WORDS_TOO and not found[0].isupper()
         is_a_place = found[0] == "WEST" and not re.search(r"time|zeit|zone", sentence, re.IGNORECASE)
@@ -87,7 +97,7 @@ def may_be_a_zone(remark: str) -> bool:
 
 @cache
 def _places() -> dict[str, str]:
-    """By their full names, and the European ones by their city too."""
+    """By their full names, by their cities, and the countries served by theirs."""
     names = [name for name in zoneinfo.available_timezones() if "/" in name]
-    cities = {name.removeprefix("Europe/").upper(): name for name in names if name.startswith("Europe/")}
-    return cities | {name.upper(): name for name in names}
+    cities = {name.partition("/")[2].upper(): name for name in names if name.startswith(("Europe/", "America/"))}
+    return cities | _COUNTRIES | {name.upper(): name for name in names}

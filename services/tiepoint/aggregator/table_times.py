@@ -44,7 +44,7 @@ ABOUT_TIMES = {
 _CLOCK = r"\d{1,2}[AB]?:\d\d(?::\d\d)?"
 _TIME_OF_DAY = re.compile(rf"({_CLOCK})(?: ?[AP]M| ?UHR| [AB])?")
 _LOOSE_SPAN = re.compile(r"(.*\d.*?)(?: (?:-|TO|BIS|ΈΩΣ) | ?[–—] ?)(.*\d.*)")
-_TIGHT_SPAN = re.compile(r"(.*?(?<![\d:])(\d{1,2}:\d\d)(:\d\d)?) ?-((\d{1,2}:\d\d)(?::\d\d)?( ?[A-Z(].*)?)")
+_TIGHT_SPAN = re.compile(r"(.*?(?<![\d:])(\d{1,2}:\d\d)(:\d\d)?) ?- ?((\d{1,2}:\d\d)(?::\d\d)?( ?[A-Z(+].*)?)")
 _DAY_AND_MONTH = re.compile(r"(?<![\d/.:-])(\d{1,2})([/.-])(\d{1,2})\2\d{2,4}")
 _SERIAL = re.compile(r"\d{5}([.,]\d+)?|\d\.\d+E\+04")
 _SERIAL_ZERO = datetime(1899, 12, 30)  # noqa: DTZ001
@@ -192,6 +192,7 @@ def _typed(sheet: Sheet, column: str, alone: bool) -> dict[Row, _Typed]:
 
     def read(row: Row) -> _Typed:
         start_text, end_text = _ends_of(starts[row], are_spans)
+        is_a_span = bool(end_text)
         if not alone:
             end_text = _tidy(row.cell("end")) or end_text
             if _TIME_OF_DAY.match(end_text) and row.cell("end_date"):
@@ -207,7 +208,7 @@ def _typed(sheet: Sheet, column: str, alone: bool) -> dict[Row, _Typed]:
             end = _time(row, "end", f"{start:%Y-%m-%d} {end_text}", day_first)
             if _is_on_the_next_day(start, end):
                 end += timedelta(days=1)
-        return _Typed(start.replace(tzinfo=start.tzinfo or end.tzinfo) if are_spans else start, end)
+        return _Typed(start.replace(tzinfo=start.tzinfo or end.tzinfo) if is_a_span else start, end)
 
     return sheet.each(read)
 
@@ -219,7 +220,9 @@ def _is_on_the_next_day(start: datetime, end: datetime) -> bool:
 
 
 def _tidy(cell: str) -> str:
-    return " ".join(cell[:120].upper().split())
+    """In capitals, with plain hyphens, and with "04.01.2027 00-01" as a span of hours."""
+    text = re.sub("[\u2010\u2011\u2212]", "-", " ".join(cell[:120].upper().split()))
+    return re.sub(r"(?<=\d) (\d\d?)-(\d\d?)$", r" \1:00 - \2:00", text)
 
 
 def _with_their_dates(sheet: Sheet, starts: dict[Row, str]) -> dict[Row, str]:
@@ -251,7 +254,8 @@ def _with_their_dates(sheet: Sheet, starts: dict[Row, str]) -> dict[Row, str]:
 
 def _are_spans(texts: dict[Row, str]) -> bool:
     """Whether `00:00-01:00` is from one hour to the next. An offset stays as the time goes on, and an end moves."""
-    found = {row: match for row, text in texts.items() if (match := _TIGHT_SPAN.fullmatch(text))}
+    doubtful = ((row, _TIGHT_SPAN.fullmatch(text)) for row, text in texts.items() if " - " not in text)
+    found = {row: match for row, match in doubtful if match}
     pairs = {(match[2].zfill(5), match[5].zfill(5).replace("00:00", "24:00")) for match in found.values()}
     starts, ends = {start for start, _ in pairs}, {end for _, end in pairs}
     if 2 * sum(start < end for start, end in pairs) <= len(pairs) or (len(ends) <= 2 and len(starts) > len(ends)):
