@@ -53,7 +53,7 @@ class Fleet(contextlib.AsyncExitStack):
 
     def __init__(self, scratch, count, poll_s, bare):
         super().__init__()
-        self.count, self.poll_s = count, poll_s
+        self.count, self.poll_s, self.refused = count, poll_s, 0
         self.files, self.data = scratch / f"stations-{count}", scratch / f"data-{count}"
         self.stations = write_stations(self.files, count, poll_s)
         self.sites = [(bare_site if bare else SimulatedSite)(station) for station in self.stations]
@@ -81,10 +81,17 @@ class Fleet(contextlib.AsyncExitStack):
         return cores, memory, [[later - earlier for earlier, later in pairwise(times)] for times in watched]
 
     async def curtail(self, numbers):
-        """To 30 %. Returns the seconds until the last station's first write, and until all are under their limit."""
-        sites, began = [self.sites[number] for number in numbers], time.monotonic()
-        for master in (self.masters[number] for number in numbers):
+        """To 30 %. Returns the seconds until the last station's first write, and until all are under their limit.
+
+        A command that the bus has not stored within 10 s is refused. Such a station is left out, and counted.
+        """
+        masters, began = {number: self.masters[number] for number in numbers}, time.monotonic()
+        for master in masters.values():
             master.writer.write(i_frame(master.sent, master.acknowledged, set_point(302, 30)))
+        await until(lambda: all(answer_in(master) or master.closed for master in masters.values()), 120)
+        answers = {number: answer_in(master) for number, master in masters.items()}
+        sites = [self.sites[number] for number, answer in answers.items() if answer and not answer.negative]
+        self.refused += len(masters) - len(sites)
         await until(lambda: all(any(each.writes for each in site.inverters.values()) for site in sites), 120)
         first_at = max(min(each.writes[0][0] for each in site.inverters.values() if each.writes) for site in sites)
         await until(lambda: all(site.plant.p_kw <= 600 for site in sites), 120)
@@ -92,6 +99,10 @@ class Fleet(contextlib.AsyncExitStack):
 
     def logged(self, pattern):
         return [line for line in self.up.output.read_text().splitlines() if re.search(pattern, line)]
+
+
+def answer_in(master):
+    return next((each for each in reversed(master.objects) if (each.ioa, each.cause) == (302, 7)), None)
 
 
 def note_polls(meter):
@@ -136,6 +147,7 @@ async def run(scratch, count, arguments, bars):
             poll_s = share / polls_a_second
             bars.note(f"  by {who}, and its ratio to that", f"{1000 * poll_s:.2f} ms; {poll_s / bare_s:.1f}x")
         await (overloaded if arguments.overloaded else at_capacity)(fleet, gaps_s, bars)
+        bars.at_most("Commands that were refused, or whose connection was closed", fleet.refused, 0)
         restarts = sum(each["restarts"] for each in fleet.up.running["processes"])
         restarts += len(fleet.logged("starting over|another replica holds it"))
         bars.at_most("Processes and stations that were restarted", restarts, 0)
