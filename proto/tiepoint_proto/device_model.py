@@ -201,6 +201,8 @@ class DeviceModel(Section, frozen=True, kw_only=True, omit_defaults=True):
     """A make of device: its registers, how gently it must be asked, and the writes that set it."""
 
     title: str = ""
+    extends: str | None = None
+    """The shipped model that it differs from. That one's keys have been filled in."""
     role: DeviceRole | None = None
     """What `tiepoint scan` takes it for. A `generator` stands for the inverters behind it."""
     sourcing: str = ""

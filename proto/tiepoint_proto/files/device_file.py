@@ -64,7 +64,7 @@ def _extended(table: dict[str, Any]) -> dict[str, Any]:
     table = lower_keys(table, "")
     if "extends" not in table:
         return table
-    name = choose(table.pop("extends"), _shipped_names(), "extends", "model")
+    name = choose(table["extends"], _shipped_names(), "extends", "model")
     base = _extended(read_toml(_SHIPPED / f"{name}.toml"))
     by_name = {key: base.get(key, {}) | lower_keys(table.get(key, {}), key) for key in ("signals", "ratings")}
     return base | table | by_name

@@ -14,6 +14,7 @@ from tiepoint.cli.options import AsJson
 from tiepoint.cli.output import is_a_stream, print_json, print_table, say, warn, writing
 from tiepoint.cli.parsing import load_one
 from tiepoint_proto import events
+from tiepoint_proto.device_model import EXPORT_ENERGY, IMPORT_ENERGY
 from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.files.toml_file import choose
 from tiepoint_proto.station import ID_PATTERN
@@ -21,6 +22,7 @@ from tiepoint_proto.values import Duration, Endpoint, parse_units
 from tiepoint_proto.vocabulary import UNITS
 
 _UNITS = {str(name): unit for name, unit in UNITS.items()} | {f"phase_voltage_{phase}": "kV" for phase in (1, 2, 3)}
+_UNITS |= dict.fromkeys((IMPORT_ENERGY, EXPORT_ENERGY), "kWh")
 
 
 def init(
@@ -69,6 +71,7 @@ def scan(
     units: Annotated[str, typer.Option(metavar="RANGE", help="The unit ids to ask.")] = "0-32, 126, 247",
     timeout: Annotated[str, typer.Option(help="How long each may take to answer.")] = "500ms",
     pause: Annotated[str, typer.Option(help="After connecting, for a device that needs it.")] = "0s",
+    prefix: Annotated[str, typer.Option(help="Starts each id, so that several scans can go into one file.")] = "",
 ) -> None:
     """Ask one Modbus endpoint what is there, and print entries for the station file. Exits with 1 if nothing is."""
     from tiepoint.devices.drivers.scan import Found, entries
@@ -80,6 +83,8 @@ def scan(
         timeout_s, pause_s = Duration.parse(timeout), Duration.parse(pause)
         if endpoint.scheme == "iec104" or not timeout_s:
             raise ValueError("a scan needs a Modbus address and a timeout above 0")
+        if not re.fullmatch(r"([A-Za-z0-9][A-Za-z0-9_-]{0,39})?", prefix):
+            raise ValueError("--prefix: use letters, digits, - and _ only, at most 40")
     except ValueError as error:
         raise BadInputError(str(error)) from None
     found: list[tuple[int, Found]] = []
@@ -93,7 +98,12 @@ def scan(
     if not found:
         say("No unit answered. Try other --units, a longer --timeout, or --pause 2s.", error=True)
         raise typer.Exit(1)
-    print(entries(endpoint, found, pause_s), end="")
+    print(entries(endpoint, found, pause_s, prefix), end="")
+
+
+def _shown(name: str, value: float) -> str:
+    """A counter keeps all its digits, to be compared with the meter's display."""
+    return f"{value:.3f}" if name in (IMPORT_ENERGY, EXPORT_ENERGY) else f"{value:g}"
 
 
 def read(
@@ -104,7 +114,8 @@ def read(
 ) -> None:
     """Show live values, to check signs and scales. Exits with 1 if a device cannot be read."""
     from tiepoint.devices.equipment.field import Field
-    from tiepoint.devices.survey import mismatch, survey
+    from tiepoint.devices.likely_mistakes import likely_mistakes
+    from tiepoint.devices.survey import survey
 
     station = load_one(file)
     names = [each.id for each in station.devices]
@@ -113,7 +124,8 @@ def read(
     async def show() -> bool:
         with Field().devices(station, warn) as devices:
             while True:
-                found = await survey(station, {name: devices[name] for name in wanted})
+                chosen = {name: devices[name] for name in wanted}
+                found = await survey(station, chosen)
                 if as_json and watch:
                     print(events.encode(found).decode(), flush=True)
                 elif as_json:
@@ -121,13 +133,13 @@ def read(
                 else:
                     rows = [(each.device, "problem", each.problem, "") for each in found if each.problem]
                     rows += [
-                        (each.device, name, "invalid" if value is None else f"{value:g}", _UNITS.get(name, ""))
+                        (each.device, name, "invalid" if value is None else _shown(name, value), _UNITS.get(name, ""))
                         for each in found
                         for name, value in each.values.items()
                     ]
                     print_table(("Device", "Signal", "Value", "Unit"), rows)
-                if not device and (complaint := mismatch(station, found)):
-                    warn(complaint)
+                for mistake in likely_mistakes(station, chosen):
+                    warn(mistake)
                 if not watch:
                     return not any(each.problem for each in found)
                 await asyncio.sleep(1)

@@ -6,7 +6,7 @@ from statistics import fmean
 
 from tiepoint.devices.equipment.inverter import Inverter
 from tiepoint.devices.equipment.poller import Poller
-from tiepoint.devices.equipment.signals import pv_kw, signals_of
+from tiepoint.devices.equipment.signals import metered, of_the_minute, pv_kw, signals_of
 from tiepoint.devices.process_image import InverterState
 from tiepoint_proto.events import Moment, Sampled
 from tiepoint_proto.files.device_file import input_of
@@ -38,8 +38,8 @@ class Sampler:
             for part in sorted(station.reported_as(each.device)):
                 members[part].append(name)
         told = {Technology.STORAGE, *station.plant.sources, *(point.slot for point in points)}
-        metered = {device.part for device in station.devices if device.role == "meter"}
-        self._parts = {part: names for part, names in members.items() if part in told - metered}
+        with_a_meter = {device.part for device in station.devices if device.role == "meter"}
+        self._parts = {part: names for part, names in members.items() if part in told - with_a_meter}
         self._sampled: dict[str, Moment] = {}
         self._reference: tuple[float, float] | None = None
         """When the reference level's voltage was last read, and its kV."""
@@ -59,6 +59,8 @@ class Sampler:
                         signals[signal] = value
                 for key, read in poller.readings.items() if self._inputs else ():
                     others |= {f"input:{key}": read} if read is not None and input_of(key, self._inputs) else {}
+                if poller.of_the_minute:
+                    others |= _take_the_minute(poller)
                 metered_at = poller.read_at if device.is_the_meter else metered_at
                 if device.part == REFERENCE:
                     self._note_the_reference(others, poller.read_at)
@@ -181,6 +183,13 @@ def without(sample: Sampled, distrusted: Collection[Signal]) -> Sampled:
     signals = {signal: value for signal, value in sample.signals.items() if signal not in distrusted}
     set_aside = {f"distrusted:{signal}": value for signal, value in sample.signals.items() if signal in distrusted}
     return Sampled(signals | {Signal.METER_DISTRUSTED: 1, Signal.DEVICE_UNREACHABLE: 1}, sample.others | set_aside)
+
+
+def _take_the_minute(meter: Poller) -> dict[str, float]:
+    device, readings, meter.of_the_minute = meter.device, meter.of_the_minute, {}
+    q_kvar = metered(Signal.REACTIVE_POWER, meter.readings, device)
+    found = of_the_minute(device, meter.unit.model, readings, q_kvar, meter.complain)
+    return {f"{name}:{device.part}" if device.part else name: value for name, value in found.items()}
 
 
 def _total(states: Mapping[str, InverterState], names: list[str]) -> float | None:

@@ -9,12 +9,9 @@ from msgspec import Struct
 from tiepoint.devices.drivers.errors import DeviceError
 from tiepoint.devices.equipment.inverter import Inverter
 from tiepoint.devices.equipment.poller import Poller
-from tiepoint.devices.equipment.signals import signals_of
+from tiepoint.devices.equipment.signals import METERED_POWER_FACTOR, of_the_minute, signals_of
 from tiepoint_proto.station import Station
 from tiepoint_proto.vocabulary import Signal
-
-_AGREE_WITHIN = 0.1
-"""Of the plant's maximum."""
 
 
 class Surveyed(Struct):
@@ -30,7 +27,10 @@ class Surveyed(Struct):
 async def survey(station: Station, devices: Mapping[str, Poller]) -> list[Surveyed]:
     async def one(poller: Poller) -> Surveyed:
         with contextlib.suppress(DeviceError):
+            poller.of_the_minute = {}
             await poller.poll()
+            if not poller.of_the_minute:
+                await poller.read_the_minute()
         device = poller.device
         values = {name: value for name, value in poller.readings.items() if "." not in name and "revert" not in name}
         understood = signals_of(device, poller.readings, station, poller.complain)
@@ -45,25 +45,16 @@ async def survey(station: Station, devices: Mapping[str, Poller]) -> list[Survey
         else:
             values |= {name: None for name in values if name in tuple(Signal)}
         values |= {name: value for name, value in poller.ratings.items() if name == "capacity_kwh" and value}
+        values |= {name: kv * device.voltage_ratio for name, kv in values.items() if kv and "phase_voltage" in name}
+        values |= _of_the_minute(poller, understood.get(Signal.REACTIVE_POWER))
         values |= {str(signal): value for signal, value in understood.items()}
         return Surveyed(device.id, device.role, poller.problem, values)
 
     return list(await asyncio.gather(*map(one, devices.values())))
 
 
-def mismatch(station: Station, found: list[Surveyed]) -> str | None:
-    """A wrong sign or scale at the meter would have the regulator hold the wrong thing."""
-    read_kw = {each.device: each.values.get(Signal.ACTIVE_POWER) for each in found}
-    meter_kw = next((read_kw.get(each.id) for each in station.devices if each.is_the_meter), None)
-    outputs = [read_kw.get(each.id) for each in station.devices if each.produces or each.is_battery]
-    if meter_kw is None or not outputs or None in outputs:
-        return None
-    made_kw, band_kw = sum(filter(None, outputs)), _AGREE_WITHIN * station.plant.max_power_kw
-    if abs(made_kw - meter_kw) <= band_kw:
-        return None
-    advice = (
-        "check the meter's `positive`"
-        if abs(made_kw + meter_kw) <= band_kw
-        else "unless that is site load, check the scales"
-    )
-    return f"the inverters make {made_kw:.0f} kW, but the meter shows {meter_kw:.0f} kW into the grid; {advice}"
+def _of_the_minute(meter: Poller, q_kvar: float | None) -> dict[str, float | None]:
+    found = of_the_minute(meter.device, meter.unit.model, meter.of_the_minute, q_kvar, meter.complain)
+    if METERED_POWER_FACTOR in found:
+        found[Signal.POWER_FACTOR.value] = found.pop(METERED_POWER_FACTOR)
+    return {**dict.fromkeys(meter.of_the_minute), **found}

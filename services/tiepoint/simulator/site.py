@@ -10,7 +10,14 @@ from tiepoint.simulator.devices.iec104_server import Iec104Endpoint
 from tiepoint.simulator.devices.mapped import MappedDevice, MappedInverter
 from tiepoint.simulator.devices.modbus_server import ModbusEndpoint
 from tiepoint.simulator.devices.registers import SimulatedDevice
-from tiepoint.simulator.devices.sunspec import SunSpecBattery, SunSpecInverter, SunSpecMeter, SunSpecStorage
+from tiepoint.simulator.devices.shared_unit import SharedUnit
+from tiepoint.simulator.devices.sunspec import (
+    SunSpecBattery,
+    SunSpecDevice,
+    SunSpecInverter,
+    SunSpecMeter,
+    SunSpecStorage,
+)
 from tiepoint.simulator.physics import SimulatedBattery, SimulatedInverter, SimulatedPlant
 from tiepoint_proto.device_model import DeviceModel
 from tiepoint_proto.errors import BadInputError
@@ -44,15 +51,19 @@ class SimulatedSite:
                 )
         plant = station.plant
         self.plant = SimulatedPlant(list(self.units.values()), plant.nominal_voltage_kv, plant.nominal_frequency_hz)
-        self.devices = {device.id: self._simulated(device, station.model_of(device)) for device in station.devices}
+        sharing: dict[tuple[Endpoint, int], list[Device]] = defaultdict(list)
+        for device in station.devices:
+            sharing[device.address, device.unit].append(device)
+        simulated: dict[str, SimulatedDevice] = {}
+        units: dict[Endpoint, dict[int, SimulatedDevice]] = defaultdict(dict)
+        for (address, unit), devices in sharing.items():
+            simulated |= (members := self._at_one_unit(devices, station))
+            first, *others = members.values()
+            units[address][unit] = SharedUnit([first, *others]) if others else first
+        self.devices = {device.id: simulated[device.id] for device in station.devices}
         self.inverters = {
             name: each for name, each in self.devices.items() if isinstance(each, SunSpecInverter | MappedInverter)
         }
-        units: dict[Endpoint, dict[int, SimulatedDevice]] = defaultdict(dict)
-        for device in station.devices:
-            if device.unit in units[device.address] or (device.signals and device.model == SUNSPEC):
-                raise BadInputError(f"device {device.id}: it cannot be simulated with another's registers in its unit")
-            units[device.address][device.unit] = self.devices[device.id]
         self.endpoints = [
             (Iec104Endpoint if address.scheme == "iec104" else ModbusEndpoint)(address, each)
             for address, each in units.items()
@@ -60,18 +71,37 @@ class SimulatedSite:
         self.history: deque[tuple[float, float]] = deque(maxlen=int(_HISTORY_S / step_s))
         """Monotonic time and true P at the connection point."""
 
-    def _simulated(self, device: Device, model: DeviceModel | None) -> SimulatedDevice:
-        inverter = self.units.get(device.id)
-        if model and inverter:
+    def _at_one_unit(self, devices: list[Device], station: Station) -> dict[str, SimulatedDevice]:
+        """Its SunSpec devices make one chain, with the meters at its end."""
+        members: dict[str, SimulatedDevice] = {}
+        last: SunSpecDevice | None = None
+        for device in sorted(devices, key=lambda each: (each.role == "meter", each.sunspec_meter)):
+            if (device.signals and device.model == SUNSPEC) or (members and device.address.scheme == "iec104"):
+                raise BadInputError(f"device {device.id}: it cannot be simulated with another's registers in its unit")
+            if model := station.model_of(device):
+                members[device.id] = self._mapped(device, model)
+                continue
+            base = 40000 if device.sunspec_base is None else device.sunspec_base
+            members[device.id] = added = self._sunspec(device, last.end - 2 if last else base)
+            if last:
+                last.chain_to(added)
+            last = added
+        return members
+
+    def _mapped(self, device: Device, model: DeviceModel) -> MappedDevice:
+        if inverter := self.units.get(device.id):
             return MappedInverter(self.plant, device, model, inverter)
-        if model:
-            return MappedDevice(self.plant, device, model)
-        base = 40000 if device.sunspec_base is None else device.sunspec_base
+        return MappedDevice(self.plant, device, model)
+
+    def _sunspec(self, device: Device, base: int) -> SunSpecDevice:
+        inverter = self.units.get(device.id)
         if isinstance(inverter, SimulatedBattery):
             return SunSpecStorage(inverter, base)
         if inverter:
             return SunSpecInverter(inverter, base, with_fallback=device.fallback_percent is not None)
-        return SunSpecMeter(self.plant, device.positive, base) if device.role == "meter" else SunSpecBattery(base)
+        if device.role == "meter":
+            return SunSpecMeter(self.plant, device.positive, base, device.current_ratio, device.voltage_ratio)
+        return SunSpecBattery(base)
 
     @contextlib.asynccontextmanager
     async def running(self) -> AsyncIterator["SimulatedSite"]:

@@ -77,7 +77,7 @@ def test_a_range_of_units_becomes_a_device_each(units):
         ({"device": [INVERTER | {"units": "1-9"}, INVERTER | {"id": "b", "timeout": 5}]}, r"device\[2\].timeout"),
         ({"device": [INVERTER | {"model": "sungrow"}]}, "did you mean sungrow-sg"),
         ({"device": [INVERTER | {"model": "none.toml"}]}, "none.toml: cannot be read"),
-        ({"device": [INVERTER | {"model": "huawei-smartlogger"}]}, "give rated_kw"),
+        ({"device": [INVERTER | {"model": "solar-log"}]}, "give rated_kw"),
         ({"device": [INVERTER | {"role": "load", "rated_kw": 5}]}, "SunSpec has no load"),
         ({"rule": [RULE | {"signal": "irradiance"}]}, "no device of this station gives"),
         ({"rule": [RULE | {"shed": "pump"}]}, "exactly one of limit_kw"),

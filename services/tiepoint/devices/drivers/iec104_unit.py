@@ -9,7 +9,7 @@ from typing import Any
 from hat.drivers import iec104, net
 
 from tiepoint.devices.drivers.errors import DeviceError, RefusedError
-from tiepoint.devices.drivers.registers import Block
+from tiepoint.devices.drivers.registers import Block, is_within_its_range
 from tiepoint.devices.drivers.schedule import Priority
 from tiepoint.devices.drivers.unit import Complain, Readings, Unit
 from tiepoint.runtime.sockets import why
@@ -122,7 +122,7 @@ class Iec104Unit(Unit):
     async def write(self, register: Register, value: float, priority: Priority) -> None:
         assert isinstance(register, Step)
         assert register.command
-        address, command = self.device.unit, _COMMANDS[register.command](value / register.scale)
+        address, command = self.device.unit, _COMMANDS[register.command]((value - register.offset) / register.scale)
 
         def ends(message: Any) -> bool:
             ours = isinstance(message, iec104.CommandMsg) and (message.asdu_address, message.io_address) == place
@@ -149,4 +149,6 @@ def _value(register: Register, data: Any) -> float | None:
         count = round(count * _FULL_SCALE)
     if not isinstance(count, int | float) or not math.isfinite(count) or count in (register.invalid or ()):
         return None
-    return float(not count) if register.invert else float(f"{count * register.scale:.7g}")
+    if not is_within_its_range(register, count):
+        return None
+    return float(not count) if register.invert else float(f"{count * register.scale + register.offset:.7g}")

@@ -9,6 +9,7 @@ import contextlib
 import math
 import socket
 import struct
+from collections import defaultdict
 from collections.abc import Callable
 from typing import cast
 
@@ -40,6 +41,8 @@ class Line:
         self, endpoint: Endpoint, may_write: Callable[[], bool] = lambda: True, *, expects_silence: bool = False
     ) -> None:
         self.endpoint = endpoint
+        self.changing_a_bit: dict[int, asyncio.Lock] = defaultdict(asyncio.Lock)
+        """By unit. It is held from reading a word to writing it back, or one output could undo another."""
         self._numbered = endpoint.scheme == "tcp"
         # On a serial line, 3.5 characters of silence end a frame.
         gap_s = max(0.002, 39 / endpoint.serial[1]) if endpoint.scheme == "rtu" else 0

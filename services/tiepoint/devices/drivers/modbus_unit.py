@@ -7,13 +7,13 @@ from collections.abc import AsyncIterator, Callable
 from pymodbus.pdu import ModbusPDU, bit_message, register_message
 
 from tiepoint.devices.drivers import registers
-from tiepoint.devices.drivers.errors import DeviceError, IllegalFunctionError, RefusedError
+from tiepoint.devices.drivers.errors import DeviceError, IllegalFunctionError, IllegalValueError, RefusedError
 from tiepoint.devices.drivers.line import Line
 from tiepoint.devices.drivers.read_ahead import ReadAhead
 from tiepoint.devices.drivers.registers import Block
 from tiepoint.devices.drivers.schedule import Priority, Timing
 from tiepoint.devices.drivers.unit import Readings, Unit
-from tiepoint_proto.device_model import Register, Step, Table, WordOrder
+from tiepoint_proto.device_model import Register, Step, Table
 from tiepoint_proto.station import Device
 
 _READS: dict[Table, type[ModbusPDU]] = {
@@ -45,14 +45,14 @@ class ModbusUnit(Unit):
         """The one that it has been seen to take, where that is not its model's."""
         self._is_blank = False
         """Its last long answer was all ones, as in a reboot. That would pass for a scale factor of -1."""
+        self._set_every_bit: set[int] = set()
+        """Registers of outputs that are rightly all ones, by our own last write."""
+        self.refused: set[str] = set()
+        """The names that the last `read` was refused."""
         self._unread: Counter[Register] = Counter()
         """For how many polls in a row each control has been refused."""
         self._units: dict[Register, float | None] = {}
         self._last: dict[tuple[Table, range], tuple[Block, list[int], Readings]] = {}
-
-    @property
-    def _order(self) -> WordOrder:
-        return self.device.word_order or self.model.word_order
 
     @property
     def _timing(self) -> Timing:
@@ -110,6 +110,7 @@ class ModbusUnit(Unit):
         """A block that is refused is split, in place, so that one wrong address spoils only its own value."""
         readings: Readings = {}
         refusals, index = [], 0
+        self.refused.clear()
         fresh = {} if self._needed is not None else self._take_what_was_just_read()
         while index < len(blocks):
             block = blocks[index]
@@ -130,6 +131,7 @@ class ModbusUnit(Unit):
                     ]
                     continue
                 refusals.append(refusal)
+                self.refused.update(block.registers)
                 readings |= dict.fromkeys(block.registers)
                 self._unread.update(each for each in block.registers.values() if isinstance(each, Step))
                 self._complain(f"{next(iter(block.registers))} cannot be read: {refusal}")
@@ -156,7 +158,7 @@ class ModbusUnit(Unit):
 
     def _decoded(self, block: Block, words: list[int]) -> Readings:
         """Settings and contacts seldom change, and are decoded only when they do."""
-        place, first, order = (block.table, block.span), block.span.start, self._order
+        place, first, order = (block.table, block.span), block.span.start, self.word_order
         if (last := self._last.get(place)) and last[0] is block and last[1] == words:
             return last[2]
         readings = {}
@@ -176,15 +178,43 @@ class ModbusUnit(Unit):
                 bit_message.WriteSingleCoilRequest(bits=[bool(value) != register.invert]), register, priority
             )
             return
-        words = registers.encode(register, value, await self._count_to_write(register, priority), self._order)
+        words = registers.encode(register, value, await self._count_to_write(register, priority), self.word_order)
+        await self._write_words(register, words, priority)
+
+    async def switch(self, output: Register, priority: Priority, *, on: bool) -> None:
+        if output.table == "coil":
+            await self.write(output, on, priority)
+        elif output.mask:
+            async with self._line.changing_a_bit[self.device.unit]:
+                await self._switch_a_bit(output, priority, on=on)
+        elif (count := registers.count_for(output, on=on)) is not None:
+            await self._write_words(output, registers.words_of(output, count, self.word_order), priority)
+
+    async def _switch_a_bit(self, output: Register, priority: Priority, *, on: bool) -> None:
+        """The all ones of a reboot are not written back: that would switch on every other output."""
+        found = await self.words("holding", range(output.address, output.address + output.width), priority)
+        if set(found) == {_ALL_ONES} and output.address not in self._set_every_bit:
+            raise DeviceError("it answers with all ones")
+        words = registers.switched(output, found, self.word_order, on=on)
+        if set(words) == {_ALL_ONES}:
+            self._set_every_bit.add(output.address)
+        await self._write_words(output, words, priority)
+        if set(words) != {_ALL_ONES}:
+            self._set_every_bit.discard(output.address)
+
+    async def _write_words(self, register: Register, words: list[int], priority: Priority) -> None:
+        """A device that lacks a function may say so as "illegal address", as Kostal's do."""
         function = 16 if len(words) > 1 else self._write_function or self.model.write_function
         try:
             await self._send(_write_request(function, words), register, priority)
-        except IllegalFunctionError:
-            if len(words) > 1:
+        except RefusedError as refusal:
+            if len(words) > 1 or isinstance(refusal, IllegalValueError):
                 raise
             other = 6 if function == 16 else 16
-            await self._send(_write_request(other, words), register, priority)
+            try:
+                await self._send(_write_request(other, words), register, priority)
+            except IllegalFunctionError:
+                raise refusal from None
             self._write_function = other
             self._complain(f"it does not take Modbus function {function}, so function {other} is used")
 

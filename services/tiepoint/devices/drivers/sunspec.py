@@ -3,14 +3,14 @@
 import json
 import struct
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cache
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
 from importlib import resources
 from typing import Any
 
 from tiepoint.devices.drivers.errors import DeviceError, RefusedError
 from tiepoint.devices.drivers.modbus_unit import ModbusUnit
-from tiepoint_proto.device_model import DeviceModel, Quantity, Register, Step
+from tiepoint_proto.device_model import EXPORT_ENERGY, IMPORT_ENERGY, DeviceModel, Quantity, Register, Step
 
 BASES = (40000, 0, 50000, 4096)
 INVERTERS = (701, 103, 102, 101, 113, 112, 111)
@@ -18,9 +18,10 @@ METERS = (203, 204, 202, 201, 213, 214, 212, 211)
 STORAGE = (713, 802, 124)
 
 _MARKER = [0x5375, 0x6E53]
+_COMMON = 1
 _MAX_MODELS = 100
 _KILO = 0.001
-_TYPES = {"enum16": "uint16", "bitfield16": "uint16", "bitfield32": "uint32", "sunssf": "int16"}
+_TYPES = {"enum16": "uint16", "bitfield16": "uint16", "bitfield32": "uint32", "sunssf": "int16", "acc32": "uint32"}
 
 # Each name: the models that may have it, best first; its spellings in them; the scale to Tiepoint's unit.
 _Sources = dict[str, tuple[tuple[int, ...], str, float]]
@@ -49,6 +50,8 @@ _SIGNALS: dict[str, _Sources] = {
             for m, n, ab in ((1, 2, "AB"), (2, 3, "BC"), (3, 1, "CA"))
         },
         "frequency": (_AT_METER, "Hz", 1),
+        IMPORT_ENERGY: (METERS, "TotWhImp", _KILO),
+        EXPORT_ENERGY: (METERS, "TotWhExp", _KILO),
     },
 }
 # A percentage refers to the setting where there is one, and to the nameplate otherwise.
@@ -83,9 +86,28 @@ class Map:
     """Where a device's models are: for each, its addresses from its id to its end."""
 
     base: int
-    models: dict[int, range]
+    chain: tuple[tuple[int, range], ...]
     ends_in_ones: bool = False
     """Its end marker has all ones for a length. Some devices end like that, and so does any that restarts meanwhile."""
+
+    @cached_property
+    def models(self) -> dict[int, range]:
+        """The first of each number."""
+        first: dict[int, range] = {}
+        for model, span in self.chain:
+            first.setdefault(model, span)
+        return first
+
+    @property
+    def meters(self) -> list["Map"]:
+        """Each meter alone, with the last nameplate before it. An inverter may carry several behind its own models."""
+        meters, nameplate = [], list[tuple[int, range]]()
+        for model, span in self.chain:
+            if model == _COMMON:
+                nameplate = [(model, span)]
+            elif model in METERS:
+                meters.append(replace(self, chain=(*nameplate, (model, span))))
+        return meters
 
     def place(self, model: int, point: str, scale: float = 1) -> dict[str, Any] | None:
         found, span = points_of(model).get(point), self.models.get(model)
@@ -94,6 +116,8 @@ class Map:
         place = {"holding": span.start + found["offset"], "type": _TYPES.get(found["type"], found["type"])}
         if isinstance(factor := found.get("sf"), str):
             place["scale_factor"] = span.start + points_of(model)[factor]["offset"]
+        if found["type"] == "acc32":
+            place["invalid"] = (0, 0xFFFFFFFF)  # A counter that is not implemented reads 0.
         return place | {"scale": scale}
 
     def registers(self, sources: _Sources) -> dict[str, Register]:
@@ -139,17 +163,17 @@ async def require_it_was_whole(unit: ModbusUnit, found: Map) -> None:
 
 async def _walk(unit: ModbusUnit, base: int) -> Map:
     address = base + 2
-    models: dict[int, range] = {}
+    chain: list[tuple[int, range]] = []
     for _ in range(_MAX_MODELS):
         try:
             model, length = await unit.words("holding", range(address, address + 2))
         except RefusedError:
             break  # Some devices just end, without the end marker.
         if model in (0, 0xFFFF) or address + length + 4 > 65536:
-            return Map(base, models, ends_in_ones=model == length == 0xFFFF)
-        models.setdefault(model, range(address, address + 2 + length))
+            return Map(base, tuple(chain), ends_in_ones=model == length == 0xFFFF)
+        chain.append((model, range(address, address + 2 + length)))
         address += 2 + length
-    return Map(base, models)
+    return Map(base, tuple(chain))
 
 
 async def nameplate(unit: ModbusUnit, found: Map) -> tuple[str, str]:
@@ -162,6 +186,8 @@ async def nameplate(unit: ModbusUnit, found: Map) -> tuple[str, str]:
 
 
 async def describe(unit: ModbusUnit, found: Map, role: str) -> DeviceModel:
+    if role == "meter":
+        found = _the_meter(found, unit.device.sunspec_meter)
     sources = _SIGNALS.get(role, _SIGNALS["inverter"])
     signals = found.registers(sources)
     if next(iter(sources)) not in signals:
@@ -191,6 +217,14 @@ async def describe(unit: ModbusUnit, found: Map, role: str) -> DeviceModel:
         reactive_off=reactive_off,
         **common,
     )
+
+
+def _the_meter(found: Map, number: int) -> Map:
+    """Where the chain has no meter's model, the measurements of model 701 may serve."""
+    meters = found.meters or [found]
+    if number > len(meters):
+        raise DeviceError(f"sunspec_meter is {number}, but its chain has {len(found.meters)} meters")
+    return meters[number - 1]
 
 
 _Pair = tuple[tuple[Step, ...], tuple[Step, ...]]

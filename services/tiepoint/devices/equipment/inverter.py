@@ -5,7 +5,7 @@ import contextlib
 import math
 from collections.abc import Awaitable, Callable
 
-from tiepoint.devices.drivers.errors import DeviceError
+from tiepoint.devices.drivers.errors import DeviceError, RefusedError
 from tiepoint.devices.drivers.schedule import Priority
 from tiepoint.devices.drivers.unit import Complain, Unit
 from tiepoint.devices.equipment import recipes
@@ -14,7 +14,7 @@ from tiepoint.devices.equipment.inverter_machine import Control, InverterMachine
 from tiepoint.devices.equipment.poller import Poller
 from tiepoint.devices.process_image import SetPoint
 from tiepoint.runtime import clock
-from tiepoint_proto.device_model import Register
+from tiepoint_proto.device_model import WATCHDOG, Register, Step
 from tiepoint_proto.station import Device, Station
 
 _LEAST_WAIT_FOR_A_POLL_S = 3.0
@@ -47,6 +47,7 @@ class Inverter(Poller):
         self._yields_below = math.inf
         """A cut to less than this percentage interrupts the requests that are under way."""
         self._was_overtaken = False
+        self._settings_to_make: list[Step] = []
 
     def want(self, set_point: SetPoint) -> None:
         if set_point == self._wanted:
@@ -57,7 +58,7 @@ class Inverter(Poller):
             self._under_way.cancel()
         self._wake.set()
 
-    async def run(self) -> None:
+    async def _serve(self) -> None:
         try:
             await self._poll_and_write()
         finally:
@@ -131,6 +132,27 @@ class Inverter(Poller):
             read_back.append(Control.FALLBACK)
         return super().polled_registers() | recipes.registers_of(model, read_back)
 
+    async def _meet(self) -> None:
+        """A setting that cannot be read is left alone: written blindly at each connection, it would wear the flash."""
+        await super()._meet()
+        self._settings_to_make = []
+        for number, step in enumerate(self.unit.model.setup):
+            if (found := self.ratings.get(f"setup.{number}")) is None:
+                self.complain(f"{step.place} cannot be read; see to it that it is set to {step.value:g}")
+            elif found != step.value:
+                self._settings_to_make.append(step)
+                self.complain(f"{step.place} is {found:g}, and must be {step.value:g} for it to take a set-point")
+
+    async def _make_the_settings(self) -> None:
+        """Before the first set-point, so that a device which is never limited keeps its own."""
+        while self._settings_to_make:
+            step = self._settings_to_make[0]
+            try:
+                await self.unit.write(step, float(step.value), Priority.CUT)
+            except RefusedError as refusal:
+                self.complain(f"{step.place} cannot be set, so its set-points may do nothing: {refusal}")
+            self._settings_to_make = [each for each in self._settings_to_make if each is not step]
+
     @property
     def _is_urgent(self) -> bool:
         return self._wanted is not None and self.machine.is_urgent(self._wanted)
@@ -151,8 +173,12 @@ class Inverter(Poller):
         """A cut overtakes it, but never twice in a row: a run of cuts must not keep it at the back of the line."""
 
         async def requests() -> None:
+            await self._make_the_settings()
             for step, value in write.requests:
-                await self.unit.write(step, value, write.priority)
+                if step.value == WATCHDOG:
+                    await self._watchdog.write(step, write.priority)
+                else:
+                    await self.unit.write(step, value, write.priority)
 
         record = self.machine.record
         self.machine.before(write, clock.monotonic())

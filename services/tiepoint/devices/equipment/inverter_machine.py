@@ -108,6 +108,7 @@ class InverterMachine:
         self._rated_kvar = device.rated_kvar or 0.0
         self._told = dict.fromkeys(Control, Told())
         self._has_been_met = self._reactive_is_on = False
+        self._reactive_mode_found: float | None = None
         self._must_rewrite = self._has_repeated_q = False
         self._rewrite_asked_at = self._failed_at = -math.inf
         self._writes_this_hour: deque[float] = deque()
@@ -115,17 +116,25 @@ class InverterMachine:
     @property
     def record(self) -> Custody:
         told_kw = None if self._device.rated_kw else self.rated_kw
-        return replace(self.limit.record, reactive=self._reactive_is_on, rated_kw=told_kw, gain=self.gain)
+        return replace(
+            self.limit.record,
+            reactive=self._reactive_is_on,
+            reactive_mode_found=self._reactive_mode_found,
+            rated_kw=told_kw,
+            gain=self.gain,
+        )
 
     def recall(self, record: Custody, now: float) -> None:
         self.limit.recall(record, now)
         self._reactive_is_on, self.gain = record.reactive, record.gain
+        self._reactive_mode_found = record.reactive_mode_found
         self.rated_kw = self.rated_kw or record.rated_kw
 
     @property
     def is_running(self) -> bool:
-        state = self._readings.get("state")
-        return state not in self._model.fault_states and state not in self._model.idle_states
+        state, model = self._readings.get("state"), self._model
+        is_idle = state in model.idle_states or self._readings.get("relay_state") in model.idle_states
+        return state not in model.fault_states and not is_idle
 
     @property
     def in_service(self) -> bool:
@@ -246,7 +255,10 @@ class InverterMachine:
     def before(self, write: Write, now: float) -> None:
         if write.control is Control.LIMIT:
             self.limit.before_writing(write.amount, now)
-        self._reactive_is_on |= write.control is Control.REACTIVE
+        if write.control is Control.REACTIVE and not self._reactive_is_on:
+            self._reactive_is_on = True
+            if (mode := recipes.mode_shown(self._model, self._readings)) is not None:
+                self._reactive_mode_found = mode
         if self._model.writes_per_day:
             self._writes_this_hour.append(now)
 
@@ -282,7 +294,10 @@ class InverterMachine:
     def _meet(self, ratings: Readings) -> bool:
         """After each connection. Returns whether it has a rating, without which it cannot be limited."""
         model, device = self._model, self._device
-        self.rated_kw = device.rated_kw or self._rating(ratings, "kw") or self.rated_kw
+        base_kw = self._rating(ratings, "kw") if model.percent_of_own_rating else None
+        self.rated_kw = base_kw or device.rated_kw or self._rating(ratings, "kw") or self.rated_kw
+        if base_kw and device.rated_kw and not math.isclose(base_kw, device.rated_kw, rel_tol=0.01):
+            self._complain(f"its percentages refer to {base_kw:g} kW, which is used in place of rated_kw")
         self._rated_kvar = device.rated_kvar or self._rating(ratings, "kvar") or 0
         self._has_been_met = True
         if not self.rated_kw:
@@ -324,9 +339,12 @@ class InverterMachine:
 
     def _reactive_due(self, q_kvar: float | None, now: float) -> Write | None:
         model = self._model
+        if q_kvar is None and not self._reactive_is_on:
+            return None
         if q_kvar is None:
             off = recipes.switching_off(model.reactive, model.reactive_off, 0, self._ratings)
-            return Write(Control.REACTIVE, None, off) if self._reactive_is_on else None
+            off = recipes.restoring(off, self._reactive_mode_found)
+            return Write(Control.REACTIVE, None, off)
         told, shown, step = (
             self._told[Control.REACTIVE],
             self._shown(Control.REACTIVE),

@@ -6,7 +6,7 @@ from tiepoint_proto.station import SHED
 
 
 class Load(Poller):
-    """A load that one coil switches off."""
+    """A load that one output switches off."""
 
     _wanted: bool | None = None
 
@@ -22,4 +22,4 @@ class Load(Poller):
     async def poll(self, priority: Priority = Priority.METER) -> None:
         await super().poll(priority)
         if self._wanted is not None and self._wanted != self.is_shed:
-            await self.unit.write(self.polled_registers()[SHED], self._wanted, Priority.WRITE)
+            await self.unit.switch(self.polled_registers()[SHED], Priority.WRITE, on=self._wanted)

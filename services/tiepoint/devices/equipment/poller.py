@@ -1,23 +1,27 @@
 """Keeps one device read: finds its model, polls it when asked, and says once what is wrong with it."""
 
+import asyncio
 import contextlib
 from collections.abc import Callable
 
 from tiepoint.devices.drivers import sunspec
-from tiepoint.devices.drivers.errors import DeviceError
+from tiepoint.devices.drivers.errors import DeviceError, RefusedError
 from tiepoint.devices.drivers.modbus_unit import ModbusUnit
-from tiepoint.devices.drivers.registers import Block
+from tiepoint.devices.drivers.registers import Block, join_the_parts, with_their_parts
 from tiepoint.devices.drivers.schedule import Priority
 from tiepoint.devices.drivers.unit import Complain, Readings, Unit
+from tiepoint.devices.equipment.recipes import registers_of
+from tiepoint.devices.equipment.watchdog import Watchdog
 from tiepoint.runtime import clock, observe
 from tiepoint.runtime.flag import Flag
-from tiepoint_proto.device_model import Register
+from tiepoint_proto.device_model import READ_EACH_MINUTE, WATCHDOG, Register
 from tiepoint_proto.events import Moment
 from tiepoint_proto.station import Device, Station
 from tiepoint_proto.vocabulary import Output
 
 _FAILURES_BEFORE_UNREACHABLE = 2
 _RETRY_S = (0, 0, 1, 2, 5)
+_NOT_POLLED = frozenset({*READ_EACH_MINUTE, WATCHDOG})
 
 
 class Poller:
@@ -31,11 +35,18 @@ class Poller:
         self.unit = connect(self.complain)
         self.readings: Readings = {}
         self.ratings: Readings = {}
+        """With what its model's `setup` registers held. Both are read once after each connection."""
+        self.of_the_minute: Readings = {}
+        """A meter's counters and power factor, from when they are read until they are taken for a sample."""
         self.read_at: Moment | None = None
         self.problem: str | None = None
         self.idle = Flag()
         """Set once the poll that was asked for is over, well or not."""
         self._blocks: list[Block] | None = None
+        self._with_parts: dict[str, Register] = {}
+        self._minute_blocks: list[Block] = []
+        self._minute: int | None = None
+        self._watchdog = Watchdog(self.unit)
         self._wake = Flag()
         self._said: set[str] = set()
         self._failures = 0
@@ -58,6 +69,14 @@ class Poller:
             self._say(f"device {self.device.id}: {complaint}")
 
     async def run(self) -> None:
+        if (register := self.wiring.get(WATCHDOG)) is None:
+            await self._serve()
+            return
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(self._watchdog.keep_writing(register, self.complain))
+            await self._serve()
+
+    async def _serve(self) -> None:
         while True:
             await self._wake.wait()
             self._wake.clear()
@@ -74,14 +93,37 @@ class Poller:
             self._failed(error)
             self.idle.set()
             raise
+        for name, register in self._with_parts.items():
+            join_the_parts(name, register, readings)
         self.readings, self.read_at, self.problem, self._failures = readings, clock.now(), None, 0
         self.idle.set()
+        if self._minute_blocks and self.read_at.at.minute != self._minute:
+            self._minute = self.read_at.at.minute
+            await self.read_the_minute()
+
+    @property
+    def wiring(self) -> dict[str, Register]:
+        return self.unit.model.signals | self.device.signals
 
     def polled_registers(self) -> dict[str, Register]:
-        # Outputs are read too: on a module that has nothing else, that is how a failure shows.
-        wanted = self.unit.model.signals | self.device.signals
+        # On a module that has no inputs, its outputs are read, or else its name: that is how a failure shows.
+        wanted = {name: register for name, register in self.wiring.items() if name not in _NOT_POLLED}
         inputs = {name: register for name, register in wanted.items() if name not in tuple(Output)}
+        identity = self.unit.model.identity
+        if identity and not wanted:
+            return {"identity.0": Register(holding=identity.holding, input=identity.input)}
         return inputs or wanted
+
+    async def read_the_minute(self) -> None:
+        """After the poll is over, so that no control waits for it."""
+        wanted = {name: register for name, register in self.wiring.items() if name in READ_EACH_MINUTE}
+        try:
+            readings = await self.unit.read(self._minute_blocks)
+        except DeviceError:
+            readings = dict.fromkeys(wanted)
+        for name, register in wanted.items():
+            join_the_parts(name, register, readings)
+        self.of_the_minute = readings
 
     async def _meet(self) -> None:
         unit, found = self.unit, None
@@ -92,10 +134,25 @@ class Poller:
                 role = "battery" if self.device.is_battery else self.device.role
                 found = await sunspec.find_models(unit)
                 unit.model = await sunspec.describe(unit, found, role)
-            self.ratings = await unit.read(unit.plan(unit.model.ratings))
+            await unit.ask_for_its_word_order()
+            await self._read_the_ratings()
         if found and isinstance(unit, ModbusUnit):
             await sunspec.require_it_was_whole(unit, found)  # Not from what was read ahead.
-        self._blocks = unit.plan(self.polled_registers())
+        polled = self.polled_registers()
+        each_minute = {name: register for name, register in self.wiring.items() if name in READ_EACH_MINUTE}
+        self._with_parts = {name: register for name, register in polled.items() if register.parts}
+        self._minute_blocks = unit.plan(with_their_parts(each_minute))
+        self._blocks = unit.plan(with_their_parts(polled))
+
+    async def _read_the_ratings(self) -> None:
+        """A device that refuses them is of use all the same, if the station file has its rating."""
+        model = self.unit.model
+        try:
+            self.ratings = await self.unit.read(self.unit.plan(model.ratings | registers_of(model, ["setup"])))
+        except RefusedError:
+            if not self.device.rated_kw and self.device.role != "meter":
+                raise
+            self.ratings = {}
 
     def _failed(self, error: DeviceError) -> None:
         observe.measure("poll.errors", 1, station=self._station, device=self.device.id)

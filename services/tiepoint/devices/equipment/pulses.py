@@ -25,16 +25,16 @@ _RETRY_S, _READ_WITHIN_S = 0.25, 1.0
 
 @dataclass(frozen=True)
 class Relay:
-    """One output coil of a device."""
+    """One output of a device: a coil, a register, or a bit of one."""
 
     unit: Unit
-    coil: Register
+    output: Register
 
     async def switch(self, on: bool) -> None:
-        """Keeps trying. Writing a coil's state twice is still one pulse."""
+        """Keeps trying. Writing an output's state twice is still one pulse."""
         while True:
             with contextlib.suppress(DeviceError):
-                await self.unit.write(self.coil, on, Priority.RELAY)
+                await self.unit.switch(self.output, Priority.RELAY, on=on)
                 return
             await asyncio.sleep(_RETRY_S if on else 4 * _RETRY_S)
 
@@ -46,7 +46,7 @@ class Pulser:
         self._output, self._relay, self._log = output, relay, log
         self._requested, self._pulsed = KINDS[output]
         self._within_s = station.profile.breaker_deadline
-        trip_s = (relay and relay.coil.pulse) or _TRIP_PULSE_S
+        trip_s = (relay and relay.output.pulse) or _TRIP_PULSE_S
         self._length_s = trip_s if output is Output.TRIP_BREAKER else station.router.off_for
         self._resting: asyncio.Task[None] | None = None
         self._started = log.clock.now()

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from tiepoint.devices.drivers.unit import Readings
-from tiepoint_proto.device_model import DeviceModel, Register, Step
+from tiepoint_proto.device_model import WATCHDOG, DeviceModel, Register, Step
 
 Recipe = Sequence[Step]
 Writes = tuple[tuple[Step, float], ...]
@@ -38,7 +38,21 @@ class ReadBack(NamedTuple):
 
 def registers_of(model: DeviceModel, names: Sequence[str]) -> dict[str, Register]:
     """To be polled, so that `read_back` can find them."""
-    return {f"{name}.{index}": step for name in names for index, step in enumerate(getattr(model, name))}
+    steps = {f"{name}.{index}": step for name in names for index, step in enumerate(getattr(model, name))}
+    return {name: step for name, step in steps.items() if step.value != WATCHDOG}
+
+
+def mode_shown(model: DeviceModel, readings: Readings) -> float | None:
+    """What the register holds that is to be restored after Q control. The mode that we set ourselves does not count."""
+    restored = {step.place for step in model.reactive_off if step.restore}
+    for index, step in enumerate(model.reactive):
+        if step.place in restored and (mode := readings.get(f"reactive.{index}")) != step.value:
+            return mode
+    return None
+
+
+def restoring(writes: Writes, mode: float | None) -> Writes:
+    return tuple((step, mode if step.restore and mode is not None else value) for step, value in writes)
 
 
 def read_back(model: DeviceModel, name: str, readings: Readings, ratings: Ratings) -> ReadBack:
@@ -46,8 +60,8 @@ def read_back(model: DeviceModel, name: str, readings: Readings, ratings: Rating
     for index, step in enumerate(getattr(model, name)):
         value = readings.get(f"{name}.{index}")
         if value is None:
-            is_complete = False
-        elif isinstance(step.value, str):
+            is_complete = is_complete and step.value == WATCHDOG
+        elif step.is_set_point:
             amount = value / ratings.per_unit(step)
         elif value != step.value:
             return ReadBack(is_known=True)
@@ -55,10 +69,11 @@ def read_back(model: DeviceModel, name: str, readings: Readings, ratings: Rating
 
 
 def set_point_step(recipe: Recipe) -> Step:
-    return next(step for step in recipe if isinstance(step.value, str))
+    return next(step for step in recipe if step.is_set_point)
 
 
 def setting(recipe: Recipe, amount: float, ratings: Ratings) -> Writes:
+    """A watchdog's value is a placeholder, for whoever writes it to replace."""
     return tuple(
         (step, amount * ratings.per_unit(step) if isinstance(step.value, str) else step.value) for step in recipe
     )

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 
+from tiepoint_proto.device_model import EXPORT_ENERGY, IMPORT_ENERGY, DeviceModel
 from tiepoint_proto.station import Device, Plant, Station
 from tiepoint_proto.vocabulary import CONTACTS, METERED, REFERENCE, WEATHER, Signal
 
@@ -26,6 +27,9 @@ _PLAUSIBLE_AS_READ = {
     Signal.AIR_PRESSURE: (500.0, 1200.0),
     Signal.STATE_OF_CHARGE: (0.0, 100.0),
 }
+METERED_POWER_FACTOR = "metered_power_factor"
+_MOST_KWH = 4.5e9
+"""The record packs numbers up to this, with up to six decimals."""
 _PERFORMANCE, _PER_KELVIN = 0.9, -0.004
 """Usual figures for crystalline modules: what reaches the meter at 25 °C, and how that changes as they warm."""
 
@@ -37,7 +41,7 @@ def signals_of(
     for signal in _OF_A_METER if device.role == "meter" else _OF_ANY_DEVICE:
         if signal not in readings and signal not in _LINE_VOLTAGES:
             continue
-        value = _metered(signal, readings, device)
+        value = metered(signal, readings, device)
         if value is None or (not value and signal is Signal.FREQUENCY):
             continue
         low, high = _PLAUSIBLE_AS_READ.get(signal) or _plausible(signal, device, station)
@@ -46,6 +50,29 @@ def signals_of(
         else:
             complain(f"{signal} is implausible, and is told invalid; check the register, its scale and word order")
     return signals
+
+
+def of_the_minute(
+    device: Device,
+    model: DeviceModel,
+    readings: Mapping[str, float | None],
+    q_kvar: float | None,
+    complain: Callable[[str], None],
+) -> dict[str, float]:
+    """A meter's counters in kWh, and its power factor with the sign of Q, as makers differ on theirs."""
+    found = {}
+    is_reversed = model.positive not in (None, device.positive)
+    for name, opposite in (IMPORT_ENERGY, EXPORT_ENERGY), (EXPORT_ENERGY, IMPORT_ENERGY):
+        if (count := readings.get(opposite if is_reversed else name)) is None:
+            continue
+        kwh = count * device.current_ratio * device.voltage_ratio
+        if 0 <= kwh < _MOST_KWH:
+            found[name] = round(kwh, 3) + 0.0
+        else:
+            complain(f"{name} is implausible, and is not recorded; check the register, its scale and word order")
+    if (factor := readings.get(Signal.POWER_FACTOR)) is not None and abs(factor) <= 1:
+        found[METERED_POWER_FACTOR] = round(math.copysign(factor, q_kvar or 1), 4) + 0.0
+    return found
 
 
 def pv_kw(signals: Mapping[Signal, float], plant: Plant) -> float | None:
@@ -63,7 +90,19 @@ def _plausible(signal: Signal, device: Device, station: Station) -> tuple[float,
     return low * nominal, high * nominal
 
 
-def _metered(signal: Signal, readings: Mapping[str, float | None], device: Device) -> float | None:
+def metered(signal: Signal, readings: Mapping[str, float | None], device: Device) -> float | None:
+    """On the primary side of its transformers, whether or not it is plausible."""
+    value = _as_it_reads(signal, readings, device)
+    if value is None or not (device.current_transformer or device.voltage_transformer):
+        return value
+    if signal in _POWERS or signal in _CURRENTS:
+        value *= device.current_ratio
+    if signal in _POWERS or signal in _LINE_VOLTAGES:
+        value *= device.voltage_ratio
+    return value
+
+
+def _as_it_reads(signal: Signal, readings: Mapping[str, float | None], device: Device) -> float | None:
     value = readings.get(signal)
     if value is None and signal in _LINE_VOLTAGES:
         one, other = (readings.get(f"phase_voltage_{phase}") for phase in _LINE_VOLTAGES[signal])

@@ -32,6 +32,17 @@ class SunSpecDevice(SimulatedDevice):
         names = b"Tiepoint".ljust(32, b"\0") + product.encode().ljust(32, b"\0")
         self.memory["holding"].update(enumerate(struct.unpack(">32H", names), self._starts[1] + 2))
 
+    @property
+    def end(self) -> int:
+        """The address of its end marker."""
+        return max(self.memory["holding"]) - 1
+
+    def chain_to(self, other: "SunSpecDevice") -> None:
+        """Its models go on with those of a device whose base is two before its own end."""
+        end = self.end
+        for offset in (0, 1):
+            del self.memory["holding"][end + offset], other.memory["holding"][end - 2 + offset]
+
     def address(self, model: int, point: str) -> int:
         """Of its last word, which is all that the simulation needs of a wider value."""
         return self._starts[model] + _place(model, point).offset
@@ -190,12 +201,21 @@ class SunSpecStorage(SunSpecInverter):
 class SunSpecMeter(SunSpecDevice):
     """The meter at the connection point, as SunSpec model 203."""
 
-    def __init__(self, plant: SimulatedPlant, positive: str = "export", base: int = 40000) -> None:
+    def __init__(
+        self,
+        plant: SimulatedPlant,
+        positive: str = "export",
+        base: int = 40000,
+        current_ratio: float = 1,
+        voltage_ratio: float = 1,
+    ) -> None:
         super().__init__("Simulated meter", (203,), base)
         self._plant, self._sign = plant, 1 if positive == "export" else -1
-        power = _scale_for(2000 * (plant.rated_kw or 1))
-        current = _scale_for((plant.rated_kw or 1) / plant.voltage_kv)
-        self.put(203, W_SF=power, VAR_SF=power, A_SF=current, V_SF=_scale_for(1200 * plant.voltage_kv), Hz_SF=-2)
+        self._current_ratio, self._voltage_ratio = current_ratio, voltage_ratio
+        power = _scale_for(2000 * (plant.rated_kw or 1) / (current_ratio * voltage_ratio))
+        current = _scale_for((plant.rated_kw or 1) / plant.voltage_kv / current_ratio)
+        voltage = _scale_for(1200 * plant.voltage_kv / voltage_ratio)
+        self.put(203, W_SF=power, VAR_SF=power, A_SF=current, V_SF=voltage, Hz_SF=-2)
 
     def true_power(self) -> Power:
         return self._plant.measured()
@@ -203,9 +223,10 @@ class SunSpecMeter(SunSpecDevice):
     def refresh(self) -> None:
         plant = self._plant
         p_kw, q_kvar = self.readout.read(self.true_power())
-        volts = plant.u_kv * 1000
-        amperes = math.hypot(p_kw, q_kvar) / (math.sqrt(3) * plant.voltage_kv)
-        self.put(203, W=self._sign * p_kw * 1000, VAR=self._sign * q_kvar * 1000, Hz=plant.frequency_hz)
+        volts = plant.u_kv * 1000 / self._voltage_ratio
+        amperes = math.hypot(p_kw, q_kvar) / (math.sqrt(3) * plant.voltage_kv) / self._current_ratio
+        watts_per_kw = self._sign * 1000 / (self._current_ratio * self._voltage_ratio)
+        self.put(203, W=p_kw * watts_per_kw, VAR=q_kvar * watts_per_kw, Hz=plant.frequency_hz)
         self.put(203, AphA=amperes, AphB=amperes, AphC=amperes, PhVphAB=volts, PhVphBC=volts, PhVphCA=volts)
         self.put(203, **dict.fromkeys(("PhVphA", "PhVphB", "PhVphC"), volts / math.sqrt(3)))
 
