@@ -257,7 +257,7 @@ class DeviceModel(Section, frozen=True, kw_only=True, omit_defaults=True):
     def registers(self) -> tuple[Register, ...]:
         recipes = self.limit + self.release + self.reactive + self.reactive_off + self.fallback + self.power
         recipes += self.ffr + self.dynamic_reactive + self.setup
-        of_the_make = (self.identity, self.high_first_if and self.high_first_if.as_register())
+        of_the_make = (self.identity, self.high_first_if.as_register() if self.high_first_if else None)
         return (*self.signals.values(), *self.ratings.values(), *recipes, *filter(None, of_the_make))
 
     def __post_init__(self) -> None:

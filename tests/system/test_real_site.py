@@ -17,7 +17,7 @@ from tiepoint_proto.events import Sampled
 from tiepoint_proto.station_file import load_stations
 
 PAGE = (Path(__file__).parents[2] / "docs" / "from-a-cabinet.md").read_text()
-PLANT, TRANSFORMERS, INPUTS, OUTPUTS, ABSENT = re.findall(r"```toml\n(.*?)```", PAGE, re.S)
+PLANT, TRANSFORMERS, INPUTS, OUTPUTS, ABSENT, _ = re.findall(r"```toml\n(.*?)```", PAGE, re.S)
 
 
 async def run(*arguments):

@@ -78,7 +78,7 @@ def _swapped(register: Register, value: float | None) -> float | None:
 
 
 def _count_the_sensible(readings: Readings, most_kw: float) -> int:
-    sizes = {
+    sizes: dict[str, tuple[float, float]] = {
         **dict.fromkeys((Signal.ACTIVE_POWER, Signal.REACTIVE_POWER), (_LEAST_READING, most_kw)),
         **dict.fromkeys(("rated_kw", "rated_kvar"), (0.1, most_kw)),
         **dict.fromkeys(_CURRENTS, (_LEAST_READING, 1e4)),
