@@ -150,7 +150,10 @@ def unchecked(table: dict[str, Any], folder: Path = Path(), *, every_point: bool
     table = lower_keys(table, "")
     if "profile" not in table:
         raise BadInputError('the key profile is missing; add a line such as profile = "hedno" at the top')
-    profile = read_profile(table.pop("profile"), folder)
+    try:
+        profile = read_profile(table.pop("profile"), folder)
+    except BadInputError as error:
+        raise BadInputError("\n".join([str(error), *_faults_without_a_profile(table)])) from None
     changes = lower_keys(table.pop("points", {}), "points")
     for section, defaults in _defaults(profile, table).items():
         table[section] = lower_keys(defaults, f"defaults.{section}") | lower_keys(table.get(section, {}), section)
@@ -170,6 +173,15 @@ def unchecked(table: dict[str, Any], folder: Path = Path(), *, every_point: bool
         files = {key: str((folder / name).absolute()) for key, name in asdict(tls).items()}
         station = replace(station, operator=replace(station.operator, tls=replace(tls, **files)))
     return replace(station, profile=fit(profile, changes, station, every_point=every_point))
+
+
+def _faults_without_a_profile(table: dict[str, Any]) -> list[str]:
+    """The profile could have given a key that is missing, and names the points and the devices' inputs."""
+    faults = Faults()
+    with faults.gathering():
+        own = {key: value for key, value in table.items() if key not in ("points", "device")}
+        convert(own | {"profile": _UNFITTED}, Station)
+    return [line for line in faults.lines if "is missing" not in line]
 
 
 def _refuse_thousands(typed_kw: object, station: Station) -> None:

@@ -34,13 +34,19 @@ def test_every_fault_of_every_file_is_named_and_a_good_one_is_still_in_order(tmp
     ]
 
 
+def test_a_faulty_profile_does_not_hide_the_stations_own_faults(tmp_path):
+    (tmp_path / "plant.toml").write_text(TEXT.replace('"hedno"', '"hendo"').replace("max_power_kw", "max_powr_kw"))
+    with pytest.raises(BadInputError, match=r"did you mean hedno\?\n.*did you mean max_power_kw\?$"):
+        load_stations(tmp_path)
+
+
 def test_it_says_how_it_read_a_point_list_and_which_column_it_left(tmp_path):
     folder = shutil.copytree(Path(__file__).parents[2] / "deploy" / "own-profile", tmp_path / "own")
     listed = (folder / "points.csv").read_text().replace("Unit", "Engineering unit").replace("\n", ",Bay\n")
     (folder / "points.csv").write_text(listed, encoding="cp1252")
     done = tiepoint("check", ".", cwd=folder)
     assert "points.csv: Windows-1252 with commas, 6 rows" in done.stdout
-    assert "'Engineering unit' is the unit, MW is 1000 kW" in done.stdout
+    assert "'Engineering unit' as the unit, MW is 1000 kW" in done.stdout
     assert "points.csv: these columns are not used: 'Bay'" in done.stderr
 
 
@@ -50,8 +56,8 @@ def test_it_reads_the_tables_of_a_portfolio(tmp_path):
     (tmp_path / "prices.csv").write_text("start (CET),service,price [ct/kWh]\n2027-01-04 00:00,energy,2")
     done = tiepoint("check", "p.toml", cwd=tmp_path)
     assert (done.returncode, "wind.csv: cannot be read" in done.stderr) == (2, True)
-    assert "is the start, in Europe/Berlin" in done.stdout
-    assert "is the price, in ct/kWh (× 10 for EUR/MWh)" in done.stdout
+    assert "as the start, in Europe/Berlin" in done.stdout
+    assert "as the price, in ct/kWh (× 10 for EUR/MWh)" in done.stdout
 
 
 def warnings_of(tmp_path, old, new):
@@ -68,7 +74,7 @@ def warnings_of(tmp_path, old, new):
         ("_kw = 2000", "_kw = 250.000", "plant.max_power_kw: 250.000 is read as 250; if 250000 is meant"),
         ("_kw = 2000", "_kw = 2000\npv_peak_kw = 2.400", "plant.pv_peak_kw: 2.400 is read as 2.4"),
         ("_kw = 2000", "_kw = 2000\npv_peak_kw = 2400000", "plant.pv_peak_kw gives 2.4e+06 kW"),
-        ("_kv = 20", "_kv = 400", "for 400 V, write 0.4"),
+        ("_kv = 20", "_kv = 230", "for 230 V, write 0.23"),
     ],
 )
 def test_a_slip_of_the_unit_is_warned_of(tmp_path, old, new, warning):

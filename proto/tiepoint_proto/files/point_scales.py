@@ -85,7 +85,7 @@ def _given(sheet: Sheet, row: Row, point: dict[str, Any], ours: str | None) -> d
     filled = {name for name in SCALE_COLUMNS if not says_nothing(row.cell(name))}
     if re.fullmatch(r"(?i)\d+ ?-?bits?", row.cell("resolution")):
         filled.remove("resolution")
-    scales = {name: worth(name) for name in ("scale", "resolution", "multiplier") if name in filled}
+    scales: dict[str, float] = {name: worth(name) for name in ("scale", "resolution", "multiplier") if name in filled}
     if "divisor" in filled:
         divisor = sheet.number(row, "divisor", row.cell("divisor"))
         if not divisor:

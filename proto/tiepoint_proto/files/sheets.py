@@ -13,7 +13,7 @@ import re
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import pairwise
+from itertools import groupby, pairwise
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
@@ -21,7 +21,7 @@ from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.files import notes
 from tiepoint_proto.files.faults import MOST_FAULTS, Faults, naming
 from tiepoint_proto.files.grids import Grid, Line, Reading, readings
-from tiepoint_proto.files.headings import Columns, Heading, Vocabulary, is_a_row_of_units, says_nothing
+from tiepoint_proto.files.headings import Columns, Heading, Vocabulary, is_a_row_of_units, plain, says_nothing
 from tiepoint_proto.files.typed_numbers import AmbiguousNumberError, could_be_thousands, decimal_marks, parse_number
 
 T = TypeVar("T")
@@ -157,8 +157,8 @@ class Sheet:
     def report(self) -> None:
         notes.explain(f"{self._name}: {self._reading.form}, {len(self.rows)} rows")
         for header in self.headers:
-            used = (_in_words(each, self._wanted.vocabulary.columns) for each in header.headings if each.is_used)
-            notes.explain(f"{self._name}: {header.place} has the headings: {'; '.join(used)}")
+            used = _in_words(header.headings, self._wanted.vocabulary.columns)
+            notes.explain(f"{self._name}: from {header.place} it reads {used}")
             if unused := _unused(header):
                 where = f" of the sheet {header.sheet!r}" if header.sheet else ""
                 self.warn(f"these columns{where} are not used: {', '.join(unused)}")
@@ -271,6 +271,12 @@ def _unused(header: Header) -> list[str]:
     ]
 
 
-def _in_words(heading: Heading, known: Columns) -> str:
-    meaning = f" is the {heading.name.replace('_', ' ')}" if heading.name in known else " is used"
-    return ", ".join([repr(heading.text) + meaning, *heading.understood])
+def _in_words(headings: list[Heading], known: Columns) -> str:
+    """Neighbours that were read alike, such as a forecast's quantiles, are told together."""
+
+    def reading(heading: Heading) -> str:
+        is_renamed = heading.name in known and plain(heading.text) != plain(heading.name)
+        return ", ".join([f"as the {heading.name.replace('_', ' ')}"] * is_renamed + [*heading.understood])
+
+    runs = groupby((heading for heading in headings if heading.is_used), reading)
+    return "; ".join(f"{', '.join(repr(each.text) for each in run)} {words}".strip() for words, run in runs)

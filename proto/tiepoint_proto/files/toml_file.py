@@ -67,7 +67,7 @@ def read_text(path: Path, max_bytes: int = MAX_FILE_BYTES) -> str:
 def read_toml(path: Path) -> dict[str, Any]:
     lines = read_text(path).split("\n")
     try:
-        table = _with_doubts(tomllib.loads("\n".join(lines), parse_float=_float), path)
+        table: dict[str, Any] = _with_doubts(tomllib.loads("\n".join(lines), parse_float=_float), path)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         place = re.search(r"at line (\d+)", str(error))
         # Only the key is quoted back: the value could be a secret.
@@ -121,7 +121,7 @@ def _bare(kind: Any) -> Any:
 
 
 def _fields(kind: Any) -> dict[str, msgspec.structs.FieldInfo]:
-    is_a_struct = get_origin(_bare(kind)) is None and issubclass(_bare(kind), msgspec.Struct)
+    is_a_struct = isinstance(_bare(kind), type) and issubclass(_bare(kind), msgspec.Struct)
     return {field.encode_name: field for field in msgspec.structs.fields(_bare(kind))} if is_a_struct else {}
 
 

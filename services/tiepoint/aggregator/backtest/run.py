@@ -50,7 +50,7 @@ class Recording:
     def __init__(self, path: Path, portfolio: Portfolio, frequency: Series | None) -> None:
         self._generators, self._frequency = portfolio.of(Asset.GENERATION), frequency
         needed = [each.id for each in self._generators]
-        known: dict[str, str | None] = dict.fromkeys(needed, "kW") | {"frequency": "Hz", "afrr": "p.u."}
+        known: dict[str, str | None] = {**dict.fromkeys(needed, "kW"), "frequency": "Hz", "afrr": "p.u."}
         known |= dict.fromkeys(f"out:{each.id}" for each in portfolio.resources)
         columns = {"start": START} | SHARED_COLUMNS | dict.fromkeys(known, Column())
         with read_table(path, columns, ("start", *needed)) as sheet:
