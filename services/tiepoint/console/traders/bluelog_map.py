@@ -2,7 +2,7 @@
 
 import math
 import struct
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 from tiepoint.console.traders.register_map import IllegalAddressError, IllegalValueError, View
 from tiepoint_proto.profile import Technology
@@ -68,7 +68,7 @@ class BlueLogMap:
             return Command(self._party, Control.LIMIT_PERCENT, round(percent, 4))
         return Command(self._party, Control.LIMIT_KW, None)
 
-    def _limits(self, view: View) -> Mapping[int, float | None]:
+    def _limits(self, view: View) -> dict[int, float | None]:
         """Where nobody limits, they read the plant's maximum."""
         if view.target is None:
             return {}
