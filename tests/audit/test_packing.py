@@ -111,6 +111,13 @@ async def test_damaged_rows_are_not_packed_and_those_after_them_are(db):
     assert (await audit(db)).chain.damage == ["sample 7 was changed"]
 
 
+async def test_a_block_that_the_database_refuses_holds_up_no_other(db, monkeypatch):
+    await a_good_day().store(db)
+    packs = block.pack
+    monkeypatch.setattr(block, "pack", lambda *of: replace(packs(*of), boots=[]) if of[2][0][0] == 1 else packs(*of))
+    assert (await pack(db), await db.fetchval("SELECT min(n) FROM tiepoint.samples")) == (3, 1)
+
+
 async def test_what_another_key_signed_is_packed_without_a_seal(db):
     await a_good_day().store(db)
     await pack(db, key=Key.generate())

@@ -23,7 +23,7 @@ from tiepoint_proto.wording import time_in_words
 logger = logging.getLogger("bus")
 
 _READINGS = (events.Sampled, events.MeasurementsReported, events.MeasurementsAcknowledged)
-"""The only kinds that may go before they are recorded. An audit calls a time without readings unproven."""
+"""The only kinds that may go before they are recorded. An audit shows a time without readings as a gap."""
 _LOOK_EVERY_S = 10
 
 

@@ -49,7 +49,7 @@ async def pack_what_is_due(connection: Connection, key: Key, station: str, now: 
                 if await connection.fetchval(_PACKED_UP_TO, station) > start_n:
                     return 0
                 await _pack(connection, key, await _opening(connection, station, start_n), _signed(closing))
-        except (_NotWholeError, msgspec.DecodeError):
+        except (_NotWholeError, msgspec.DecodeError, asyncpg.DataError):
             _tell_once(station, start_n + 1, closing["samples"])
             start_n = closing["samples"]
         else:
@@ -122,4 +122,6 @@ def _signed(row: asyncpg.Record) -> Signed:
 
 @functools.lru_cache(maxsize=1000)
 def _tell_once(station: str, first: int, last: int) -> None:
-    logger.error("samples %d to %d of %s are not those that were signed, and stay unpacked", first, last, station)
+    logger.error(
+        "samples %d to %d of %s do not match their checkpoint or their block, and stay rows", first, last, station
+    )
