@@ -1,6 +1,7 @@
 """A rehearsal on simulated time: the real services and gateway, a simulated plant, and a master in memory."""
 
 import asyncio
+import contextlib
 import tempfile
 from pathlib import Path
 from typing import NamedTuple
@@ -31,7 +32,7 @@ from tiepoint.telemetry import service as telemetry
 from tiepoint.watchdog import service as watchdog
 from tiepoint_proto.events import LinkChanged
 
-FRAME_S, STARTS_WITHIN_S = 0.25, 8
+FRAME_S, STARTS_WITHIN_S = 0.5, 6
 
 
 class Desk:
@@ -45,6 +46,8 @@ class Desk:
         self.declared = self.station = simulation.station
         """What the master goes by, and what the services run. A fault can make them differ."""
         self.engineer = SimulatedActions(self.site, PARTY, lambda request: self.console.carry_out(request))
+        self.listeners, self.undo = [], contextlib.ExitStack()
+        """Those who are told of each finding, and what a fault has patched."""
         self.services = {
             "arbiter": arbiter.service,
             "telemetry": telemetry.service,
@@ -107,15 +110,19 @@ class Rehearsed(NamedTuple):
         }
 
 
-def rehearse(desk, *only, on_finding=lambda _: None, audit_after_s=None):
+def rehearse(desk, *only, audit_after_s=None):
+    def tell(news):
+        for listener in desk.listeners:
+            listener(news)
+
     async def run(state):
         await desk.start(state)
         steps = [step for step in load_procedure(desk.declared).steps if not only or step.id in only]
         rehearsal = Rehearsal(MasterSession(desk.declared, desk.master, {}), desk.engineer, steps)
-        await rehearsal.run(Allowed(changes=True, breaker=True, long=True), on_finding)
+        await rehearsal.run(Allowed(changes=True, breaker=True, long=True), tell)
         await asyncio.sleep(audit_after_s or 0)
         await kill(*desk.processes.values())
         return Rehearsed(rehearsal, audit_after_s and await desk.audit())
 
-    with tempfile.TemporaryDirectory() as state:
+    with tempfile.TemporaryDirectory() as state, desk.undo:
         return virtual_time.run(run(Path(state)))

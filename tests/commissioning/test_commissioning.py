@@ -1,7 +1,6 @@
-"""Commissioning against stations that are wrong in one way each."""
+"""Commissioning on the wall clock: the command line, and a few short steps with each real master."""
 
 import asyncio
-import contextlib
 import json
 import signal
 import subprocess
@@ -14,23 +13,25 @@ from tests.iec104 import set_point, until
 from tests.rig import CONTROL
 from tests.stations import TOKEN
 from tests.system.stack import TIEPOINT, tiepoint
+from tiepoint.commissioning.earlier_settings import settings_in_force
 from tiepoint.commissioning.manual_actions import SimulatedActions
 from tiepoint.commissioning.master_session import MasterSession
 from tiepoint.commissioning.procedure import load_procedure
 from tiepoint.commissioning.protocol import protocol_page
 from tiepoint.commissioning.rehearsal import Allowed, Rehearsal
 from tiepoint.masters import master_for
+from tiepoint.runtime.bus import calls
+from tiepoint.runtime.fleet import telephone_orders
 from tiepoint.simulator.demo.station import station_text
 from tiepoint_proto.errors import BadInputError
 from tiepoint_proto.events import CommandConfirmed
 from tiepoint_proto.station_file import stand_in
 
 
-async def rehearse(rig, *only, manual=SimulatedActions):
-    """By the point list that the operator was given, whatever the station does."""
-    station = replace(rig.station, profile=stand_in("hedno").profile)
-    steps = [step for step in load_procedure(station).steps if step.id in only]
-    rehearsal = Rehearsal(MasterSession(station, master_for(station), {}), manual(rig.site, rig.trader), steps)
+async def rehearse(rig, *only):
+    steps = [step for step in load_procedure(rig.station).steps if step.id in only]
+    engineer = SimulatedActions(rig.site, "trader", lambda request: calls.ask(rig.bus, "console", "demo", request, 10))
+    rehearsal = Rehearsal(MasterSession(rig.station, master_for(rig.station), {}), engineer, steps)
     await rehearsal.run(Allowed(changes=True, breaker=True, long=False), lambda _: None)
     return rehearsal
 
@@ -51,71 +52,60 @@ async def started(rig, file):
     return file
 
 
-@pytest.mark.timeout(600)
-@pytest.mark.slow(290)
-def test_every_step_passes_on_the_demo_station(file):
-    html = file.with_suffix(".html")
-    done = tiepoint("commission", file, "--simulate", "--html", html, "--json", timeout=580)
+@pytest.mark.slow(35)
+def test_a_simulated_rehearsal_passes_over_104_and_writes_its_protocol(file):
+    html, steps = file.with_suffix(".html"), ("points", "clock", "bad-values", "limit-kw")
+    done = tiepoint(
+        "commission", file, "--simulate", "--html", html, "--json", *(f"--only={s}" for s in steps), timeout=110
+    )
     report = json.loads(done.stdout)
     assert [(step["id"], step["reason"]) for step in report["steps"] if step["result"] != "pass"] == []
-    assert (done.returncode, report["verdict"], len(report["steps"])) == (0, "pass", 23)
-    assert float(report["measured"]["Lowest cos φ, inductive"]) == pytest.approx(-0.85, abs=0.01)
-    assert "not the grid operator's own form" in html.read_text()
+    assert (done.returncode, report["verdict"], len(report["steps"])) == (0, "pass", 4)
+    assert [point["declared_absent"] for point in report["invalid_points"]] == [True] * 14
+    page = html.read_text()
+    assert ("not the grid operator's own form" in page, page.count("<svg"), page.count("<td>Tiepoint ")) == (True, 4, 3)
 
 
-@pytest.mark.parametrize("profile", ["elering-d-transmission-park", "loebau", "enel"])
-@pytest.mark.slow(120)
-async def test_every_step_of_the_other_operators_passes(rig, profile):
-    await rig.start(*CONTROL, "console", profile=profile, reactive={"q_of_u_lag": "1s"})
-    session = MasterSession(rig.station, master_for(rig.station), {})
-    engineer = SimulatedActions(rig.site, rig.trader, lambda: contextlib.nullcontext(rig.bus))
-    rehearsal = Rehearsal(session, engineer, load_procedure(rig.station).steps)
-    await rehearsal.run(Allowed(changes=True, breaker=False, long=False), lambda _: None)
-    assert [(each.step.id, each.reason) for each in rehearsal.outcomes if each.result != "pass"] == []
-    assert (len(rehearsal.outcomes) >= 9, rehearsal.verdict, (await rig.target()).limit_kw) == (True, "pass", None)
+@pytest.mark.slow(20)
+async def test_steps_pass_over_101(rig):
+    await rig.start(*CONTROL, "console", profile="loebau")
+    await until(rig.target)
+    rehearsal = await rehearse(rig, "points", "clock", "telephone")
+    assert (results(rehearsal), rehearsal.verdict) == (dict.fromkeys(("points", "clock", "telephone"), "pass"), "pass")
 
 
-async def test_a_slow_plant_fails_at_the_limit_and_is_left_free(rig):
-    await rig.start(operator={"deadline": "5s"})
-    for inverter in ("inverter-1", "inverter-2"):
-        rig.inject(f"{inverter}:slow-ramp")
-    rehearsal = await rehearse(rig, "points", "measurements", "limit-kw", "switches")
-    assert results(rehearsal) == {"points": "pass", "measurements": "pass", "limit-kw": "fail", "switches": "pass"}
-    assert "within 5 s" in rehearsal.outcomes[2].reason
-    assert ((await rig.target()).limit_kw, rehearsal.left_to_do) == (None, [])
-
-
-async def test_a_wrong_scale_fails_at_the_measurements(rig):
-    await rig.start(points={"506": {"scale": 0.1}})
-    rehearsal = await rehearse(rig, "points", "clock", "measurements")
-    assert results(rehearsal) == {"points": "pass", "clock": "pass", "measurements": "fail"}
-    assert "506: 2 kV, not from 17 to 23 kV" in rehearsal.outcomes[2].reason
+@pytest.mark.slow(15)
+async def test_steps_pass_over_mms_and_a_written_curve_is_put_back(rig):
+    await rig.start(profile="enel")
+    operator = await rig.operator()
+    ioa = operator.points.by_key["p_of_f_curve"].ioa
+    before = await operator.master.read_curve(ioa)
+    rehearsal = await rehearse(rig, "points", "p-of-f-edited")
+    assert results(rehearsal) == {"points": "pass", "p-of-f-edited": "pass"}
+    assert (await operator.master.read_curve(ioa), [y for _, y in before]) == (before, [100, 0])
+    # The station has not yet run for the ten minutes of its means.
+    assert {bool(each.point.mean) for each in rehearsal.invalid_points if not each.is_declared} == {True}
 
 
 async def test_a_wrong_type_fails_at_the_points(rig):
     await rig.start(points={"501": {"type": "M_ME_NC_1"}})
+    rig.station = replace(rig.station, profile=stand_in("hedno").profile)
     assert "501 is M_ME_NC_1, not M_ME_NB_1" in (await rehearse(rig, "points")).outcomes[0].reason
 
 
-async def test_a_station_that_shows_local_mode_and_trips_anyway_fails_there(rig):
-    class AtTheWrongSwitch(SimulatedActions):
-        async def do(self, hand, kw):
-            if hand == "close_breaker":
-                await until(lambda: not rig.site.plant.connected)
-                rig.site.plant.connected = True
-            rig.cabinet.contacts["breaker_local"] = hand == "local"
+async def test_an_order_by_telephone_that_stands_is_found_and_not_ended(rig):
+    await rig.start(*CONTROL, "console", profile="loebau")
+    await until(rig.target)
+    assert (await settings_in_force(rig.bus, rig.station)).telephone_percent is None
+    await telephone_orders.enter(rig.bus, "demo", 30, "control room")
 
-    def with_that_switch(devices):
-        devices[-1]["signals"]["breaker_local"] = {"discrete": 4}
-        return devices
+    async def is_found():
+        return (await settings_in_force(rig.bus, rig.station)).telephone_percent == 30
 
-    await rig.start(
-        points={"101": {"signal": "local_mode"}, "103": {"signal": "breaker_local"}}, device=with_that_switch
-    )
-    rehearsal = await rehearse(rig, "points", "local-breaker", manual=AtTheWrongSwitch)
-    assert results(rehearsal) == {"points": "pass", "local-breaker": "fail"}
-    assert rehearsal.outcomes[1].reason == "201 = 1 (Open the breaker) is refused: confirmed"
-    assert (len(rig.cabinet.pulses["trip_breaker"]), rig.site.plant.connected) == (1, True)
+    await until(is_found)
+    allowed = Allowed(changes=True, breaker=True, long=True, ending_an_order=False)
+    spared = {step.id for step in load_procedure(rig.station).steps if allowed.objection(step)}
+    assert spared == {"limit", "third-party", "telephone", "link-loss"}
 
 
 async def test_a_station_that_does_not_answer_fails_each_step_with_the_cause(rig):
@@ -124,7 +114,7 @@ async def test_a_station_that_does_not_answer_fails_each_step_with_the_cause(rig
     assert results(rehearsal) == {"points": "fail", "clock": "fail"}
     assert all("connection refused" in outcome.reason for outcome in rehearsal.outcomes)
     rehearsal.outcomes[0].reason = "<script>"
-    assert "<script>" not in protocol_page(rehearsal, load_procedure(rig.station), simulated=False)
+    assert "<script>" not in protocol_page(rehearsal, load_procedure(rig.station), [], simulated=False)
 
 
 async def test_without_consent_nothing_is_commanded(rig, file):

@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 
 from tests.commissioning.desk import Desk, rehearse
+from tests.commissioning.faults import after, of_the_plant
 from tests.stations import make_station
 from tiepoint.commissioning.procedure import declared_absent
 from tiepoint_proto.errors import BadInputError
@@ -33,11 +34,8 @@ def test_an_unwired_point_makes_it_incomplete_until_it_is_declared_by_address_or
 
 def test_a_device_that_falls_silent_during_the_test_makes_it_incomplete():
     desk = Desk(make_station())
-
-    def fall_silent(_):
-        desk.site.devices["cabinet"].quirks.silent = True
-
-    rehearsal = rehearse(desk, "points", "limit-kw", on_finding=fall_silent).rehearsal
+    after("is confirmed", of_the_plant("cabinet:silent"))(desk)
+    rehearsal = rehearse(desk, "points", "limit-kw").rehearsal
     assert rehearsal.verdict == "incomplete"
     assert undeclared(rehearsal).keys() == {"breaker_position", "local_mode", "overvoltage"}
 

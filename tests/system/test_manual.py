@@ -37,6 +37,7 @@ HERE = {
     r"\b(audit|replay) example": r"\1 plant",
     r"rollback 7 --station kalamata": "rollback 1 --station plant",
     r"read kalamata\.toml --watch": "read plant.toml",
+    r"^commission plant\.toml +#.*": "commission plant.toml --yes --only link-loss",
     r"--for 30s": "--for 8s",
 }
 """For the manual's names and times."""
@@ -50,7 +51,6 @@ def as_typed_here(line, endpoint):
     return words
 
 
-@pytest.mark.slow(90)
 @pytest.mark.timeout(400)
 @pytest.mark.slow(120)
 async def test_the_commands_of_the_manual_run(tmp_path):
@@ -67,6 +67,8 @@ async def test_the_commands_of_the_manual_run(tmp_path):
             is_incomplete = words[0] == "commission" and "Verdict: incomplete" in done.stdout
             has_nothing_to_clear = words[0] == "clear-outside-limit" and "has no outside limit" in done.stdout
             assert done.returncode == (is_incomplete or has_nothing_to_clear), (line, done.stdout, done.stderr)
+            if words == ["verify", "evidence.gz"] or "link-loss" in words:
+                assert (done.returncode, "pass" in done.stdout.lower()) == (0, True), (line, done.stdout)
             if words == ["init", "plant.toml"]:
                 text = file.read_text().replace("127.0.0.1:5020", endpoint)
                 file.write_text(text.replace(":2404", f":{free_port()}"))

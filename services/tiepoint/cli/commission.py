@@ -3,6 +3,7 @@
 import contextlib
 import sys
 import tempfile
+from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -22,8 +23,11 @@ from tiepoint_proto.files.toml_file import choose
 from tiepoint_proto.station import Station
 
 if TYPE_CHECKING:
+    from tiepoint.commissioning.earlier_settings import InForce
     from tiepoint.commissioning.master_session import Finding
     from tiepoint.commissioning.rehearsal import Outcome, Rehearsal
+
+_OF_A_FINDING = ("expected", "observed", "passed", "after_s", "proves_nothing")
 
 
 def commission(
@@ -52,6 +56,7 @@ def commission(
     """Rehearse the operator's acceptance test, as its master. Exits with 0 only if the verdict is pass."""
     from tiepoint.commissioning.manual_actions import Engineer
     from tiepoint.commissioning.master_session import MasterSession
+    from tiepoint.commissioning.nameplates import from_the_file, read_nameplates
     from tiepoint.commissioning.protocol import protocol_page
     from tiepoint.commissioning.rehearsal import Allowed, Rehearsal
     from tiepoint.commissioning.simulated import Simulation
@@ -72,12 +77,13 @@ def commission(
 
     simulation = Simulation(station) if simulate else None
     station = simulation.station if simulation else station
-    known = finish(_in_force(station, data)) if data else {}
+    known, telephone_percent = finish(_in_force(station, data)) if data else ({}, None)
     for text in earlier or ():
         point, count = command_in(text, PointList(station), "--earlier")
         known[point.ioa] = count
     session = MasterSession(station, master_for(station, connect), known)
     rehearsal = Rehearsal(session, simulation.engineer if simulation else Engineer(), chosen)
+    nameplates = from_the_file(station)
 
     def tell(news: "Outcome | Finding") -> None:
         say(_line(news), error=as_json)
@@ -85,48 +91,52 @@ def commission(
 
     async def rehearse() -> None:
         if not simulation:
-            with_consent = Allowed(changes=True, breaker=open_breaker, long=long)
+            with_consent = Allowed(True, open_breaker, long, ending_an_order=telephone_percent is None)
+            if telephone_percent is not None:
+                say(f"An order by telephone of {telephone_percent:g} % stands. No step will end it.", error=True)
             possible = [step for step in chosen if not with_consent.objection(step)]
-            agreed = await _agreed(rehearsal, possible, known, yes)
-            await rehearsal.run(Allowed(changes=agreed, breaker=open_breaker, long=long), tell)
+            agreed = await _agreed(rehearsal, possible, known, is_read=bool(data), yes=yes)
+            await rehearsal.run(replace(with_consent, changes=agreed), tell)
+            nameplates[:] = await read_nameplates(station)
             return
         schedule(simulation.site, faults or ())
         with tempfile.TemporaryDirectory(prefix="tiepoint-rehearsal-") as folder:
             Path(folder).chmod(0o711)
             async with simulation.running(file, Path(folder)):
                 await rehearsal.run(Allowed(changes=True, breaker=True, long=True), tell)
+                nameplates[:] = await read_nameplates(station)
 
     try:
         run_until_stopped(rehearse())
     finally:
         if any(outcome.at for outcome in rehearsal.outcomes):
             with writing(html, "--html") as draft:
-                draft.write_text(protocol_page(rehearsal, procedure, simulated=simulate), encoding="utf-8")
+                draft.write_text(protocol_page(rehearsal, procedure, nameplates, simulated=simulate), encoding="utf-8")
     _conclude(rehearsal, html, as_json)
 
 
-async def _in_force(station: Station, data: Path) -> dict[int, float]:
+async def _in_force(station: Station, data: Path) -> "InForce":
     from tiepoint.commissioning.earlier_settings import settings_in_force
 
     async with bus_at(data, None) as bus:
-        counts = await settings_in_force(bus, station)
-    if counts is None:
+        in_force = await settings_in_force(bus, station)
+    if in_force is None:
         raise BadInputError(f"--data: {data} has no station {station.id}")
-    return counts
+    return in_force
 
 
-async def _agreed(rehearsal: "Rehearsal", steps: list[Step], known: dict[int, float], yes: bool) -> bool:
-    from tiepoint.commissioning.earlier_settings import unknown_settings
+async def _agreed(
+    rehearsal: "Rehearsal", steps: list[Step], known: dict[int, float], *, is_read: bool, yes: bool
+) -> bool:
+    from tiepoint.commissioning.earlier_settings import cautions
     from tiepoint.commissioning.manual_actions import Engineer, NotTriedError
 
     if not any(step.changes_the_plant for step in steps):
         return True
     session = rehearsal.session
-    lifted = [f"{point.ioa} = {session.earlier(point):g}" for point in unknown_settings(session, steps, known)]
     say(f"This commands the REAL plant at {session.master.address}, and can curtail it to zero.", error=True)
-    if lifted:
-        say(f"The station does not tell every setting. These will be left lifted: {', '.join(lifted)}.", error=True)
-        say("If the operator has one of them in force, stop, and give --earlier or --data.", error=True)
+    for caution in cautions(session, steps, known, is_read=is_read):
+        say(caution, error=True)
     with contextlib.suppress(NotTriedError):
         return yes or await Engineer().agrees("Go on? Otherwise only the steps that read are run.")
     return False
@@ -185,5 +195,5 @@ def _as_json(outcome: "Outcome") -> dict[str, object]:
         "at": outcome.at,
         "result": outcome.result,
         "reason": outcome.reason,
-        "findings": [finding._asdict() for finding in outcome.findings],
+        "findings": [{key: getattr(finding, key) for key in _OF_A_FINDING} for finding in outcome.findings],
     }

@@ -1,6 +1,7 @@
 """Subcommands that run the simulated plant."""
 
 import asyncio
+import contextlib
 import sys
 import tempfile
 from pathlib import Path
@@ -10,7 +11,7 @@ import typer
 
 from tiepoint.cli.options import Faults
 from tiepoint.cli.output import name_of, prepare_output, writing
-from tiepoint.cli.parsing import load_one
+from tiepoint_proto.station_file import load_stations
 
 
 def demo(
@@ -66,30 +67,33 @@ def _new_report() -> Path:
 
 
 def simulate(
-    file: Annotated[Path, typer.Argument(help="The station file whose devices are to be simulated.")],
+    file: Annotated[
+        Path, typer.Argument(help="A station file, or a folder of them, whose devices are to be simulated.")
+    ],
     clouds: Annotated[bool, typer.Option("--clouds", help="Let clouds pass over the inverters.")] = False,
     series: Annotated[Path | None, typer.Option(metavar="CSV", help="Play a recorded series of power.")] = None,
     faults: Faults = None,
 ) -> None:
-    """Serve a simulated PV plant over Modbus, at a station file's addresses."""
+    """Serve a simulated plant over Modbus for each station, at its file's addresses."""
     from tiepoint.runtime.replicas.process import run_until_stopped, start_logging
     from tiepoint.simulator import skies
-    from tiepoint.simulator.faults import schedule
-    from tiepoint.simulator.site import SimulatedSite
+    from tiepoint.simulator.fleet import SimulatedFleet
 
-    station = load_one(file)
+    stations = load_stations(file)
     recorded = skies.recorded(series) if series else None
 
     async def serve() -> None:
-        site = SimulatedSite(station)
-        for seed, inverter in enumerate(site.plant.inverters):
+        fleet = SimulatedFleet(stations)
+        for seed, inverter in enumerate(unit for site in fleet.sites.values() for unit in site.plant.inverters):
             if recorded:
                 inverter.sky = recorded
             elif clouds:
                 inverter.sky = skies.clouds(seed)
-        schedule(site, faults or ())
-        async with site.running():
-            print(f"simulating {station.id} on {', '.join(each.endpoint for each in site.endpoints)}", flush=True)
+        fleet.schedule(faults or ())
+        async with contextlib.AsyncExitStack() as stack:
+            for name, site in fleet.sites.items():
+                await stack.enter_async_context(site.running())
+                print(f"simulating {name} on {', '.join(each.endpoint for each in site.endpoints)}", flush=True)
             await asyncio.Future()
 
     start_logging("simulate")

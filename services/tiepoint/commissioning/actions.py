@@ -1,16 +1,25 @@
-"""Carries out the actions of one step."""
+"""Carries out the actions of one step.
+
+Theory of operation
+-------------------
+A step is worth something only if a faulty station would fail it. So the first thing that it expects of the plant after
+a command or a hand is also tried on where the plant stood before, and a reactive curve on a Q of 0. If either would
+have passed, the finding proves nothing, and the step ends there as "not tried".
+
+Where the plant stood is read at rest as the step begins. After that it is what the step last expected.
+"""
 
 import asyncio
 import math
 from collections.abc import AsyncIterator, Callable
 
-from tiepoint.commissioning.characteristics import due
+from tiepoint.commissioning.characteristics import due, voltage_to_show_q_of_u
 from tiepoint.commissioning.checks import CHECKS, distance
 from tiepoint.commissioning.manual_actions import REQUESTS, UNDOES, ManualActions, NotTriedError
-from tiepoint.commissioning.master_session import Finding, MasterSession, first_time
+from tiepoint.commissioning.master_session import Aim, Finding, MasterSession, first_time
 from tiepoint.commissioning.procedure import Action, Amount, Hand, Step, is_storage_alone
 from tiepoint.runtime import clock
-from tiepoint_proto.profile import Point
+from tiepoint_proto.profile import Point, Technology
 from tiepoint_proto.vocabulary import CURVES, Control, Signal
 
 _SIGNAL_WITHIN_S, _STAYS_S = 5, 2
@@ -18,6 +27,8 @@ _BANDS = {Signal.ACTIVE_POWER: (0.05, 0.005), Signal.REACTIVE_POWER: (0.02, 0.02
 """How far below and above a value a measurement may be, as shares of its nominal value."""
 _BEYOND_A_RANGE = 0.005
 """How far Q may be outside the range for an importing site, as a share of the maximum."""
+_REACTIVE_CURVES = ("cos_phi_of_p", "q_of_u", "voltage")
+_OF_THE_STORAGE = f"{Signal.ACTIVE_POWER}:{Technology.STORAGE}"
 
 
 class Actions:
@@ -32,13 +43,26 @@ class Actions:
         self._output_kw, self._acted_at = 0.0, clock.monotonic()
         self._fed_hz = self._station.plant.nominal_frequency_hz
         self._marks: dict[str, float] = {}
+        self._stood_at: dict[str, float | None] = {}
+        self._is_to_move = False
+        """Whether the plant has been acted on since it was last seen to move."""
 
     async def of(self, step: Step) -> AsyncIterator[Finding]:
         await self._session.read_all()
         if step.needs_output:
             await self._measure_output(step.least_output_percent / 100)
+        for key in dict.fromkeys(str(action.key) for action in step.actions if action.expects_a_move):
+            if key not in self._stood_at:
+                self._stood_at[key] = await self._at_rest(self._points.by_key[key])
+        if self._would_stop_idle_storage(step):
+            yield await self.hand("discharge", self._station.storage_kw / 2)
+            await self._wait_for_the_storage()
         for action in step.actions:
             point = self._points.by_key.get(action.key or "")
+            self._is_to_move |= bool(action.send or action.restore or action.hand) and not action.refused
+            if action.curve == "q_of_u" and (percent := voltage_to_show_q_of_u(self._session)):
+                yield await self.hand("voltage", percent)
+                await self._at_rest(self._points.by_key[str(action.key)])
             if action.check:
                 yield await CHECKS[action.check](self._session, self._engineer)
             elif action.hand:
@@ -70,9 +94,28 @@ class Actions:
         self._acted_at = clock.monotonic()
         return Finding(REQUESTS[hand].format(amount=amount), "done by hand", True)
 
+    def _would_stop_idle_storage(self, step: Step) -> bool:
+        """Storage rests until it is asked for something, so a limit on it alone would show nothing."""
+        limit = f"{Control.SOURCE_LIMIT_PERCENT}:{Technology.STORAGE}"
+        is_stopped = _OF_THE_STORAGE in self._stood_at and any(action.key == limit for action in step.actions)
+        return is_stopped and not self._storage_discharges()
+
+    def _storage_discharges(self) -> bool:
+        return (self._session.value_of(_OF_THE_STORAGE) or 0) > self._station.storage_kw / 10
+
+    async def _wait_for_the_storage(self) -> None:
+        """Near the contracted maximum, it begins only once the station has found room for it."""
+        async with self._session.asking(needed=True):
+            await first_time(self._storage_discharges, clock.monotonic() + self._station.deadline_s)
+        self._stood_at[_OF_THE_STORAGE] = await self._at_rest(self._points.by_key[_OF_THE_STORAGE])
+
+    async def _at_rest(self, point: Point) -> float | None:
+        return await self._session.at_rest(point, self._deadline_s(point))
+
     async def _measure_output(self, least: float) -> None:
         maximum, point = self._station.plant.max_power_kw, self._points.by_key.get(Signal.ACTIVE_POWER)
         kw = await self._session.at_rest(point, self._station.deadline_s) if point else None
+        self._stood_at[Signal.ACTIVE_POWER] = kw
         if is_storage_alone(self._station) and self._station.profile.follows_set_point:
             kw = self._station.storage_kw
         if kw is None or kw < least * maximum:
@@ -194,7 +237,10 @@ class Actions:
             return below * nominal, above * nominal
 
         def holds() -> bool:
-            if (value := session.value(point)) is None:
+            return would_pass(session.value(point))
+
+        def would_pass(value: float | None) -> bool:
+            if value is None:
                 return False
             if action.at_least:
                 return value >= wanted()
@@ -210,15 +256,38 @@ class Actions:
             below, above = band()
             return f"{point.ioa} ({point.name}) is {level}" + (f" (−{below:g}, +{above:g})" if below else "")
 
+        def aim() -> Aim:
+            below, above = band()
+            low = -math.inf if action.at_most else wanted() - (0 if action.at_least else below)
+            high = math.inf if action.at_least else wanted() + (0 if action.at_most else above)
+            return Aim(point.key, low, high, began)
+
+        began = clock.monotonic() if action.hold else self._acted_at
         if action.hold:
             broke = await first_time(lambda: not holds(), clock.monotonic() + action.hold)
-            return Finding(f"{expected()} for {action.hold:g} s", session.reading(point), broke is None)
+            return Finding(f"{expected()} for {action.hold:g} s", session.reading(point), broke is None, aim=aim())
         within_s = self._deadline_s(point)
         at = await first_time(holds, self._acted_at + within_s, _STAYS_S if point.is_measurement else 0)
         if at and point.is_status:
             at = max(self._acted_at, session.master.latest[point.ioa].at)
         after_s = (at or clock.monotonic()) - self._acted_at
-        return Finding(f"{expected()} within {within_s:g} s", session.reading(point), at is not None, after_s)
+        finding = Finding(f"{expected()} within {within_s:g} s", session.reading(point), at is not None, after_s, aim())
+        if action.expects_a_move and finding.passed:
+            finding = finding._replace(proves_nothing=self._why_it_proves_nothing(point, action, would_pass))
+            self._stood_at = {key: session.value_of(key) for key in self._stood_at}
+            if action.value or action.curve:
+                self._stood_at[point.key] = wanted()
+            self._is_to_move = False
+        return finding
+
+    def _why_it_proves_nothing(self, point: Point, action: Action, would_pass: Callable[[float], bool]) -> str:
+        if action.curve in _REACTIVE_CURVES and would_pass(0):
+            return f"the curve {action.curve} asks for next to no Q here, so a plant without it would pass too"
+        stood_at = self._stood_at[point.key]
+        if self._is_to_move and stood_at is not None and would_pass(stood_at):
+            level = self._points.in_words(point, stood_at)
+            return f"{point.ioa} ({point.name}) was {level} before, so a plant that does not obey would pass too"
+        return ""
 
     def _deadline_s(self, point: Point) -> float:
         profile = self._station.profile
@@ -227,16 +296,17 @@ class Actions:
         return profile.breaker_deadline if point.signal is Signal.BREAKER_POSITION else self._station.deadline_s
 
     async def _mark(self, point: Point) -> Finding:
-        value = await self._session.at_rest(point, self._deadline_s(point))
+        value = await self._at_rest(point)
         self._marks[point.key] = value or 0
         return Finding(f"{point.ioa} ({point.name}) is read at rest", self._session.reading(point), value is not None)
 
     async def _note(self, point: Point, label: str) -> Finding:
-        value = await self._session.at_rest(point, self._deadline_s(point))
+        value = await self._at_rest(point)
         self._notes[label] = self._session.reading(point)
         return Finding(f"{label}, for the declaration", self._notes[label], value is not None)
 
     async def _disconnect(self, seconds: float) -> Finding:
+        await self._session.hear_the_station_out()
         await self._session.master.disconnect()
         await asyncio.sleep(seconds)
         self._acted_at = clock.monotonic()

@@ -9,6 +9,9 @@ from tiepoint.commissioning.procedure import Characteristic
 from tiepoint_proto.station import Station
 from tiepoint_proto.vocabulary import LINE_VOLTAGES, Control, Signal
 
+_PLAIN_Q_PERCENT = 10
+_FED_VOLTAGES_PERCENT = range(90, 111)
+
 
 def due(name: Characteristic, session: MasterSession, hz: float, marked_kw: float) -> float:
     """In kW where it follows the frequency `hz`, and otherwise in kvar. A droop starts from `marked_kw`.
@@ -18,8 +21,7 @@ def due(name: Characteristic, session: MasterSession, hz: float, marked_kw: floa
     station, value_of = session.station, session.value_of
     plant, curves, base_kw = station.plant, station.reactive, station.base_kw()
     p_kw = value_of(Signal.ACTIVE_POWER) or 0
-    volts = [kv for key in LINE_VOLTAGES if (kv := value_of(key))] or [plant.nominal_voltage_kv]
-    u_percent = 100 * sum(volts) / len(volts) / plant.nominal_voltage_kv
+    u_percent = voltage_percent(session)
     match name:
         case "p_of_f":
             return _along(station.frequency.p_of_f, hz) * plant.max_power_kw / 100
@@ -37,6 +39,28 @@ def due(name: Characteristic, session: MasterSession, hz: float, marked_kw: floa
             from_unity = [(p, math.copysign(1 - abs(cos_phi), cos_phi)) for p, cos_phi in curves.cos_phi_of_p]
             away = _along(from_unity, 100 * p_kw / base_kw)
             return math.copysign(p_kw * math.tan(math.acos(1 - abs(away))), away)
+
+
+def voltage_percent(session: MasterSession) -> float:
+    nominal_kv = session.station.plant.nominal_voltage_kv
+    volts = [kv for key in LINE_VOLTAGES if (kv := session.value_of(key))] or [nominal_kv]
+    return 100 * sum(volts) / len(volts) / nominal_kv
+
+
+def voltage_to_show_q_of_u(session: MasterSession) -> float | None:
+    """The percentage nearest to the present one at which the curve asks for a Q that is plainly not 0 or the present Q.
+
+    None if no other voltage would show more than the present one.
+    """
+    station, now = session.station, voltage_percent(session)
+    q_percent = 100 * (session.value_of(Signal.REACTIVE_POWER) or 0) / station.base_kw()
+
+    def plainness(u_percent: float) -> float:
+        asked = _along(station.reactive.q_of_u, u_percent)
+        return min(abs(asked), abs(asked - q_percent), _PLAIN_Q_PERCENT)
+
+    best = max(_FED_VOLTAGES_PERCENT, key=lambda u_percent: (plainness(u_percent), -abs(u_percent - now)))
+    return best if plainness(best) > plainness(now) else None
 
 
 def _droop_kw(name: Characteristic, station: Station, hz: float, marked_kw: float) -> float:

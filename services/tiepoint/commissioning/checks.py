@@ -55,13 +55,16 @@ async def clock(session: MasterSession, _: ManualActions) -> Finding:
 async def plausible(session: MasterSession, _: ManualActions) -> Finding:
     await session.read_all()
     plant, faults, seen = session.station.plant, [], []
-    for point in (point for point in session.points.monitored if point.key in _PLAUSIBLE and point.signal):
+    measured = [point for point in session.points.monitored if point.signal in _PLAUSIBLE and not point.mean]
+    for point in [point for point in measured if not point.slot] or measured:  # A list may have only each source's P.
         if point.ioa in session.absent and session.value(point) is None:
             continue
-        low, high = (share * plant.nominal(point.signal) for share in _PLAUSIBLE[Signal(point.key)])
+        low, high = (share * plant.nominal(point.signal) for share in _PLAUSIBLE[Signal(str(point.signal))])
         seen.append(f"{point.ioa}: {session.reading(point)}")
         if (value := session.value(point)) is None or not low <= value <= high:
             faults.append(f"{seen[-1]}, not from {low:g} to {session.points.in_words(point, high)}")
+    if not seen:
+        raise NotTriedError("the station has no measurement whose range is known")
     p, q = session.value_of(Signal.ACTIVE_POWER), session.value_of(Signal.REACTIVE_POWER)
     volts = [kv for key in LINE_VOLTAGES if (kv := session.value_of(key)) is not None]
     amps = [amperes for key in _CURRENTS if (amperes := session.value_of(key)) is not None]
@@ -117,6 +120,7 @@ async def cycle(session: MasterSession, _: ManualActions) -> Finding:
 
 async def router(session: MasterSession, engineer: ManualActions) -> Finding:
     settings = session.station.router
+    await session.hear_the_station_out()
     await session.master.disconnect()
     began = monotonic()
     await asyncio.sleep(1.02 * settings.first_reset_after + settings.off_for + 4)

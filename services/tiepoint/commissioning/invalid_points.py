@@ -38,6 +38,6 @@ async def take_a_last_look(session: MasterSession) -> None:
     def all_are_back() -> bool:
         return not any(each.point.ioa in were_valid and not each.is_declared for each in invalid_points(session))
 
-    await session.read_all()
+    await session.hear_the_station_out()
     async with session.asking(not all_are_back()):
         await first_time(all_are_back, clock.monotonic() + _RECOVERS_WITHIN_S)

@@ -29,6 +29,10 @@ REQUESTS: dict[Hand, str] = {
     "end_telephone": "Have an administrator end the order by telephone, if it still stands",
     "charge": "Have the storage charge at {amount:g} kW, such as through its aggregator",
     "end_charge": "Take back the request that the storage charges",
+    "discharge": "Have the storage discharge at {amount:g} kW, such as through its aggregator",
+    "end_discharge": "Take back the request that the storage discharges",
+    "voltage": "Have a test set feed {amount:g} % of the nominal voltage to the meter's voltage measurement",
+    "true_voltage": "Put the meter back on the grid's voltage",
     "import": "Have the site import about {amount:g} kW while its units run, such as by switching on load",
     "end_import": "Let the site export again",
 }
@@ -38,6 +42,8 @@ UNDOES: dict[Hand, Hand] = {
     "frequency": "true_frequency",
     "telephone": "end_telephone",
     "charge": "end_charge",
+    "discharge": "end_discharge",
+    "voltage": "true_voltage",
     "import": "end_import",
 }
 _REHEARSAL = "the rehearsal"
@@ -102,7 +108,7 @@ class SimulatedActions:
     ) -> None:
         """`party` is an aggregator. Its commands and an administrator's orders are given to `console`."""
         self._site, self._party, self._console = site, party, console
-        self._true_hz, self._added_load_kw = site.plant.frequency_hz, 0.0
+        self._true_hz, self._true_kv, self._added_load_kw = site.plant.frequency_hz, site.plant.voltage_kv, 0.0
 
     async def do(self, hand: Hand, amount: float) -> None:
         match hand:
@@ -120,8 +126,11 @@ class SimulatedActions:
             case "telephone" | "end_telephone":
                 percent = amount if hand == "telephone" else None
                 await self._tell_the_console(OrderByTelephone(percent, _REHEARSAL, clock.now(), _REHEARSAL))
-            case "charge" | "end_charge":
-                value, duties = (1, Duties(energy=-amount)) if hand == "charge" else (None, None)
+            case "voltage" | "true_voltage":
+                self._site.plant.voltage_kv = self._true_kv * (amount / 100 if hand == "voltage" else 1)
+            case "charge" | "end_charge" | "discharge" | "end_discharge":
+                kw = -amount if hand == "charge" else amount
+                value, duties = (1, Duties(energy=kw)) if hand in UNDOES else (None, None)
                 command = Command(self._party, Control.SERVICES, value, Asset.STORAGE, duties=duties)
                 await self._tell_the_console(HandIn(command, clock.now(), _REHEARSAL))
             case "import":

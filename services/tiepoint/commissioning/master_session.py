@@ -16,6 +16,15 @@ from tiepoint_proto.vocabulary import Control, Pairs, Signal
 _REST_S, _REST_BAND, _ASK_EVERY_S = 2.5, 0.005, 1.0
 
 
+class Aim(NamedTuple):
+    """Between which values a point was expected to be, and from which monotonic time on."""
+
+    key: str
+    low: float
+    high: float
+    since: float
+
+
 class Finding(NamedTuple):
     """One line of the protocol: what was expected, what was observed, and how long that took."""
 
@@ -23,6 +32,11 @@ class Finding(NamedTuple):
     observed: str
     passed: bool
     after_s: float | None = None
+    aim: Aim | None = None
+    proves_nothing: str = ""
+    """Why a station that does not do its part would have passed this too, if it would."""
+    at: float = 0
+    """When it was made, on the monotonic clock."""
 
 
 class MasterSession:
@@ -37,6 +51,7 @@ class MasterSession:
         """The count to put back, for each command that may have changed something."""
         self.changed_curves: dict[int, Pairs] = {}
         """Likewise for each curve."""
+        self._has_commanded = False
 
     def value(self, point: Point) -> float | None:
         told = self.master.latest.get(point.ioa)
@@ -86,6 +101,16 @@ class MasterSession:
             if now is None or (before is not None and abs(now - before) <= band) or clock.monotonic() > give_up:
                 return now
 
+    async def hear_the_station_out(self) -> None:
+        """Before the link is given up. A station owes the master the measurements that show each command met, and
+        cannot prove that it sent them unless the master stays to take them. An interrogation acknowledges them."""
+        if self._has_commanded and self.station.reporting.after_command:
+            for key in (Signal.ACTIVE_POWER, Signal.REACTIVE_POWER):
+                if point := self.points.by_key.get(key):
+                    await self.at_rest(point, self.station.deadline_s)
+        self._has_commanded = False
+        await self.read_all()
+
     def earlier(self, command: Point) -> float:
         if command.ioa not in self._earlier:
             echo = self.points.echo(command)
@@ -104,6 +129,7 @@ class MasterSession:
         before, was_changed = self.earlier(command), command.ioa in self.changed
         if command.control is not Control.OPEN_BREAKER:
             self.changed[command.ioa] = before
+        self._has_commanded = True
         confirmed = await self.master.command(command.ioa, count)
         is_as_before = count == before if confirmed else not was_changed
         if is_as_before:

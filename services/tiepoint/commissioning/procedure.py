@@ -19,6 +19,7 @@ Check = Literal["points", "clock", "plausible", "meter", "deadbands", "cycle", "
 Hand = Literal[
     "local", "remote", "party_limit", "party_lift", "close_breaker", "frequency", "true_frequency",
     "telephone", "end_telephone", "charge", "end_charge", "import", "end_import",
+    "voltage", "true_voltage", "discharge", "end_discharge",
 ]  # fmt: skip
 """What the key `hand` can ask the engineer to do by hand."""
 Characteristic = Literal["cos_phi_of_p", "q_of_u", "p_of_f", "voltage", "importing", "lfsm_o", "fsm"]
@@ -28,7 +29,8 @@ Text = Annotated[str, Meta(min_length=1, max_length=200)]
 _SHIPPED = ("basic", "hedno", "elering", "loebau", "enel")
 _SOURCE = "{source}"
 _SHARE = re.compile(r"([-+]?\d+(?:[.,]\d+)?)\s*%\s*of\s+(output|maximum|installed|storage|loads|reserve)")
-_HANDS_WITH_A_VALUE = ("party_limit", "frequency", "telephone", "charge", "import")
+_OF_THE_PLANT = (Signal.ACTIVE_POWER, Signal.REACTIVE_POWER, Signal.POWER_FACTOR)
+_HANDS_WITH_A_VALUE = ("party_limit", "frequency", "telephone", "charge", "import", "voltage", "discharge")
 
 
 class Amount:
@@ -87,6 +89,11 @@ class Action(Section, frozen=True, kw_only=True):
             raise ValueError(f"{verb} needs {' or '.join(one_of)}")
 
     @property
+    def expects_a_move(self) -> bool:
+        """Whether it waits for the plant's P, Q or power factor to come to something."""
+        return bool(self.expect and not self.hold and str(self.key).partition(":")[0] in _OF_THE_PLANT)
+
+    @property
     def key(self) -> str | None:
         """The point that it is about."""
         key = self.send or self.restore or self.expect or self.note or self.mark
@@ -124,6 +131,12 @@ class Step(Section, frozen=True, kw_only=True):
     @property
     def opens_the_breaker(self) -> bool:
         return any(each.send and each.key == Control.OPEN_BREAKER for each in self.actions)
+
+    @property
+    def ends_a_telephone_order(self) -> bool:
+        """A limit over the link replaces such an order, and so does another order."""
+        limits = any((each.send or each.restore) and each.key == Control.LIMIT_PERCENT for each in self.actions)
+        return limits or any(each.hand in ("telephone", "end_telephone") for each in self.actions)
 
     @property
     def is_long(self) -> bool:

@@ -3,11 +3,13 @@
 from datetime import UTC, datetime
 
 from tiepoint.audit.report.page import templates
+from tiepoint.commissioning import chart
+from tiepoint.commissioning.nameplates import Nameplate
 from tiepoint.commissioning.procedure import Procedure
 from tiepoint.commissioning.rehearsal import Rehearsal
 
 
-def protocol_page(rehearsal: Rehearsal, procedure: Procedure, *, simulated: bool) -> str:
+def protocol_page(rehearsal: Rehearsal, procedure: Procedure, nameplates: list[Nameplate], *, simulated: bool) -> str:
     station = rehearsal.session.station
     plant, reactive = station.plant, station.reactive
     settings = {
@@ -28,6 +30,10 @@ def protocol_page(rehearsal: Rehearsal, procedure: Procedure, *, simulated: bool
             master=rehearsal.session.master,
             of_steps=len(procedure.steps),
             sheet=sheet,
+            nameplates=nameplates,
+            charts=[chart.chart_of(outcome, rehearsal.session) for outcome in rehearsal.outcomes],
+            W=chart.WIDTH,
+            H=chart.HEIGHT,
             simulated=simulated,
             now=datetime.now(UTC),
         )

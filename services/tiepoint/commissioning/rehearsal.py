@@ -11,7 +11,7 @@ from tiepoint.commissioning.invalid_points import InvalidPoint, invalid_points, 
 from tiepoint.commissioning.manual_actions import REQUESTS, ManualActions, NotTriedError
 from tiepoint.commissioning.master_session import Finding, MasterSession
 from tiepoint.commissioning.procedure import Hand, Step
-from tiepoint.masters.base import NoAnswerError
+from tiepoint.masters.base import NoAnswerError, Told
 from tiepoint.runtime import clock
 
 
@@ -24,6 +24,8 @@ class Outcome:
     reason: str = "the run was interrupted"
     at: datetime | None = None
     findings: list[Finding] = field(default_factory=list)
+    told: list[Told] = field(default_factory=list)
+    """What the master was told while the step ran."""
 
 
 @dataclass(frozen=True)
@@ -33,10 +35,14 @@ class Allowed:
     changes: bool
     breaker: bool
     long: bool
+    ending_an_order: bool = True
+    """False while a real order by telephone is known to stand."""
 
     def objection(self, step: Step) -> str | None:
         if step.opens_the_breaker and not self.breaker:
             return "it can open the breaker; give --open-breaker"
+        if step.ends_a_telephone_order and not self.ending_an_order:
+            return "it would end the order by telephone that stands; try again when that is over"
         if step.is_long and not self.long:
             return "it takes long; give --long"
         return "changing the plant was not agreed to" if step.changes_the_plant and not self.changes else None
@@ -87,21 +93,24 @@ class Rehearsal:
             await self.session.master.disconnect()
 
     async def _try(self, outcome: Outcome, tell: Callable[[Finding], object]) -> None:
-        outcome.at = clock.now().at
+        outcome.at, told_before = clock.now().at, len(self.session.master.told)
         actions = Actions(self.session, self._engineer, self.notes, self._owed)
         try:
             async for finding in actions.of(outcome.step):
-                outcome.findings.append(finding)
+                outcome.findings.append(finding._replace(at=clock.monotonic()))
                 tell(finding)
                 if not finding.passed:
                     outcome.result, outcome.reason = "fail", f"{finding.expected}: {finding.observed}"
                     break
+                if finding.proves_nothing:
+                    raise NotTriedError(finding.proves_nothing)
             else:
                 outcome.result, outcome.reason = "pass", ""
         except NoAnswerError as error:
             outcome.result, outcome.reason = "fail", str(error)
         except NotTriedError as error:
             outcome.reason = str(error)
+        outcome.told = self.session.master.told[told_before:]
         await self.session.restore()
         for hand in [*self._owed]:
             with contextlib.suppress(NotTriedError):

@@ -2,6 +2,7 @@
 
 import asyncio
 import struct
+from collections import deque
 from collections.abc import Callable
 from typing import Any
 
@@ -36,6 +37,8 @@ class Master(asyncio.Transport):
         self._gateway, self._hear, self._loop = gateway, hear, asyncio.get_running_loop()
         self.is_open, self.is_started = True, False
         self._sent = self._received = 0
+        self._outward, self._inward = deque[bytes](), deque[bytes]()
+        """What is on its way. Timers that are due at one instant do not keep their order, and TCP does."""
         self._answer: asyncio.Future[bool | None] = self._loop.create_future()
         gateway.connection_made(self)
         self._send(bytes([0x68, 4, _START, 0, 0, 0]))
@@ -64,7 +67,8 @@ class Master(asyncio.Transport):
             self._answer.set_result(None)
 
     def write(self, data: bytes | bytearray | memoryview) -> None:
-        self._loop.call_later(_ONE_WAY_S, self._receive, bytes(data))
+        self._inward.append(bytes(data))
+        self._loop.call_later(_ONE_WAY_S, lambda: self._receive(self._inward.popleft()))
 
     def is_closing(self) -> bool:
         return not self.is_open
@@ -76,7 +80,8 @@ class Master(asyncio.Transport):
         return ("127.0.0.1", 0)
 
     def _send(self, frame: bytes) -> None:
-        self._loop.call_later(_ONE_WAY_S, self._arrive, frame)
+        self._outward.append(frame)
+        self._loop.call_later(_ONE_WAY_S, lambda: self._arrive(self._outward.popleft()))
 
     def _arrive(self, frame: bytes) -> None:
         if self.is_open:
