@@ -6,6 +6,7 @@ from msgspec.structs import replace
 
 from tiepoint.gateway.iec60870 import time_tags
 from tiepoint.simulator.faults import fault
+from tiepoint_proto.values import Duration
 
 
 def units(**habits):
@@ -86,6 +87,12 @@ def only_shows_local_mode(desk):
     shown = {"local_mode": "breaker_local", "breaker_local": "local_mode"}
     rewired(local_mode="breaker_local")(desk)
     points(lambda each: replace(each, signal=type(each.signal)(shown[each.key])) if each.key in shown else each)(desk)
+
+
+def keeps_the_frequency_to_itself(desk):
+    """With its real cycle, as the simulation's short one would send the value anyway."""
+    point("frequency", deadband=1)(desk)
+    set_up("reporting", cycle=Duration(900))(desk)
 
 
 def takes_no_time(desk):

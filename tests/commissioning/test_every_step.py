@@ -41,7 +41,7 @@ FAULTS = {
         "bad-values": (point("limit_percent", max=200), "is refused: confirmed"),
         "lowest": (misread("limit_kw", 10), "is 520 kW"),
         "full-cut": (units(least_percent=10), "is 0 kW"),
-        "deadbands": (point("frequency", deadband=1), "is at most 49.8 Hz"),
+        "deadbands": (faults.keeps_the_frequency_to_itself, "is at most 49.8 Hz"),
         "q-range": (NO_Q, "is at most -200 kvar"),
         "curves": (set_up("reactive", q_of_u=FLAT_Q), Q),
         "switches": (stuck("echo:lfsm_u_on"), "(LFSM-U is on) shows 1"),

@@ -61,8 +61,8 @@ def chart_of(outcome: Outcome, session: MasterSession) -> Chart | None:
     end = max(outcome.told[-1].at, *(finding.at for finding in outcome.findings), start)
     length_s = max(end - start, _SHORTEST_S)
     maximum, by_key = session.station.plant.max_power_kw, session.points.by_key
-    values = [session.points.value(by_key[key], each.count) for key in told for each in told[key] if each.valid]
-    low, high = min([0, *values]) - 0.08 * maximum, max([maximum, *values]) + 0.04 * maximum
+    levels = [session.points.value(by_key[key], each.count) for key in told for each in told[key] if each.valid]
+    low, high = min([0, *levels]) - 0.08 * maximum, max([maximum, *levels]) + 0.04 * maximum
 
     def x(at: float) -> float:
         return round(WIDTH * max(0, at - start) / length_s, 1)

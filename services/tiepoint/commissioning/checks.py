@@ -13,6 +13,7 @@ from tiepoint_proto.vocabulary import LINE_VOLTAGES, Signal
 from tiepoint_proto.wording import duration_in_words
 
 _ACCURACY = 0.015
+_LAST_REPORT_WITHIN_S = 5
 _UNTAGGED = {
     "M_SP_TB_1": "M_SP_NA_1", "M_DP_TB_1": "M_DP_NA_1", "M_ST_TB_1": "M_ST_NA_1",
     "M_ME_TD_1": "M_ME_NA_1", "M_ME_TE_1": "M_ME_NB_1", "M_ME_TF_1": "M_ME_NC_1",
@@ -86,7 +87,14 @@ async def meter(session: MasterSession, engineer: ManualActions) -> Finding:
 
 
 async def deadbands(session: MasterSession, _: ManualActions) -> Finding:
-    """What the master knew without asking may be off by a deadband and no more."""
+    """What the master knew without asking may be off by a deadband and no more.
+
+    A station that follows a command closely sends everything until its deadline, which would hide a wrong deadband.
+    """
+    station = session.station
+    if station.reporting.after_command:
+        followed_s = max(station.deadline_s, station.profile.reactive_deadline) + _LAST_REPORT_WITHIN_S
+        await asyncio.sleep(max(0, session.commanded_at + followed_s - monotonic()))
     banded = [
         point for point in session.points.monitored if (point.deadband or point.deadband_percent) and not point.mean
     ]

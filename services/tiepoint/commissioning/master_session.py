@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import math
 from collections.abc import AsyncIterator, Callable
 from typing import NamedTuple
 
@@ -51,7 +52,7 @@ class MasterSession:
         """The count to put back, for each command that may have changed something."""
         self.changed_curves: dict[int, Pairs] = {}
         """Likewise for each curve."""
-        self._has_commanded = False
+        self.commanded_at = self._heard_out_at = -math.inf
 
     def value(self, point: Point) -> float | None:
         told = self.master.latest.get(point.ioa)
@@ -104,11 +105,11 @@ class MasterSession:
     async def hear_the_station_out(self) -> None:
         """Before the link is given up. A station owes the master the measurements that show each command met, and
         cannot prove that it sent them unless the master stays to take them. An interrogation acknowledges them."""
-        if self._has_commanded and self.station.reporting.after_command:
+        if self.commanded_at > self._heard_out_at and self.station.reporting.after_command:
             for key in (Signal.ACTIVE_POWER, Signal.REACTIVE_POWER):
                 if point := self.points.by_key.get(key):
                     await self.at_rest(point, self.station.deadline_s)
-        self._has_commanded = False
+        self._heard_out_at = self.commanded_at
         await self.read_all()
 
     def earlier(self, command: Point) -> float:
@@ -129,7 +130,7 @@ class MasterSession:
         before, was_changed = self.earlier(command), command.ioa in self.changed
         if command.control is not Control.OPEN_BREAKER:
             self.changed[command.ioa] = before
-        self._has_commanded = True
+        self.commanded_at = clock.monotonic()
         confirmed = await self.master.command(command.ioa, count)
         is_as_before = count == before if confirmed else not was_changed
         if is_as_before:

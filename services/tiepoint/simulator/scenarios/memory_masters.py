@@ -55,7 +55,7 @@ class Memory104Master(Master):
         return await self._ask(kind, asdu.Item(ioa, (number,) if kind.layout == "<B" else (number, 0)))
 
     async def _ask(self, kind: asdu.Type, item: asdu.Item, ends_with: Cause = Cause.CONFIRMATION) -> bool:
-        self._answers = answers = asyncio.Queue()
+        self._answers = answers = asyncio.Queue[tuple[int, int]]()
         self._link.send(*self._codec.pack(kind, Cause.ACTIVATION, self._settings.common_address, [item]))
         try:
             async with asyncio.timeout(ANSWER_WITHIN_S):
