@@ -1,6 +1,7 @@
 """Each shipped model against registers written out from its sources' tables, and never from the model's own file."""
 
 import contextlib
+import json
 import re
 from datetime import datetime
 from pathlib import Path
@@ -262,6 +263,26 @@ async def test_the_simulator_serves_it_and_its_settings_travel_in_an_event(model
         assert (found.problem, None in found.values.values()) == (None, model in ("solar-log", "meteocontrol-bluelog"))
         if site.units:
             assert found.values["active_power"] == pytest.approx(site.units["it"].p_kw, rel=0.001)
+
+
+def test_settings_that_the_first_release_recorded_keep_its_model():
+    """As that release encoded its Sungrow."""
+    recorded = {
+        "title": "Sungrow SG",
+        "word_order": "low_first",
+        "signals": {"active_power": {"input": 5030, "type": "uint32", "scale": 0.001}},
+        "ratings": {"rated_kw": {"input": 5000, "scale": 0.1}},
+        "limit": [{"holding": 5006, "value": 170.0}, {"holding": 5007, "scale": 0.1, "value": "percent"}],
+        "release": [{"holding": 5007, "value": 1000.0}, {"holding": 5006, "value": 85.0}],
+    }
+    envelope = json.loads(events.encode(_configured(station_with("sungrow-sg", 502))))
+    settings = envelope["event"]["station"]
+    settings["models"]["sungrow-sg"] = recorded
+    for key in "sunspec_meter", "current_transformer", "voltage_transformer":
+        del settings["device"][0][key]
+    loaded = events.decode(json.dumps(envelope).encode())
+    assert json.loads(events.encode(loaded))["event"]["station"]["models"] == {"sungrow-sg": recorded}
+    assert loaded.event.station.devices[0].current_ratio == 1
 
 
 def _configured(station):

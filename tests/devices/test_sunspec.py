@@ -51,12 +51,13 @@ async def test_it_is_discovered_and_read_as_pysunspec2_reads_it(outside_data, im
     await server.start()
     try:
         models, points = await asyncio.to_thread(by_pysunspec2, port)
-        ((_, found),) = [each async for each in scan(endpoint, [1], Duration(5), Duration(0))]
+        found, *behind_it = [each async for _, each in scan(endpoint, [1], Duration(5), Duration(0))]
         with Field().devices(station, lambda _: None) as devices:
             await (poller := devices["real"]).poll()
     finally:
         await server.stop()
     assert found.role == role
+    assert [each.role for each in behind_it] == ["meter"] * (role == "inverter" and 202 in models)
     assert set(map(int, found.remark.split("models ")[1].split(" at ")[0].split(", "))) == models
     registers, ours = poller.polled_registers() | poller.unit.model.ratings, poller.readings | poller.ratings
     theirs = {}

@@ -98,7 +98,7 @@ def scan(
     if not found:
         say("No unit answered. Try other --units, a longer --timeout, or --pause 2s.", error=True)
         raise typer.Exit(1)
-    print(entries(endpoint, found, pause_s, prefix), end="")
+    print(entries(endpoint, found, pause_s, prefix))
 
 
 def _shown(name: str, value: float) -> str:
