@@ -12,7 +12,7 @@ It is a PV plant of 470 kW at 20 kV. Each device is on 127.0.0.1, at these ports
 | +3   | 1    | Moxa E1210. `INPUTS` has the terminal plan                                                   |
 | +4   | 1    | Moxa E1211. DO0 trips the breaker, and DO1 cuts the router's power                           |
 
-Type `local`, `remote`, `close`, `frequency 50.4`, `voltage 105` (in percent) or `show` to act as the engineer in the substation.
+To act as the engineer, type `local`, `remote`, `close`, `frequency 50.4`, `voltage 105` (in percent) or `show`.
 """
 
 import asyncio
