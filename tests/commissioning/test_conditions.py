@@ -39,7 +39,7 @@ def at_111_kv(desk):
             "q-of-v",
             "q_of_u asks for next to no Q",
         ),
-        ({"profile": "loebau"}, sun(45), "curve", "was 0 kvar before"),
+        ({"profile": "loebau"}, sun(45), "curve", "cos_phi_of_p asks for next to no Q"),
         ({"profile": "elering-d-transmission-park"}, at_111_kv, "voltage", "voltage asks for next to no Q"),
         (MIXED, of_the_plant("inverter-2:sun=0"), "source-wind", "was 0 kW before"),
         ({"profile": "enel", "frequency": {"p_of_f": [[51, 100], [55, 0]]}}, sun(95), "p-of-f", "kW before"),

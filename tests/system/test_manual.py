@@ -27,6 +27,7 @@ ELSEWHERE = {
     "points plant.toml --scl": "gateway/iec61850/test_enel.py",
     "plan portfolio.toml": "aggregator/test_files.py",
     "scan 127.0.0.1": "system/test_real_site.py",
+    "commission plant.toml --data ./data --open-breaker --long": "commissioning/test_every_step.py",
     "forecast": "aggregator/forecasting/test_forecaster.py",
     "backtest": "aggregator/backtest/test_backtest.py",
     "simulate": "devices/test_faults.py",

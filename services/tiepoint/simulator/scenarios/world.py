@@ -25,7 +25,6 @@ PARTIES = ("operator", "trader", "owner")
 IN_FLASH, WRITES_PER_DAY = "huawei-sun2000", 240
 """In a scenario, this model keeps its limit in flash."""
 NOT_READ_BACK = "sma-tripower"
-"""In a scenario, this model tells nothing but its output, as some inverters have no state and no Q to read."""
 HIDE_THE_LIMIT = ("no-read-back", "unreadable-controls")
 UNITS_AT_ONE_ENDPOINT = 25
 
@@ -116,8 +115,6 @@ class World(NamedTuple):
         models = dict(station.models)
         if IN_FLASH in models:
             models[IN_FLASH] = replace(models[IN_FLASH], writes_per_day=WRITES_PER_DAY)
-        if terse := models.get(NOT_READ_BACK):
-            models[NOT_READ_BACK] = replace(terse, signals={"active_power": terse.signals["active_power"]})
         return replace(station, models=models)
 
 
