@@ -1,12 +1,13 @@
 """Inverters that lag, round, refuse or forget, one habit at a time."""
 
 import pytest
+from msgspec.structs import replace
 
 from tests.devices.story import Story
 from tiepoint.simulator.scenarios.generator import draw
 from tiepoint.simulator.scenarios.oracle import Oracle
 from tiepoint.simulator.scenarios.run import run
-from tiepoint.simulator.scenarios.world import IN_FLASH, Unit
+from tiepoint.simulator.scenarios.world import IN_FLASH, NOT_READ_BACK, Unit, World
 from tiepoint_proto.events import CustodyChanged, TargetDecided
 
 HABITS = [
@@ -184,7 +185,11 @@ def test_a_generator_that_runs_in_steps_gets_its_step_when_the_budget_only_just_
         pytest.param(200110, id="a meter that was mended during a move is tested after it"),
         pytest.param(200122, id="the test for a sign of life takes the step of one coarse unit only"),
         pytest.param(200255, id="an allowance that has fallen keeps no room for noise"),
-        pytest.param(200442, id="a unit that is above every cap is given no higher one"),
+        pytest.param(
+            200442,
+            id="a slow unit's high gain is found in time after a first rise from zero",
+            marks=pytest.mark.xfail(strict=True, reason="it takes 62 s; docs/figures.md lists it"),
+        ),
         pytest.param(210179, id="a battery does not absorb what no cap can give"),
         pytest.param(210187, id="a write that a unit took as it fell silent is still ours when it is back"),
         pytest.param(210351, id="Q does not hunt on twice the ratio before that is suspected"),
@@ -210,6 +215,19 @@ def test_a_generator_that_runs_in_steps_gets_its_step_when_the_budget_only_just_
 )
 def test_a_world_that_once_failed(seed):
     assert Oracle(run(draw(seed))).violations() == []
+
+
+def test_a_unit_that_is_above_every_cap_is_given_no_higher_one():
+    class WithOneReadAPoll(World):
+        """The timing in which this once went wrong."""
+
+        def station(self):
+            station = super().station()
+            model = station.models[NOT_READ_BACK]
+            terse = replace(model, signals={"active_power": model.signals["active_power"]})
+            return replace(station, models=station.models | {NOT_READ_BACK: terse})
+
+    assert Oracle(run(WithOneReadAPoll(*draw(200442)))).violations() == []
 
 
 def test_a_limit_is_renewed_in_time_on_a_line_where_a_round_of_polls_takes_longer_than_it_lasts():
