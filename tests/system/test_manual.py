@@ -28,7 +28,7 @@ ELSEWHERE = {
     "plan portfolio.toml": "aggregator/test_files.py",
     "scan 127.0.0.1": "system/test_real_site.py",
     "commission plant.toml --data ./data --open-breaker --long": "commissioning/test_every_step.py",
-    "check portfolio.toml": "aggregator/test_files.py",
+    "check portfolio.toml": "cli/test_check.py",
     "forecast": "aggregator/forecasting/test_forecaster.py",
     "backtest": "aggregator/backtest/test_backtest.py",
     "simulate": "devices/test_faults.py",

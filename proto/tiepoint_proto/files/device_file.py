@@ -11,6 +11,7 @@ from msgspec.structs import replace
 
 from tiepoint_proto.device_model import READ_EACH_MINUTE, WATCHDOG, DeviceModel, Register
 from tiepoint_proto.errors import BadInputError
+from tiepoint_proto.files.faults import naming
 from tiepoint_proto.files.toml_file import choose, convert, file_named, lower_keys, read_toml
 from tiepoint_proto.station import SHED, SUNSPEC, Device, Station
 from tiepoint_proto.values import parse_units
@@ -44,14 +45,12 @@ def shipped_models() -> dict[str, DeviceModel]:
 
 
 def read_model(path: Path) -> DeviceModel:
-    try:
+    with naming(path):
         model = convert(_extended(read_toml(path)), DeviceModel)
         if not model.registers:
             raise BadInputError("it names no register")
         for name in model.ratings:
             choose(name, _RATINGS, "ratings", "key")
-    except BadInputError as error:
-        raise BadInputError(f"{path}: {error}") from None
     return model
 
 
@@ -141,10 +140,8 @@ def _load(name: str, folder: Path, models: dict[str, DeviceModel], where: str) -
     # As a key it has one spelling, whatever the file's name has.
     key = name.strip().lower()
     if key != SUNSPEC and key not in models:
-        try:
+        with naming(where):
             models[key] = read_model(path)
-        except BadInputError as error:
-            raise BadInputError(f"{where}: {error}") from None
     return key
 
 

@@ -9,6 +9,7 @@ from msgspec.structs import replace
 
 from tiepoint.masters.point_list import PointList
 from tiepoint_proto.errors import BadInputError
+from tiepoint_proto.files.faults import naming
 from tiepoint_proto.files.profile_file import shipped
 from tiepoint_proto.files.toml_file import choose, convert, read_toml
 from tiepoint_proto.station import Id, Percent, Station
@@ -169,7 +170,7 @@ class Procedure(Section, frozen=True, kw_only=True):
 
 def load_procedure(station: Station, file: Path | None = None) -> Procedure:
     """The steps in `file`, or those of the station's profile that it has the points for."""
-    try:
+    with naming(file or f"the steps of {station.profile.name}"):
         family = choose(station.profile.steps, _SHIPPED, "steps")
         procedure = convert(read_toml(file) if file else shipped(f"steps/{family}"), Procedure)
         steps = tuple(each for step in procedure.steps for each in _for_each_source(step, station))
@@ -177,8 +178,6 @@ def load_procedure(station: Station, file: Path | None = None) -> Procedure:
         if not file:
             procedure = replace(procedure, steps=tuple(step for step in procedure.steps if _applies(step, station)))
         _check(procedure, PointList(station))
-    except BadInputError as error:
-        raise BadInputError(f"{file or f'the steps of {station.profile.name}'}: {error}") from None
     return procedure
 
 
