@@ -162,7 +162,7 @@ class Sandboxed(Compose):
     def _command(self, name, command):
         service, root, image = self._service(name), self.folder / name, self._image
         mounts = [("--ro-bind", "/run/secrets")]
-        mounts += [("--bind", tmpfs.partition(":")[0]) for tmpfs in service.get("tmpfs", ())]
+        temporary = [tmpfs.partition(":")[0] for tmpfs in service.get("tmpfs", ())]
         for volume, (_, target) in zip(service.get("volumes", ()), mounts_of(service), strict=True):
             mounts.append(("--ro-bind" if volume.endswith(":ro") else "--bind", target))
         # bubblewrap would make the folders above a mount for their owner alone.
@@ -171,6 +171,8 @@ class Sandboxed(Compose):
         return [
             *(_BWRAP, "--unshare-uts", "--hostname", name, "--chdir", "/"),
             *(word for folder in sorted(above - {"/"}) for word in ("--dir", folder)),
+            # First, so that it does not hide a checkout that lies in the host's /tmp.
+            *(word for target in temporary for word in ("--bind", root / target[1:], target)),
             *(*_base_image(), *image.files, *_variables(image.environment | self._environment(name))),
             *(word for how, target in mounts for word in (how, root / target[1:], target)),
             *(("--remount-ro", "/") if service["read_only"] else ()),
