@@ -42,7 +42,8 @@ async def test_a_slow_plant_and_inverters_that_accept_a_limit_and_ignore_it_are_
     for inverter in rig.site.plant.inverters:
         vars(inverter).update(fault)
     assert await (await rig.master()).request(set_point(301, 500))
-    found = await audit_once(rig, db)
+    # Between the deadline and the first reading after it, the command is unproven.
+    found = await audit_once(rig, db, lambda command: command.outcome not in ("pending", "unproven"))
     assert (found.verdict, found.commands[0].outcome, found.breaches[0].limit_kw) == ("fail", "missed", 500)
     assert all(inverter.limit_percent <= 25.5 for inverter in rig.site.plant.inverters), "the registers looked right"
 

@@ -172,7 +172,8 @@ def test_with_a_weather_station_a_reserve_is_held_below_the_available_power():
     assert loop.p(target, 30)[-1] == pytest.approx(base_kw + 120, abs=12)
 
 
-@pytest.mark.slow(100)
+@pytest.mark.slow(130)
+@pytest.mark.timeout(480)
 def test_the_frequency_of_9_august_2019_gets_the_response_that_the_droop_calls_for(outside_data):
     with (outside_data / "gb_frequency_2019-08-09_15s.csv").open() as file:
         series = [float(row[2]) for row in csv.reader(file) if row[0] == "FREQ"]

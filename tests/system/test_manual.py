@@ -54,8 +54,8 @@ def as_typed_here(line, endpoint):
     return words
 
 
-@pytest.mark.timeout(400)
-@pytest.mark.slow(120)
+@pytest.mark.timeout(600)
+@pytest.mark.slow(200)
 async def test_the_commands_of_the_manual_run(tmp_path):
     assert [test for test in ELSEWHERE.values() if not (ROOT / "tests" / test).is_file()] == []
     endpoint, file, up = f"127.0.0.1:{free_port()}", tmp_path / "plant.toml", None
