@@ -1,6 +1,6 @@
 """What a sample tells an aggregator, and the audit, of each asset."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 from tiepoint.devices.equipment.load import Load
 from tiepoint.devices.equipment.poller import Poller
@@ -22,11 +22,15 @@ def assets_to_sample(station: Station) -> tuple[Asset, ...]:
 
 
 def of_the_assets(
-    station: Station, devices: Mapping[str, Poller], states: Mapping[str, InverterState], now: float
+    station: Station,
+    assets: Iterable[Asset],
+    devices: Mapping[str, Poller],
+    states: Mapping[str, InverterState],
+    now: float,
 ) -> dict[str, float]:
     """The rating that is in service, and the power: for loads, what is shed."""
     found: dict[str, float] = {}
-    for asset in assets_to_sample(station):
+    for asset in assets:
         ratings_kw, powers_kw = [], []
         for device in (members := station.devices_of(asset)):
             poller, state = devices[device.id], states.get(device.id)

@@ -71,7 +71,7 @@ class Controller:
         self._loads = {name: each for name, each in devices.items() if isinstance(each, Load)}
         self._inverters = {name: each for name, each in devices.items() if isinstance(each, Inverter)}
         self._regulator = Regulator(station)
-        self._sampler, self._samples_assets = Sampler(station, devices), bool(assets_to_sample(station))
+        self._sampler, self._assets = Sampler(station, devices), assets_to_sample(station)
         self._own_writes = OwnWrites(log, self._inverters)
         self._after_a_loss = AfterALoss(log, self._inverters)
         self._cut_off = CutOff(log, self._inverters)
@@ -200,8 +200,8 @@ class Controller:
         regulator.observe(states, sample.signals, now.mono)
         if regulator.distrusted:
             sample = without(sample, regulator.distrusted)
-        if self._samples_assets:
-            found = of_the_assets(self._station, self._devices, states, self._log.clock.now().mono)
+        if self._assets:
+            found = of_the_assets(self._station, self._assets, self._devices, states, self._log.clock.now().mono)
             found |= regulator.of_the_market if self._station.services else {}
             sample = replace(sample, others=sample.others | found)
         if contacts := self._ripple_control.read():

@@ -90,6 +90,13 @@ class Runs:
             return []
         return [Span(last.start, last.end, "the plant was outside what it owed when the period ended")]
 
+    def hold(self, now: Instant, value: float, band: Band, corridor: Corridor, about: Outside, poll_s: float) -> None:
+        """A reading is outside if it misses both the present band and the corridor."""
+        if band.miss(value) and (allowed := corridor.hull(now.t)).miss(value):
+            self.outside(now, allowed, value, about, poll_s)
+        else:
+            self.inside()
+
     def inside(self) -> None:
         self._last_outside_t = None
 
@@ -174,7 +181,4 @@ class BandWatch:
         station = self._in_force.station
         self._silences.read(now, station.plant.stale_after_s)
         self._corridor.allow(band, now.t, now.t + station.deadline_s + station.plant.poll_every)
-        if band.miss(value) and (allowed := self._corridor.hull(now.t)).miss(value):
-            self._runs.outside(now, allowed, value, about, station.plant.poll_every)
-        else:
-            self._runs.inside()
+        self._runs.hold(now, value, band, self._corridor, about, station.plant.poll_every)

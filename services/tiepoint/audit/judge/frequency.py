@@ -137,11 +137,8 @@ class FrequencyWatch(BandWatch):
     def _look_at_the_reserve(self, now: Instant, p_kw: float, band: Band) -> None:
         station = self._in_force.station
         self._with_reserve.allow(band, now.t, now.t + station.deadline_s)
-        if band.miss(p_kw) and (allowed := self._with_reserve.hull(now.t)).miss(p_kw):
-            about = Outside("frequency_response", OPERATOR, station.profile.clauses["frequency"])
-            self._without_reserve.outside(now, allowed, p_kw, about, station.plant.poll_every)
-        else:
-            self._without_reserve.inside()
+        about = Outside("frequency_response", OPERATOR, station.profile.clauses.get("frequency", ""))
+        self._without_reserve.hold(now, p_kw, band, self._with_reserve, about, station.plant.poll_every)
 
     def _band_with_reserve(self, modes: _Modes, hz: float, values: Values) -> Band:
         """Anything where no reserve is owed, or where nobody knows what the plant could make."""
